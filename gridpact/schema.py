@@ -1,0 +1,119 @@
+"""The base of every validated format, and plain words for what is wrong with an input."""
+
+import difflib
+import json
+from collections.abc import Hashable, Iterable, Iterator
+from typing import Annotated, Any, Self, TypeVar
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic_core import ErrorDetails
+
+from gridpact.errors import InputError
+
+Number = Annotated[float, Field(strict=True)]
+Count = Annotated[int, Field(strict=True)]
+Positive = Annotated[Number, Field(gt=0, le=1e9)]
+NotNegative = Annotated[Number, Field(ge=0, le=1e9)]
+Share = Annotated[Number, Field(ge=0, le=1)]
+Price = Annotated[Number, Field(ge=-10_000, le=10_000)]
+Label = Annotated[str, Field(min_length=1, max_length=200)]
+# An id becomes a topic level, a certificate's name and a file name, so it holds nothing special to them.
+Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$")]
+
+_FIXES = {
+    "greater_than": "it must be above {gt:g}",
+    "greater_than_equal": "it must be at least {ge:g}",
+    "less_than": "it must be below {lt:g}",
+    "less_than_equal": "it must be at most {le:g}",
+    "finite_number": "it must be a finite number",
+    "float_type": "it must be a number, without quotes",
+    "int_type": "it must be a whole number, without quotes",
+    "bool_type": "it must be true or false",
+    "string_type": "it must be text in quotes",
+    "string_too_short": "it must not be empty",
+    "string_pattern_mismatch": "use up to 48 letters, digits, - and _, starting with a letter or digit",
+    "literal_error": "it must be {expected}",
+    "list_type": "it must be a list",
+    "model_type": "it must be a table of keys and values",
+    "dict_type": "it must be a table of keys and values",
+    "value_error": "{error}",
+}
+
+
+class Model(BaseModel):
+    """Something that a person writes: frozen, and a key it does not know is a mistake."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    def replace(self, **changes: object) -> Self:
+        """Return a validated copy with some fields changed."""
+        fields = {name: getattr(self, name) for name in type(self).model_fields}
+        return self.model_validate(fields | changes, by_name=True)
+
+
+M = TypeVar("M", bound=BaseModel)
+H = TypeVar("H", bound=Hashable)
+
+
+def parse(model: type[M], data: object, *, source: str) -> M:
+    """Validate `data`, or raise an error that names `source`, the place and the fix."""
+    try:
+        return model.model_validate(data)
+    except ValidationError as error:
+        # A misspelt key also shows up as a missing one, and the misspelling is the cause.
+        details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
+        problems = [f"{source}: {line}" for detail in details[:100] for line in _explain(model, data, detail)]
+        raise InputError(*problems) from None
+
+
+def repeated(items: Iterable[H]) -> Iterator[H]:
+    seen: set[H] = set()
+    for item in items:
+        if item in seen:
+            yield item
+        seen.add(item)
+
+
+def _explain(model: type[BaseModel], data: object, detail: ErrorDetails) -> list[str]:
+    *places, key = _path(data, detail) or ["the file"]
+    where = "".join(f"{place}: " for place in places)
+    context = detail.get("ctx", {})
+
+    if isinstance(cause := context.get("error"), InputError):
+        where += f"{key}: " if detail["loc"] else ""
+        return [where + problem for problem in cause.problems]
+    if detail["type"] == "missing":
+        return [f"{where}{key} is missing; add it"]
+    if detail["type"] == "extra_forbidden":
+        close = difflib.get_close_matches(key, _known_keys(model) - {key}, n=1)
+        return [f'{where}unknown key "{key}"; ' + (f'did you mean "{close[0]}"?' if close else "remove it")]
+
+    template = _FIXES.get(detail["type"])
+    fix = template.format(**context) if template else detail["msg"].lower()
+    return [f"{where}{key} is {_brief(detail['input'])}; {fix}"]
+
+
+def _path(data: Any, detail: ErrorDetails) -> list[str]:
+    """Name each step to the error, calling list entries by their id where they have one."""
+    names: list[str] = []
+    for step in detail["loc"]:
+        if isinstance(step, int) and isinstance(data, list):
+            data = data[step]
+            label = data.get("id") if isinstance(data, dict) else None
+            names[-1] += f" {_brief(label)}" if isinstance(label, str) else f" entry {step + 1}"
+        elif isinstance(data, dict) and step in data:
+            data = data[step]
+            names.append(str(step))
+        elif detail["type"] == "missing" and step == detail["loc"][-1]:
+            names.append(str(step))
+    return names
+
+
+def _known_keys(model: type[BaseModel]) -> set[str]:
+    schema = model.model_json_schema()
+    return {key for part in (schema, *schema.get("$defs", {}).values()) for key in part.get("properties", ())}
+
+
+def _brief(value: object) -> str:
+    text = json.dumps(value, default=str, ensure_ascii=False)
+    return text if len(text) <= 60 else text[:57] + "..."

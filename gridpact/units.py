@@ -1,0 +1,38 @@
+"""Exact units. Energy is in Wh, a price in millionths of the currency per kWh, money in their product."""
+
+from datetime import UTC, datetime
+from decimal import Decimal
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Flags: TypeAlias = NDArray[np.bool_]
+
+WH_PER_KWH = 1000
+MICRO = 1_000_000
+HOUR_S = 3600
+DAY_S = 86_400
+
+# A decimal such as 0.29 is not exact in binary. This much of one step is taken for that noise.
+_NOISE = 1e-5
+
+
+def round_down(values: ArrayLike) -> Ints:
+    return np.asarray(np.floor(np.add(values, _NOISE)), dtype=np.int64)
+
+
+def round_up(values: ArrayLike) -> Ints:
+    return np.asarray(np.ceil(np.subtract(values, _NOISE)), dtype=np.int64)
+
+
+def currency(money: int) -> Decimal:
+    """Convert Wh times millionths per kWh, which is billionths, into the currency."""
+    return Decimal(money).scaleb(-9)
+
+
+def iso(time: float) -> str:
+    """Spell seconds since 1970 in UTC."""
+    return datetime.fromtimestamp(time, UTC).strftime("%Y-%m-%dT%H:%M:%SZ")
