@@ -1,0 +1,1 @@
+"""Clearing and settling one slot. Nothing here does I/O."""

@@ -1,0 +1,177 @@
+"""Clearing a case, as a generator that yields each round's questions and is sent the answers.
+
+Three loops nest. The outer one lowers alpha until the discounts fit their budget, the middle one
+moves the tangents of rule `paper`, and the inner one is ADMM.
+"""
+
+from collections.abc import Callable, Generator, Mapping
+from dataclasses import dataclass
+from typing import TypeAlias, TypeVar
+
+import numpy as np
+
+from gridpact.errors import InputError, SolverError
+from gridpact.market.block import Border, solve_block
+from gridpact.market.book import Book
+from gridpact.market.case import Case, Method
+from gridpact.market.consensus import TOLERANCE_KWH, Consensus, Residuals
+from gridpact.market.contracts import Contract, write_contracts
+from gridpact.market.local import Answer, Question
+from gridpact.market.parties import Customers, Parties, RegionQuestion, Regions
+from gridpact.units import MICRO, WH_PER_KWH, Floats, round_down
+
+MOST_ROUNDS = 3000
+_MOST_TANGENTS = 30
+_ROUNDS_PER_TANGENT = 60
+# An expense that heads for zero has an ever steeper logarithm. Its tangent stops at this share of retail.
+_LEAST_EXPENSE = 0.01
+_MOST_ALPHAS = 12
+
+
+@dataclass(frozen=True)
+class Progress:
+    """Where the previous round left the negotiation."""
+
+    residuals: Residuals
+    energy_kwh: Floats  # for each open pair
+
+
+@dataclass(frozen=True)
+class Round:
+    questions: dict[str, Question]
+    fits: Callable[[str, Answer], bool]
+
+
+@dataclass(frozen=True)
+class Cleared:
+    contracts: list[Contract]
+    alpha: float  # below the case's where the discount budget binds
+
+
+T = TypeVar("T")
+Talk: TypeAlias = Generator[Round, Mapping[str, Answer], T]
+Observer: TypeAlias = Callable[[Progress], None]
+
+
+def negotiate(case: Case, method: Method, observe: Observer = lambda _: None) -> Talk[Cleared]:
+    def clear_at(alpha: float) -> Talk[Cleared]:
+        book = Book.of(case.model_copy(update={"alpha": alpha}))
+        return Cleared(write_contracts(book, (yield from _allocate(book, method, observe))), alpha)
+
+    cleared = yield from clear_at(case.alpha)
+    if case.discount_budget is None:
+        return cleared
+    budget = case.discount_budget * MICRO * WH_PER_KWH
+    if _discounts(cleared) <= budget:
+        return cleared
+
+    # False position, aimed just under the budget. At alpha 0 there are no discounts.
+    best: Cleared | None = None
+    low, high = (0.0, 0), (case.alpha, _discounts(cleared))
+    for _ in range(_MOST_ALPHAS):
+        share = (0.995 * budget - low[1]) / (high[1] - low[1])
+        alpha = int(round_down((low[0] + min(share, 0.95) * (high[0] - low[0])) * MICRO)) / MICRO
+        if alpha <= low[0]:
+            break
+        cleared = yield from clear_at(alpha)
+        spent = _discounts(cleared)
+        if spent > budget:
+            high = alpha, spent
+        else:
+            best, low = cleared, (alpha, spent)
+            if spent >= 0.99 * budget:
+                break
+    return best or (yield from clear_at(0.0))
+
+
+def clear_centrally(case: Case) -> Cleared:
+    try:
+        next(negotiate(case, "central"))
+    except StopIteration as finished:
+        cleared: Cleared = finished.value
+        return cleared
+    raise AssertionError("central clearing asks nobody")
+
+
+def runnable(case: Case) -> tuple[Case, list[str]]:
+    """A running site does not stop where rule `paper` is undefined. It uses `split`, and notes why."""
+    if case.rule == "paper" and (cause := Book.of(case).without_logarithm()):
+        return case.model_copy(update={"rule": "split"}), [f"cleared by rule split, because {cause}"]
+    return case, []
+
+
+def region_step(question: RegionQuestion) -> Answer:
+    """The step of a region's coordinator: its own pairs first, then its copies of the border's."""
+    book = Book.of(question.inside)
+    number = {name: party for party, name in enumerate(book.ids)}
+    border = Border(np.array([number[name] for name in question.border], dtype=np.int64), question)
+    values = solve_block(book, best_margin=question.best_margin, expense=np.array(question.expenses), border=border)
+    return Answer(energy_kwh=values[0].tolist(), gain=values[1:].ravel().tolist())
+
+
+def _discounts(cleared: Cleared) -> int:
+    return sum(contract.energy_wh * contract.discount_micro for contract in cleared.contracts)
+
+
+def _allocate(book: Book, method: Method, observe: Observer) -> Talk[Floats]:
+    if book.case.rule == "paper" and (cause := book.without_logarithm()):
+        raise InputError(f'rule "paper" needs positive revenues and expenses, but {cause}; use rule "split"')
+    expense = _first_expenses(book)
+    admm = None if method == "central" or len(book) == 0 else _Admm(book, method, observe)
+
+    def solve(rounds: int) -> Talk[tuple[Floats, bool]]:
+        if admm:
+            return (yield from admm.run(expense, rounds))
+        return solve_block(book, best_margin=book.best_margin, expense=expense), True
+
+    # Any tangents give a Pareto optimum, so the last ones stand even if they are still creeping.
+    for _ in range(_MOST_TANGENTS if book.case.rule == "paper" else 0):
+        allocation, solved = yield from solve(_ROUNDS_PER_TANGENT)
+        reached = _expenses(book, allocation)
+        if solved and np.allclose(reached, expense, rtol=1e-4, atol=0):
+            return allocation
+        expense = reached
+
+    allocation, solved = yield from solve(MOST_ROUNDS)
+    if not solved:
+        raise SolverError(f"ADMM did not converge in {MOST_ROUNDS} rounds")
+    return allocation
+
+
+def _first_expenses(book: Book) -> Floats:
+    """Return where to draw the first tangents.
+
+    Buyers on one tariff would tie at their retail expense, and each solver would break the tie its own
+    way and go on to a different stationary point. Up to a fifth off, scrambled by demand, breaks it for all.
+    """
+    scrambled = book.limit_kwh * WH_PER_KWH * (5**0.5 - 1) / 2 % 1
+    return np.where(book.at_tariff > 0, book.at_tariff * (1 - scrambled / 5), 1)
+
+
+def _expenses(book: Book, allocation: Floats) -> Floats:
+    """Return each buyer's expense, and 1 for those who have none."""
+    energy, seller_gain = allocation
+    saving = book.per_party(book.margin * energy - (1 - book.case.alpha) * seller_gain)
+    expense = np.maximum(book.at_tariff - saving, book.at_tariff * _LEAST_EXPENSE)
+    return np.where(~book.is_seller & (book.at_tariff > 0), expense, 1)
+
+
+class _Admm:
+    def __init__(self, book: Book, method: Method, observe: Observer) -> None:
+        self._parties: Parties = Customers(book) if method == "admm" else Regions(book)
+        self._consensus = Consensus(book, self._parties.negotiated)
+        self._observe = observe
+
+    def run(self, expense: Floats, rounds: int) -> Talk[tuple[Floats, bool]]:
+        """Go on from where the last call stopped. Return the allocation and whether it has converged."""
+        parties, consensus = self._parties, self._consensus
+        consensus.restart()
+        for _ in range(rounds):
+            answers = yield Round(parties.ask(consensus.point, consensus.penalty, expense), parties.fits)
+            copies, allocation = parties.read(answers)
+            residuals = consensus.advance(copies)
+            allocation[:, parties.negotiated] = consensus.agreed[:, 0]
+            self._observe(Progress(residuals, allocation[0]))
+            if residuals.within(TOLERANCE_KWH):
+                return allocation, True
+        return allocation, False

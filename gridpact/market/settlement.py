@@ -1,0 +1,135 @@
+"""From contracts and meter readings to bills. All money is in billionths of the currency, and exact."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+from gridpact.market.contracts import Contract
+
+
+@dataclass(frozen=True, slots=True)
+class Prices:
+    """One customer's tariff in one slot."""
+
+    retail_micro: int
+    feed_in_micro: int
+
+
+@dataclass(frozen=True, slots=True)
+class Energy:
+    """What crossed one meter in one slot."""
+
+    import_wh: int
+    export_wh: int
+
+
+@dataclass(frozen=True, slots=True)
+class Delivery:
+    """The part of a contract that both meters bear out."""
+
+    contract: Contract
+    delivered_wh: int
+
+
+@dataclass(frozen=True, slots=True)
+class Bill:
+    """An addition to one customer's account for one slot.
+
+    Metered energy is charged once, at the tariff. Each delivery then moves its part to the contract's
+    price, in the same bill or, if the neighbour's meter is late, in a later one.
+    """
+
+    customer: str
+    prices: Prices
+    deliveries: list[Delivery]
+    metered: Energy | None = None
+
+
+def write_bills(
+    contracts: Sequence[Contract],
+    metered: Mapping[str, Energy],
+    prices: Mapping[str, Prices],
+    *,
+    newly_read: Collection[str],
+) -> list[Bill]:
+    """Bill the `newly_read` meters of a slot, and the contracts for which they are the second to report."""
+    delivered: dict[str, list[Delivery]] = {customer: [] for customer in newly_read}
+    for delivery in _deliveries(contracts, metered, set(newly_read)):
+        for party in (delivery.contract.seller, delivery.contract.buyer):
+            delivered.setdefault(party, []).append(delivery)
+
+    return [
+        Bill(customer, prices[customer], deliveries, metered[customer] if customer in newly_read else None)
+        for customer, deliveries in sorted(delivered.items())
+    ]
+
+
+def _deliveries(contracts: Sequence[Contract], metered: Mapping[str, Energy], new: set[str]) -> list[Delivery]:
+    contracted: Counter[str] = Counter()
+    for contract in contracts:
+        contracted[contract.seller] += contract.energy_wh
+        contracted[contract.buyer] += contract.energy_wh
+
+    def delivered_wh(contract: Contract) -> int:
+        exported = contract.energy_wh * metered[contract.seller].export_wh // contracted[contract.seller]
+        imported = contract.energy_wh * metered[contract.buyer].import_wh // contracted[contract.buyer]
+        return min(contract.energy_wh, exported, imported)
+
+    return [
+        Delivery(contract, delivered_wh(contract))
+        for contract in contracts
+        if contract.seller in metered and contract.buyer in metered and new & {contract.seller, contract.buyer}
+    ]
+
+
+@dataclass(slots=True)
+class Statement:
+    """One customer's account over any number of slots. Positive money is owed by the customer."""
+
+    import_wh: int = 0
+    export_wh: int = 0
+    bought_wh: int = 0
+    sold_wh: int = 0
+
+    at_tariffs: int = 0  # the bill if all metered energy were settled at the tariffs
+    tariff_money: int = 0  # for the energy that was not traded locally
+    paid_neighbours: int = 0
+    earned: int = 0
+    discount: int = 0
+    fees: int = 0
+    buying_gain: int = 0
+    selling_gain: int = 0
+
+    def add(self, bill: Bill) -> None:
+        if energy := bill.metered:
+            money = energy.import_wh * bill.prices.retail_micro - energy.export_wh * bill.prices.feed_in_micro
+            self.import_wh += energy.import_wh
+            self.export_wh += energy.export_wh
+            self.at_tariffs += money
+            self.tariff_money += money
+        for delivery in bill.deliveries:
+            (self._sell if delivery.contract.seller == bill.customer else self._buy)(delivery, bill.prices)
+
+    def _buy(self, delivery: Delivery, prices: Prices) -> None:
+        contract, wh = delivery.contract, delivery.delivered_wh
+        self.bought_wh += wh
+        self.tariff_money -= wh * prices.retail_micro
+        self.paid_neighbours += wh * contract.price_micro
+        self.discount += wh * contract.discount_micro
+        self.fees += wh * contract.fee_micro
+        self.buying_gain += wh * (prices.retail_micro - contract.cost_micro)
+
+    def _sell(self, delivery: Delivery, prices: Prices) -> None:
+        contract, wh = delivery.contract, delivery.delivered_wh
+        self.sold_wh += wh
+        self.tariff_money += wh * prices.feed_in_micro
+        self.earned += wh * contract.price_micro
+        self.selling_gain += wh * (contract.price_micro - prices.feed_in_micro)
+
+    @property
+    def bill(self) -> int:
+        return self.tariff_money + self.paid_neighbours - self.discount + self.fees - self.earned
+
+    @property
+    def saving(self) -> int:
+        return self.at_tariffs - self.bill
