@@ -1,0 +1,1 @@
+"""The feeder, its power flow and its controllers. Nothing here does I/O."""

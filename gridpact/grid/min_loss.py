@@ -1,0 +1,154 @@
+"""The least losses within each DER's range and the grid's limits.
+
+Losses are quadratic in the branch flows, and those are linear in the injections. Limits enter only
+once an AC power flow shows them broken, each linearised at that flow, until none is left to add.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from gridpact.errors import SolverError
+from gridpact.grid.controller import Dispatch, Homes
+from gridpact.grid.power_flow import Flow, broken_limits, power_flow
+from gridpact.grid.tree import Grid
+from gridpact.qp import Rows, minimise
+from gridpact.units import Floats, Ints
+
+_MOST_PASSES = 8
+# Costs, in kW of losses. Curtailing a kW never pays for itself in losses; it only serves a limit.
+_CURTAILING_A_KW = 1.0
+_A_KVA_TOO_MANY = 30.0
+_A_PERCENT_OF_VOLTAGE = 2000.0
+
+
+class MinLoss:
+    def dispatch(self, grid: Grid, homes: Homes) -> Dispatch:
+        problem = _Problem(grid, homes)
+        limits: list[_Limit] = []
+        for _ in range(_MOST_PASSES):
+            solution = problem.solve(limits)
+            active_w, reactive_var = problem.injections(solution)
+            try:
+                flow = power_flow(grid, grid.by_bus(homes.bus, active_w), grid.by_bus(homes.bus, reactive_var))
+            except SolverError as error:
+                return Dispatch(active_w, reactive_var, [str(error)])
+
+            broken = broken_limits(grid, flow)
+            if not (broken or limits) or not problem.tighten(limits, solution, flow):
+                break
+        return Dispatch(active_w, reactive_var, broken)
+
+
+@dataclass
+class _Limit:
+    """weights · unknowns[columns] ≤ bound, at `cost` for each unit of excess."""
+
+    columns: list[int]
+    weights: list[float]
+    bound: float
+    cost: float
+
+
+class _Problem:
+    """Unknowns, in kW, kvar and percent: per branch P and Q upward and the voltage rise; per DER p, q, curtailment."""
+
+    def __init__(self, grid: Grid, homes: Homes) -> None:
+        self._grid, self._homes = grid, homes
+        self._ders = ders = np.flatnonzero(
+            homes.highest_w - homes.lowest_w + homes.curtailable_w + homes.adjustable_var
+        )
+        size, count = len(grid), len(ders)
+        self._first_der = 3 * size
+        branch, below, der = np.arange(size), np.arange(1, size), 3 * size + np.arange(count)
+        above, at = grid.parent[1:], homes.bus[ders]
+
+        # kW times this is a rise in percent, and kW squared times a hundredth of it is a loss in kW.
+        per_ohm = 1e5 / (grid.feeder.voltage_v * grid.feeder.source_pu) ** 2
+        resistance, reactance = grid.resistance_ohm * per_ohm, grid.reactance_ohm * per_ohm
+        entries: list[tuple[Ints, Ints, Floats | float]] = [
+            # A branch carries what its bus injects and what the branches below it bring.
+            (branch, branch, 1), (above, below, -1), (at, der, -1), (at, der + 2 * count, 1),
+            (size + branch, size + branch, 1), (size + above, size + below, -1), (size + at, der + count, -1),
+            # The voltage rises along it.
+            (2 * size + branch, 2 * size + branch, 1), (2 * size + below, 2 * size + above, -1),
+            (2 * size + branch, branch, -resistance), (2 * size + branch, size + branch, -reactance),
+        ]  # fmt: skip
+        self._physics = (
+            np.concatenate([np.broadcast_to(value, rows.shape) for rows, _, value in entries]).astype(float),
+            (
+                np.concatenate([rows for rows, _, _ in entries]),
+                np.concatenate([cols for _, cols, _ in entries]),
+            ),
+        )
+        natural = [grid.by_bus(homes.bus, homes.natural_w), grid.by_bus(homes.bus, homes.natural_var)]
+        self._natural = np.concatenate([*natural, np.zeros(size)]) / 1000
+
+        # The small curvature shares the work among DERs on one bus.
+        self._curvature = np.concatenate([resistance / 50, resistance / 50, np.zeros(size), np.full(3 * count, 1e-8)])
+        self._pull = np.append(np.zeros(3 * size + 2 * count), np.full(count, -_CURTAILING_A_KW))
+        free, var = np.full(3 * size, np.inf), homes.adjustable_var[ders]
+        down, up = (homes.lowest_w - homes.natural_w)[ders], (homes.highest_w - homes.natural_w)[ders]
+        self._lower = np.concatenate([-free, down, -var, np.zeros(count)]) / 1000
+        self._upper = np.concatenate([free, up, var, homes.curtailable_w[ders]]) / 1000
+
+        # An interior-point method needs room between bounds, so a fixed unknown is cut loose instead.
+        self._is_fixed = self._lower == self._upper
+        self._physics[0][self._is_fixed[self._physics[1][1]]] = 0
+
+    def solve(self, limits: list[_Limit]) -> Floats:
+        width, extra = len(self._pull), len(limits)
+        at_most = None
+        if limits:
+            rows = [row for row, limit in enumerate(limits) for _ in range(len(limit.columns) + 1)]
+            columns = [column for row, limit in enumerate(limits) for column in (*limit.columns, width + row)]
+            weights = [weight for limit in limits for weight in (*limit.weights, -1)]
+            matrix = sparse.csc_array((weights, (rows, columns)), shape=(extra, width + extra))
+            at_most = Rows(matrix, np.array([limit.bound for limit in limits]))
+
+        # Losses alone are tiny numbers, which the solver resolves better in W than in kW.
+        scale = 10 if limits else 1000
+        solution = minimise(
+            scale * np.append(self._curvature, np.zeros(extra)),
+            scale * np.append(self._pull, [-limit.cost for limit in limits]),
+            at_most=at_most,
+            equal=Rows(sparse.csc_array(self._physics, shape=(len(self._natural), width + extra)), self._natural),
+            lower=np.append(self._lower, np.zeros(extra)),
+            upper=np.append(np.where(self._is_fixed, 1, self._upper), np.full(extra, np.inf)),
+            tolerance=1e-7,
+        )
+        return np.clip(solution[:width], self._lower, self._upper)
+
+    def injections(self, solution: Floats) -> tuple[Floats, Floats]:
+        shift, var, curtailed = 1000 * solution[self._first_der :].reshape(3, len(self._ders))
+        active_w, reactive_var = self._homes.natural_w.copy(), self._homes.natural_var.copy()
+        active_w[self._ders] += shift - curtailed
+        reactive_var[self._ders] += var
+        return active_w, reactive_var
+
+    def tighten(self, limits: list[_Limit], solution: Floats, flow: Flow) -> bool:
+        """Calibrate the limits on the AC flow and add those that it breaks. Return whether any changed."""
+        grid, size = self._grid, len(self._grid)
+        active, reactive, rise = solution[: 3 * size].reshape(3, size)
+        apparent, loading = np.hypot(active, reactive), flow.current_a / grid.rating_a
+
+        def calibrated(branch: int, weights: list[float]) -> _Limit:
+            if len(weights) == 2:
+                most_kva = apparent[branch] / max(loading[branch], 1e-9)
+                return _Limit([branch, size + branch], weights, most_kva, _A_KVA_TOO_MANY)
+            edge = grid.feeder.max_pu if weights[0] > 0 else grid.feeder.min_pu
+            most_rise = rise[branch] + 100 * (edge - flow.voltage_pu[branch])
+            return _Limit([2 * size + branch], weights, weights[0] * most_rise, _A_PERCENT_OF_VOLTAGE)
+
+        wanted = [(bus, [1.0]) for bus in np.flatnonzero(flow.voltage_pu > grid.feeder.max_pu)]
+        wanted += [(bus, [-1.0]) for bus in np.flatnonzero(flow.voltage_pu < grid.feeder.min_pu)]
+        wanted += [(b, [active[b] / apparent[b], reactive[b] / apparent[b]]) for b in np.flatnonzero(loading > 1)]
+
+        known = [(limit.columns[0] % size, limit.weights) for limit in limits]
+        seen = {(branch, *np.round(weights, 2)) for branch, weights in known}
+        new = [(branch, weights) for branch, weights in wanted if (branch, *np.round(weights, 2)) not in seen]
+
+        before = [limit.bound for limit in limits]
+        limits[:] = [calibrated(int(branch), weights) for branch, weights in known + new]
+        return bool(new) or not np.allclose(before, [limit.bound for limit in limits], rtol=2e-4, atol=1e-3)

@@ -1,0 +1,1 @@
+"""What a home works out for itself: forecasts, storage policy and metering. Nothing here does I/O."""

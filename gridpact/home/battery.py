@@ -1,0 +1,44 @@
+"""A battery, and its owner's policy: keep what the house is expected to need, and offer the rest."""
+
+from typing import Annotated
+
+import numpy as np
+from pydantic import Field
+
+from gridpact.schema import Model, Number, Positive, Share
+from gridpact.units import Floats
+
+
+class Battery(Model):
+    """Power is on the AC side and positive when discharging."""
+
+    capacity_kwh: Positive
+    power_kw: Positive
+    efficiency: Annotated[Number, Field(gt=0, le=1)] = 0.95  # each way
+    keep_share: Share = 0  # of the capacity, never offered
+    buy_to_store: bool = True
+
+    @property
+    def capacity_wh(self) -> float:
+        return 1000 * self.capacity_kwh
+
+    def possible_w(self, wanted_w: float, stored_wh: float, hours: float) -> float:
+        """Return the nearest power that the battery can hold for that long."""
+        discharge_w = max(0, stored_wh) * self.efficiency / hours
+        charge_w = max(0, self.capacity_wh - stored_wh) / self.efficiency / hours
+        return max(-charge_w, -1000 * self.power_kw, min(wanted_w, discharge_w, 1000 * self.power_kw))
+
+    def stored_after(self, power_w: float, stored_wh: float, hours: float) -> float:
+        drawn_wh = power_w * hours * (1 / self.efficiency if power_w > 0 else self.efficiency)
+        return min(max(stored_wh - drawn_wh, 0), self.capacity_wh)
+
+    def reserve_wh(self, surplus_w: Floats, step_hours: float) -> float:
+        """Return the charge that sees the house through the deepest deficit of a forecast."""
+        power_w = np.clip(-surplus_w, -1000 * self.power_kw, 1000 * self.power_kw)
+        drawn_wh = step_hours * np.where(power_w > 0, power_w / self.efficiency, power_w * self.efficiency)
+        needed_wh = float(np.cumsum(drawn_wh).max(initial=0))
+        return min(max(needed_wh, self.keep_share * self.capacity_wh), self.capacity_wh)
+
+    def power_to_reach_w(self, goal_wh: float, stored_wh: float, hours: float) -> float:
+        spare_wh = stored_wh - goal_wh
+        return spare_wh / hours * (self.efficiency if spare_wh > 0 else 1 / self.efficiency)

@@ -1,0 +1,26 @@
+"""What a home can do at its meter. Power is positive out of the home."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class Span:
+    natural_w: float  # under plain self-consumption
+    lowest_w: float  # charging as much as the owner allows
+    highest_w: float  # discharging as much as the owner allows
+    curtailable_w: float = 0  # how far below the lowest it can go by shedding PV
+    natural_var: float = 0
+    adjustable_var: float = 0  # either way from the natural
+
+    def at(self, active: float, reactive: float) -> tuple[float, float]:
+        """Return the power that lies the given shares, each from −1 to 1, of the way to the span's ends."""
+        room_w = self.highest_w - self.natural_w if active > 0 else self.natural_w - self.lowest_w
+        return self.natural_w + active * room_w, self.natural_var + reactive * self.adjustable_var
+
+    def is_within(self, limit_w: float) -> bool:
+        return (
+            -limit_w <= self.lowest_w <= self.natural_w <= self.highest_w <= limit_w
+            and 0 <= self.curtailable_w <= limit_w
+            and 0 <= self.adjustable_var <= limit_w
+            and abs(self.natural_var) <= limit_w
+        )

@@ -1,0 +1,1 @@
+"""Reading sites, profiles and prices from the files that people have."""

@@ -1,0 +1,32 @@
+"""Values over time, each holding for one interval. Intervals are in order and may leave gaps."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridpact.units import Floats, Ints
+
+
+@dataclass(frozen=True)
+class Series:
+    starts: Ints
+    ends: Ints
+    values: Floats
+
+    def means(self, edges: Floats | Ints) -> Floats:
+        """Return the mean between each two edges, or NaN where any of that time has no value."""
+        first = max(int(np.searchsorted(self.ends, edges[0])) - 1, 0)
+        last = int(np.searchsorted(self.starts, edges[-1])) + 1
+        starts, ends, values = self.starts[first:last], self.ends[first:last], self.values[first:last]
+        if len(starts) == 0:
+            return np.full(len(edges) - 1, np.nan)
+
+        def integral(heights: Floats) -> Floats:
+            after = np.cumsum(heights * (ends - starts))
+            corners = np.column_stack([np.append(0, after[:-1]), after]).ravel()
+            at_edges: Floats = np.interp(edges, np.column_stack([starts, ends]).ravel(), corners)
+            return np.diff(at_edges)
+
+        lengths = np.diff(edges)
+        covered = integral(np.ones(len(starts))) > lengths - 1e-3
+        return np.where(covered, integral(values) / lengths, np.nan)

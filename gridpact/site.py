@@ -1,0 +1,142 @@
+"""The site file: one microgrid's feeder, customers, tariffs and market terms."""
+
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Annotated, Literal, Self
+
+from pydantic import Discriminator, Field, Tag, model_validator
+
+from gridpact.errors import InputError
+from gridpact.grid.tree import Feeder, Grid
+from gridpact.home.household import Home
+from gridpact.market.case import Method, Terms
+from gridpact.market.settlement import Prices
+from gridpact.schema import Count, Id, Label, Model, Number, Positive, repeated
+from gridpact.series import Series
+from gridpact.tariff import PriceFile, Tariff, Zone, slot_prices
+from gridpact.timing import Timing
+
+PCC = "pcc"
+COORDINATOR_PREFIX = "region-"
+
+# A constant, the name of a column of the customer's profile, or several columns with their factors.
+Power = Annotated[
+    Annotated[Number, Tag("constant")] | Annotated[str, Tag("column")] | Annotated[dict[str, Number], Tag("mix")],
+    Discriminator(lambda value: {str: "column", dict: "mix"}.get(type(value), "constant")),
+]
+Neighbours = Annotated[
+    Annotated[Count, Field(ge=0), Tag("count")] | Annotated[Literal["all"], Tag("word")],
+    Discriminator(lambda value: "word" if isinstance(value, str) else "count"),
+]
+
+
+class Market(Terms):
+    method: Method = "admm"
+    neighbours: Neighbours = 2
+
+
+class Control(Model):
+    controller: Label = "min-loss"
+    curtail: bool = False
+
+    @property
+    def wants_day_ahead(self) -> bool:
+        """Homes keep their day's forecast to themselves unless the controller may use it."""
+        return self.controller not in ("cbsc", "min-loss")
+
+
+class Customer(Home):
+    id: Id
+    name: Label | None = None
+    bus: Id
+    tariff: Label | None = None
+    weight: Positive | None = None
+    grid_weight: Positive | None = None
+
+    # What the home does in a simulation. Real nodes read their meters.
+    profile: str | None = None
+    load_kw: Power | None = None
+    load_kvar: Power | None = None
+    pv_kw: Power | None = None
+
+    @property
+    def home(self) -> Home:
+        return Home(**{name: getattr(self, name) for name in Home.model_fields})
+
+    @property
+    def is_der(self) -> bool:
+        return self.pv_kw is not None or self.battery is not None or self.inverter_kva > 0
+
+
+class Site(Model):
+    version: Literal[1] = 1
+    id: Id
+    name: Label | None = None
+    timezone: Zone = "UTC"
+    currency: Annotated[str, Field(min_length=1, max_length=8)] = "EUR"
+    market: Market = Market()
+    control: Control = Control()
+    timing: Timing = Timing()
+    tariffs: dict[str, Tariff]
+    grid: Feeder
+    customers: list[Customer]
+
+    @model_validator(mode="after")
+    def _check_customers(self) -> Self:
+        # Ids name files too, and some file systems ignore case.
+        problems = [
+            f'customers: the id "{name}" is used twice; give each customer its own'
+            for name in repeated(customer.id.lower() for customer in self.customers)
+        ]
+        if not self.customers:
+            problems.append("customers is empty; add at least one")
+
+        for customer in self.customers:
+            place = f'customers "{customer.id}"'
+            if customer.id.lower() == PCC or customer.id.lower().startswith(COORDINATOR_PREFIX):
+                problems.append(f'{place}: "{PCC}" and ids that start with "{COORDINATOR_PREFIX}" are taken; rename it')
+            if customer.bus not in self.tree.number:
+                problems.append(f'{place}: no line reaches the bus "{customer.bus}"; add one or correct the name')
+            if self.tariff_name(customer) not in self.tariffs:
+                problems.append(f"{place}: tariff must name one of [tariffs]: {', '.join(self.tariffs) or 'add one'}")
+
+        if problems:
+            raise InputError(*problems)
+        return self
+
+    @cached_property
+    def tree(self) -> Grid:
+        return Grid.of(self.grid)
+
+    @cached_property
+    def customer(self) -> dict[str, Customer]:
+        return {customer.id: customer for customer in self.customers}
+
+    @cached_property
+    def bus(self) -> dict[str, int]:
+        return {customer.id: self.tree.number[customer.bus] for customer in self.customers}
+
+    def region(self, customer: str) -> str:
+        """The name of a customer's region, which is also the id of that region's coordinator."""
+        return COORDINATOR_PREFIX + self.tree.region[self.bus[customer]]
+
+    @property
+    def coordinators(self) -> list[str]:
+        return sorted({self.region(name) for name in self.customer}) if self.market.method == "regional" else []
+
+    def tariff_name(self, customer: Customer) -> str:
+        """Where a site has a single tariff, customers need not name it."""
+        return customer.tariff or (next(iter(self.tariffs)) if len(self.tariffs) == 1 else "")
+
+    @property
+    def price_files(self) -> set[PriceFile]:
+        rates = [rate for tariff in self.tariffs.values() for rate in (tariff.retail_price, tariff.feed_in_price)]
+        return {rate for rate in rates if isinstance(rate, PriceFile)}
+
+    def prices(self, slot: int, files: Mapping[PriceFile, Series]) -> dict[str, Prices]:
+        """Return the prices of each customer that has any in this slot."""
+        by_name = {
+            name: slot_prices(tariff, slot, self.timing.slot_s, self.timezone, files)
+            for name, tariff in self.tariffs.items()
+        }
+        return {each.id: prices for each in self.customers if (prices := by_name[self.tariff_name(each)])}

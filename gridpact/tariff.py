@@ -1,0 +1,93 @@
+"""Flat, time-of-use and dynamic tariffs, and their prices in a slot."""
+
+from collections.abc import Mapping
+from datetime import datetime, time
+from typing import Annotated, Literal, get_args
+from zoneinfo import ZoneInfo
+
+import numpy as np
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+
+from gridpact.market.settlement import Prices
+from gridpact.schema import Model, Price
+from gridpact.series import Series
+from gridpact.units import MICRO
+
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+_WEEK: tuple[Weekday, ...] = get_args(Weekday)
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError('use a name from the tz database, such as "Europe/Berlin"') from None
+    return name
+
+
+def _time_of_day(value: object) -> str:
+    try:
+        return (value if isinstance(value, time) else time.fromisoformat(str(value).zfill(5))).strftime("%H:%M")
+    except ValueError:
+        raise ValueError('write a time of day such as "07:30"') from None
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
+
+
+class Period(Model):
+    """A price that holds from a local time until the next period begins."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    start: Annotated[str, BeforeValidator(_time_of_day)] = Field(alias="from")
+    price: Price
+    days: Annotated[list[Weekday], Field(min_length=1)] = list(_WEEK)
+
+
+class PriceFile(Model):
+    file: str
+
+
+def _form(value: object) -> str:
+    return "periods" if isinstance(value, list) else "table" if isinstance(value, dict | PriceFile) else "flat"
+
+
+_Flat = Annotated[Price, Tag("flat")]
+_Periods = Annotated[list[Period], Field(min_length=1), Tag("periods")]
+Schedule = Annotated[_Flat | _Periods, Discriminator(lambda value: "periods" if isinstance(value, list) else "flat")]
+Rate = Annotated[_Flat | _Periods | Annotated[PriceFile, Tag("table")], Discriminator(_form)]
+
+
+class Tariff(Model):
+    retail_price: Rate
+    feed_in_price: Rate = 0
+
+
+def rate_micro(rate: Schedule, slot: int, slot_s: int, zone: str) -> int:
+    """Return a rate's mean over a slot."""
+    if not isinstance(rate, list):
+        return round(rate * MICRO)
+    changes = sorted((_WEEK.index(day), period.start, period.price) for period in rate for day in period.days)
+    minutes = [_period_price(changes, minute, zone) for minute in range(slot, slot + slot_s, 60)]
+    return round(sum(minutes) / len(minutes) * MICRO)
+
+
+def slot_prices(tariff: Tariff, slot: int, slot_s: int, zone: str, files: Mapping[PriceFile, Series]) -> Prices | None:
+    """Return None where a price file does not cover the whole slot."""
+
+    def micro(rate: Rate) -> int | None:
+        if not isinstance(rate, PriceFile):
+            return rate_micro(rate, slot, slot_s, zone)
+        mean = files[rate].means(np.array([slot, slot + slot_s]))[0] if rate in files else np.nan
+        return round(float(mean) * MICRO) if np.isfinite(mean) else None
+
+    retail, feed_in = micro(tariff.retail_price), micro(tariff.feed_in_price)
+    return None if retail is None or feed_in is None else Prices(retail, feed_in)
+
+
+def _period_price(changes: list[tuple[int, str, float]], moment: int, zone: str) -> float:
+    local = datetime.fromtimestamp(moment, ZoneInfo(zone))
+    now = local.weekday(), f"{local.hour:02}:{local.minute:02}"
+    # Before the week's first change, the last one of the week before still holds.
+    return next((price for day, start, price in reversed(changes) if (day, start) <= now), changes[-1][2])
