@@ -1,0 +1,98 @@
+"""Settlement at the PCC. Each meter is billed when it reports, and waits for no other."""
+
+from dataclasses import dataclass, field
+
+from gridpact.errors import PeerError
+from gridpact.market.contracts import Contract
+from gridpact.market.settlement import Energy, Prices, write_bills
+from gridpact.protocol.courier import Courier
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Billed, Metered, Receipt
+from gridpact.protocol.metering import most_metered_wh
+from gridpact.protocol.records import MetersState, Settled, Unsettled
+from gridpact.protocol.setup import Setup
+from gridpact.units import iso
+
+# Readings that arrive within this time of each other share one ledger entry.
+_BATCH_S = 1.0
+
+
+@dataclass
+class _Batch:
+    expected: int
+    energy: dict[str, Energy] = field(default_factory=dict)
+    payloads: list[str] = field(default_factory=list)
+
+
+class Accounts:
+    def __init__(self, context: Context, setup: Setup, courier: Courier) -> None:
+        self._context, self.setup, self._courier = context, setup, courier
+        self._read_until = dict(next(iter(context.recall(MetersState)), MetersState()).read_until)
+        self._unsettled = {record.slot: record for record in context.recall(Unsettled)}
+        self._batches: dict[int, _Batch] = {}
+
+    def expect(self, slot: int, contracts: list[Contract], prices: dict[str, Prices]) -> None:
+        """Hold a slot's contracts, and the prices that they were made against, until the meters report."""
+        if contracts:
+            earlier = self._unsettled.get(slot) or Unsettled(slot=slot)
+            record = earlier.model_copy(update={"contracts": contracts, "prices": prices})
+            self._unsettled[slot] = self._context.keep(record)
+
+    def receive(self, sender: str, metered: Metered, payload: bytes) -> None:
+        context, slot, energy = self._context, metered.slot, metered.energy
+        # A customer reports its slots in order, so one number says which have been billed.
+        if slot <= self._read_until.get(sender, -1):
+            context.send(sender, Receipt(slot=slot))
+            raise PeerError("duplicate")
+        if slot != context.timing.slot_of(slot) or not 0 <= min(energy.import_wh, energy.export_wh) < 2**40:
+            raise PeerError("malformed", "not a slot's reading")
+        if slot >= context.slot:
+            raise PeerError("stale", "the slot has not ended")
+        if max(energy.import_wh, energy.export_wh) > most_metered_wh(
+            self.setup.connection_w(sender), context.timing.slot_s
+        ):
+            raise PeerError("beyond rated power")
+        if any(sender in batch.energy for batch in self._batches.values()):
+            raise PeerError("duplicate")
+
+        if not (batch := self._batches.get(slot)):
+            behind = sum(self._read_until.get(name, -1) < slot for name in self.setup.members)
+            batch = self._batches[slot] = _Batch(behind)
+            context.after(min(_BATCH_S, context.timing.answer_s / 10), lambda: self._close(slot, batch))
+        batch.energy[sender] = energy
+        batch.payloads.append(payload.decode())
+        if len(batch.energy) >= batch.expected:
+            self._close(slot, batch)
+
+    def bill_the_unpriced(self) -> None:
+        for record in [record for record in self._unsettled.values() if record.unpriced]:
+            if self.setup.prices(record.slot).keys() & record.unpriced:
+                self._settle(record.slot, _Batch(0))
+
+    def _close(self, slot: int, batch: _Batch) -> None:
+        if self._batches.get(slot) is batch:
+            del self._batches[slot]
+            self._settle(slot, batch)
+            self._read_until |= dict.fromkeys(batch.energy, slot)
+            self._context.keep(MetersState(read_until=self._read_until))
+            for name in batch.energy:
+                self._context.send(name, Receipt(slot=slot))
+
+    def _settle(self, slot: int, batch: _Batch) -> None:
+        record = self._unsettled.pop(slot, None) or Unsettled(slot=slot)
+        prices, metered = self.setup.prices(slot) | record.prices, record.metered | batch.energy
+        due = {*record.unpriced, *batch.energy}
+        unpriced = sorted(due - prices.keys())
+        if unpriced:
+            self._context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
+
+        bills = write_bills(record.contracts, metered, prices, newly_read=due & prices.keys())
+        self._context.effects.entries.append(Settled(slot=slot, readings=batch.payloads, bills=bills))
+        for bill in bills:
+            self._courier.deliver(bill.customer, Billed(slot=slot, bill=bill))
+
+        if unpriced or any(c.seller not in metered or c.buyer not in metered for c in record.contracts):
+            remaining = record.model_copy(update={"metered": metered, "unpriced": unpriced})
+            self._unsettled[slot] = self._context.keep(remaining)
+        else:
+            self._context.forget(record)

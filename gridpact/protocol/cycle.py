@@ -1,0 +1,185 @@
+"""One slot's market at the PCC: open, offers, target, clearing, proposal, signatures, commit."""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from gridpact.errors import PeerError, SolverError
+from gridpact.grid.controller import Controller
+from gridpact.market.case import Case, Method
+from gridpact.market.clearing import Cleared, clear_centrally, runnable
+from gridpact.market.contracts import Contract
+from gridpact.market.settlement import Prices
+from gridpact.protocol.conversation import Answers, Ask, Compute, Script
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Consent, Offer, Open, Proposal, Reply, SignedContract
+from gridpact.protocol.negotiation import Missing, Negotiation
+from gridpact.protocol.planning import Plan, plan_slot
+from gridpact.protocol.records import Committed, CycleState, Planned
+from gridpact.protocol.setup import Setup
+from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.units import HOUR_S
+
+
+class NoMarket(Exception):
+    """The cycle ended with nothing to commit."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    entry: Committed
+    plan: Plan
+    offers: dict[str, Offer]
+
+
+class Cycle:
+    def __init__(self, context: Context, setup: Setup, controller: Controller, state: CycleState, slot: int) -> None:
+        self._context, self._setup, self._controller = context, setup, controller
+        self.slot, self.state = slot, state
+        self._negotiate_until = 0.0
+        self.phase = "offers"
+
+    def run(self) -> Script[Agreement]:
+        """Clear the slot. Whoever fails to answer is left out, and the rest clear again."""
+        prices = self._setup.prices(self.slot)
+        left_out = {name: "no price for this slot" for name in self._setup.members if name not in prices}
+        wants_day_ahead = self._setup.site.control.wants_day_ahead
+        opens = {
+            name: Open(slot=self.slot, prices=prices[name], wants_day_ahead=wants_day_ahead)
+            for name in self._setup.members
+            if name in prices
+        }
+
+        answers: Answers = yield Ask(opens, lambda name, reply: self._check_offer(name, reply, prices[name]))
+        left_out |= answers.missing
+        self._negotiate_until = self._context.now.monotonic + self._context.timing.negotiation_s
+
+        while offers := {name: offer for name, offer in answers.replies.items() if name not in left_out}:
+            try:
+                return (yield from self._attempt(offers, answers.payloads, left_out))
+            except Missing as missing:
+                left_out |= missing.reasons
+        raise NoMarket("nobody could take part: " + "; ".join(sorted(set(left_out.values()))[:3]))
+
+    def _attempt(
+        self, offers: dict[str, Offer], payloads: Mapping[str, bytes], left_out: dict[str, str]
+    ) -> Script[Agreement]:
+        self.phase = "target"
+        try:
+            plan: Plan = yield Compute(partial(plan_slot, self._setup.site, self._controller, offers))
+        except Exception as error:
+            raise NoMarket(f"the controller failed: {error!r}") from error
+
+        # The number is stored before it is used, so that no two proposals ever share one.
+        attempt = self.state.attempt + 1 if self.state.slot == self.slot else 1
+        self.state = self._context.keep(self.state.model_copy(update={"slot": self.slot, "attempt": attempt}))
+        self._context.effects.entries.append(
+            Planned(
+                slot=self.slot,
+                attempt=attempt,
+                offers=[payloads[name].decode() for name in sorted(offers)],
+                left_out=left_out,
+                case=plan.case,
+                broken_limits=plan.broken_limits,
+            )
+        )
+
+        self.phase = "clearing"
+        entry, cleared = yield from self._clear(plan.case, attempt)
+        self.phase = "signatures"
+        contracts = yield from self._collect_signatures(cleared.contracts, attempt)
+        return Agreement(entry.model_copy(update={"contracts": contracts}), plan, offers)
+
+    def _clear(self, case: Case, attempt: int) -> Script[tuple[Committed, Cleared]]:
+        context, method = self._context, self._setup.site.market.method
+        case, notes = runnable(case)
+        negotiation = Negotiation(
+            self.slot,
+            attempt,
+            record=lambda trace: context.effects.traces.append(trace),
+            is_late=lambda: context.now.monotonic >= self._negotiate_until,
+        )
+        cleared: Cleared | None = None
+        try:
+            if method != "central":
+                cleared = yield from negotiation.run(case, method)
+        except SolverError as error:
+            notes.append(f"cleared centrally, because {error}")
+        except Missing as missing:
+            if method == "admm":
+                raise
+            notes.append(f"cleared centrally, because {', '.join(sorted(missing.reasons))} gave no answer")
+
+        if cleared is None:
+            method = "central"
+            try:
+                cleared = yield Compute(partial(clear_centrally, case))
+            except Exception as error:
+                raise NoMarket(f"central clearing failed: {error!r}") from error
+        assert cleared
+        return committed(
+            self.slot, attempt, case, cleared, method=method, rounds=negotiation.rounds, notes=notes
+        ), cleared
+
+    def _collect_signatures(self, contracts: list[Contract], attempt: int) -> Script[list[SignedContract]]:
+        own, site, keys = by_party(contracts), self._setup.site.id, self._setup.keys
+
+        def check(name: str, reply: Reply) -> None:
+            texts = [contract_text(site, self.slot, attempt, name, contract) for contract in own[name]]
+            if not (isinstance(reply, Consent) and len(reply.signatures) == len(texts)):
+                raise PeerError("bad consent")
+            if not all(is_signed(*pair, keys[name]) for pair in zip(texts, reply.signatures, strict=True)):
+                raise PeerError("wrongly signed")
+
+        proposals = {name: Proposal(slot=self.slot, attempt=attempt, contracts=own[name]) for name in own}
+        answers: Answers = yield Ask(proposals, check)
+        if answers.missing:
+            raise Missing(answers.missing)
+
+        signatures = {name: iter(reply.signatures) for name, reply in answers.replies.items()}
+        return [SignedContract(c, next(signatures[c.seller]), next(signatures[c.buyer])) for c in contracts]
+
+    def _check_offer(self, name: str, offer: Reply, prices: Prices) -> None:
+        if not isinstance(offer, Offer) or (offer.surplus_wh and offer.demand_wh):
+            raise PeerError("bad offer")
+        if offer.prices != prices:
+            raise PeerError("bad offer", "its prices are not those of its tariff")
+
+        limit_w, battery = self._setup.connection_w(name), self._setup.site.customer[name].battery
+        if (
+            max(offer.surplus_wh, offer.demand_wh) > limit_w * self._context.timing.slot_s / HOUR_S
+            or not offer.span.is_within(limit_w)
+            or max(map(abs, offer.day_ahead_w), default=0) > limit_w
+            or offer.stored_wh + offer.room_wh > (battery.capacity_wh + 1 if battery else 0)
+        ):
+            raise PeerError("beyond rated power")
+
+
+def committed(
+    slot: int, attempt: int, case: Case, cleared: Cleared, *, method: Method, rounds: int, notes: list[str]
+) -> Committed:
+    """The ledger's entry for a clearing, still without its signed contracts."""
+    if cleared.alpha < case.alpha:
+        notes = [
+            *notes,
+            f"alpha lowered from {case.alpha:g} to {cleared.alpha:g} to keep the discount budget",
+        ]
+    return Committed(
+        slot=slot,
+        attempt=attempt,
+        rule=case.rule,
+        method=method,
+        alpha=cleared.alpha,
+        rounds=rounds,
+        notes=notes,
+        contracts=[],
+    )
+
+
+def by_party(contracts: Iterable[Contract]) -> dict[str, list[Contract]]:
+    own: dict[str, list[Contract]] = defaultdict(list)
+    for contract in contracts:
+        own[contract.seller].append(contract)
+        own[contract.buyer].append(contract)
+    return dict(own)

@@ -1,0 +1,38 @@
+"""The latest live message from each sender, for as long as it counts."""
+
+from typing import Generic, TypeVar
+
+from gridpact.errors import PeerError
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Live
+
+L = TypeVar("L", bound=Live)
+
+
+class Latest(Generic[L]):
+    """Age is counted in the receiver's own ticks, so no clock can keep a value alive."""
+
+    def __init__(self, context: Context) -> None:
+        self._context = context
+        self.fresh: dict[str, L] = {}
+        self._age: dict[str, int] = {}
+        self._newest: dict[str, int] = {}
+
+    def put(self, sender: str, message: L) -> None:
+        context, newest = self._context, self._newest.get(sender, -1)
+        ticks_a_slot = context.timing.slot_s / context.timing.tick_seconds
+        if abs(message.tick - context.tick) > ticks_a_slot / 2 + 1:
+            raise PeerError("stale")
+        # A number left far ahead by a clock that has since been put right must not block what follows.
+        if message.tick <= newest <= context.tick + ticks_a_slot / 2 + 1:
+            raise PeerError("stale")
+        self.fresh[sender], self._age[sender], self._newest[sender] = message, 0, message.tick
+
+    def grow_older(self) -> None:
+        for sender in list(self.fresh):
+            self._age[sender] += 1
+            if self._age[sender] > self._context.timing.fresh_ticks:
+                del self.fresh[sender]
+
+    def is_current(self, sender: str) -> bool:
+        return sender in self.fresh and self.fresh[sender].tick >= self._context.tick

@@ -1,0 +1,208 @@
+"""What every node's state machine shares: its events, its effects, its timers and its front door."""
+
+import heapq
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, field
+from typing import Any, TypeVar
+
+from gridpact.errors import PeerError
+from gridpact.home.sample import Command, InverterReading, MeterReading
+from gridpact.protocol import wire
+from gridpact.protocol.messages import Message
+from gridpact.protocol.records import Entry, State, Trace
+from gridpact.protocol.signing import Identity
+from gridpact.site import PCC
+from gridpact.timing import Timing
+
+# A peer may send this many messages unasked at once, and this many more each second and each tick.
+FLOOD_BURST, FLOOD_PER_SECOND, FLOOD_PER_TICK = 200, 20, 4
+# Messages that any network repeats or delays are counted, but are not worth a line in the log.
+_ORDINARY = {"stale", "duplicate"}
+
+
+@dataclass(frozen=True, slots=True)
+class Now:
+    time: float  # the site's, in seconds since 1970; it says which slot it is
+    monotonic: float  # for timeouts
+
+
+@dataclass(frozen=True, slots=True)
+class Tick:
+    meter: MeterReading | None = None
+    inverter: InverterReading | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Job:
+    """Work too slow for the event loop. Its result, or its exception, comes back as `Finished`."""
+
+    work: Callable[[], Any]
+    then: Callable[[Any], None]
+
+    def run(self) -> "Finished":
+        try:
+            return Finished(self, self.work())
+        except Exception as error:
+            return Finished(self, error)
+
+
+@dataclass(frozen=True, slots=True)
+class Finished:
+    job: Job
+    result: object
+
+
+# None only lets time pass, for the machine's `alarm`.
+Event = Tick | wire.Packet | Finished | None
+
+
+@dataclass(slots=True)
+class Effects:
+    """The caller stores `entries` and `state` in one transaction, and only then does the rest."""
+
+    entries: list[Entry] = field(default_factory=list)
+    state: dict[str, State | None] = field(default_factory=dict)
+    traces: list[Trace] = field(default_factory=list)
+    packets: list[wire.Packet] = field(default_factory=list)
+    jobs: list[Job] = field(default_factory=list)
+    commands: list[Command | None] = field(default_factory=list)  # None returns to self-consumption
+    warnings: list[tuple[str, str]] = field(default_factory=list)  # a fixed event name, and its text
+
+
+S = TypeVar("S", bound=State)
+
+
+class Context:
+    """A machine's parts act through this."""
+
+    def __init__(self, identity: Identity, timing: Timing, stored: Iterable[State]) -> None:
+        self.identity, self.timing = identity, timing
+        self.now = Now(0, 0)
+        self.effects = Effects()
+        self.timers: list[tuple[float, int, Callable[[], None]]] = []
+        self.sent: Counter[str] = Counter()
+        self.stored = sorted(stored, key=lambda record: record.key)
+        self._order = itertools.count()
+
+    def recall(self, kind: type[S]) -> list[S]:
+        return [record for record in self.stored if isinstance(record, kind)]
+
+    def keep(self, record: S) -> S:
+        self.effects.state[record.key] = record
+        return record
+
+    def forget(self, record: State) -> None:
+        self.effects.state[record.key] = None
+
+    def send(self, to: str, body: Message) -> wire.Packet:
+        return self.post(to, wire.seal(self.identity, to, body))
+
+    def post(self, to: str, packet: wire.Packet) -> wire.Packet:
+        self.sent[to] += 1
+        self.effects.packets.append(packet)
+        return packet
+
+    def insist(self, to: str, body: Message, *, while_: Callable[[], bool]) -> None:
+        """Send a message, and repeat it at growing intervals."""
+        packet = self.send(to, body)
+
+        def repeat_after(pause_s: float) -> None:
+            self.after(min(pause_s, self.timing.answer_s / 2), lambda: repeat(pause_s))
+
+        def repeat(pause_s: float) -> None:
+            if while_():
+                self.post(to, packet)
+                repeat_after(min(2 * pause_s, self.timing.answer_s))
+
+        repeat_after(self.timing.answer_s / 8)
+
+    def after(self, seconds: float, action: Callable[[], None]) -> None:
+        heapq.heappush(self.timers, (self.now.monotonic + seconds, next(self._order), action))
+
+    def warn(self, event: str, text: str) -> None:
+        self.effects.warnings.append((event, text))
+
+    @property
+    def slot(self) -> int:
+        return self.timing.slot_of(self.now.time)
+
+    @property
+    def tick(self) -> int:
+        return self.timing.tick_of(self.now.time)
+
+
+class Machine:
+    def __init__(self, context: Context) -> None:
+        self.context = context
+        self.dropped: Counter[str] = Counter()
+        self._ticks = 0
+        self._credit: dict[str, tuple[float, float]] = {}
+
+    def handle(self, event: Event, now: Now) -> Effects:
+        context = self.context
+        context.now, context.stored = now, []
+
+        if isinstance(event, Tick):
+            self._ticks += 1
+            self._on_tick(event)
+        elif isinstance(event, Finished):
+            event.job.then(event.result)
+        elif event:
+            self._on_packet(event)
+
+        while context.timers and context.timers[0][0] <= now.monotonic:
+            heapq.heappop(context.timers)[2]()
+        effects, context.effects = context.effects, Effects()
+        return effects
+
+    @property
+    def alarm(self) -> float | None:
+        """The monotonic time by which `handle` must be called again."""
+        return self.context.timers[0][0] if self.context.timers else None
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether it still expects something in this tick. Simulated time waits for that."""
+        return False
+
+    @property
+    def topics(self) -> frozenset[str]:
+        root, name = wire.root(self.context.identity.site), self.context.identity.name
+        return frozenset({f"{root}/to/{name}/+", f"{root}/all/+"})
+
+    def _key_of(self, sender: str) -> str | None:
+        raise NotImplementedError
+
+    def _on_tick(self, tick: Tick) -> None:
+        pass
+
+    def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
+        raise NotImplementedError
+
+    def _on_packet(self, packet: wire.Packet) -> None:
+        sender, identity = wire.sender_of(packet.topic), self.context.identity
+        try:
+            if sender == identity.name or not (key := self._key_of(sender)):
+                raise PeerError("unknown sender")
+            if sender != PCC:
+                self._spend_credit(sender)
+            # Whatever a customer publishes is addressed to the PCC, even where neighbours listen.
+            to = identity.name if sender == PCC else PCC
+            body = wire.unseal(packet.payload, site=identity.site, sender=sender, key=key, to=to)
+            self._on_message(sender, body, packet.payload)
+        except PeerError as error:
+            self.dropped[error.reason] += 1
+            if error.reason not in _ORDINARY:
+                self.context.warn(error.reason, f"dropped a message from {sender[:64]!r}: {error}")
+
+    def _spend_credit(self, sender: str) -> None:
+        """A token bucket for each peer, which is checked before the costly signature. Replies are free."""
+        earned = FLOOD_PER_SECOND * self.context.now.monotonic + FLOOD_PER_TICK * self._ticks
+        earned += self.context.sent[sender]
+        credit, before = self._credit.get(sender, (FLOOD_BURST, earned))
+        credit = min(FLOOD_BURST, credit + earned - before)
+        self._credit[sender] = credit - (credit >= 1), earned
+        if credit < 1:
+            raise PeerError("flood")

@@ -1,0 +1,165 @@
+"""Everything that nodes say to each other. Unknown fields are ignored, so later versions can add some."""
+
+from dataclasses import dataclass
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field
+
+from gridpact.home.span import Span
+from gridpact.market.contracts import Contract
+from gridpact.market.local import Answer, Question
+from gridpact.market.parties import RegionQuestion
+from gridpact.market.settlement import Bill, Energy, Prices
+
+Whole = Annotated[int, Field(ge=0, le=2**53)]
+Signed = Annotated[int, Field(ge=-(2**53), le=2**53)]
+Fraction = Annotated[float, Field(ge=-1, le=1)]
+
+
+class Data(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Body(Data):
+    slot: Annotated[int, Field(ge=0, le=2**35)]
+
+
+class Turn(Body):
+    """A request or a reply in a slot's cycle. A reply repeats its request's position."""
+
+    attempt: Whole = 0
+    round: Whole = 0
+
+    @property
+    def position(self) -> tuple[int, int, int]:
+        return self.slot, self.attempt, self.round
+
+    @classmethod
+    def to(cls, request: "Turn", **fields: Any) -> Self:
+        return cls(slot=request.slot, attempt=request.attempt, round=request.round, **fields)
+
+
+# The market cycle
+
+
+class Open(Turn):
+    kind: Literal["open"] = "open"
+    prices: Prices
+    wants_day_ahead: bool = False
+
+
+class Offer(Turn):
+    kind: Literal["offer"] = "offer"
+    surplus_wh: Whole
+    demand_wh: Whole
+    prices: Prices
+    price_cap_micro: Annotated[int, Field(ge=-(10**10), le=10**10)] | None = None
+    span: Span
+    day_ahead_w: Annotated[list[Signed], Field(max_length=24)] = []
+    stored_wh: Whole = 0
+    room_wh: Whole = 0
+
+
+class Step(Turn):
+    kind: Literal["step"] = "step"
+    question: Question
+
+
+class RegionStep(Turn):
+    kind: Literal["region-step"] = "region-step"
+    question: RegionQuestion
+
+
+class Iterate(Turn):
+    kind: Literal["iterate"] = "iterate"
+    answer: Answer
+
+
+class Proposal(Turn):
+    kind: Literal["proposal"] = "proposal"
+    contracts: list[Contract]
+
+
+class Consent(Turn):
+    kind: Literal["consent"] = "consent"
+    signatures: list[str]  # one for each contract of the proposal
+
+
+class Refusal(Turn):
+    kind: Literal["refusal"] = "refusal"
+    reason: Annotated[str, Field(max_length=200)]
+
+
+# What must not be lost, and is repeated until it has a receipt
+
+
+@dataclass(frozen=True, slots=True)
+class SignedContract:
+    contract: Contract
+    seller_signature: str
+    buyer_signature: str
+
+
+class Share(Data):
+    """Under surround control, the part of a neighbour's demand that a DER supplies."""
+
+    share: Fraction
+    key: str
+
+
+class Commit(Body):
+    kind: Literal["commit"] = "commit"
+    sequence: Whole = 0
+    attempt: Whole
+    contracts: list[SignedContract]
+    target_wh: Signed = 0
+    shares: dict[str, Share] | None = None
+
+
+class Billed(Body):
+    kind: Literal["bill"] = "bill"
+    sequence: Whole = 0
+    bill: Bill
+
+
+class Metered(Body):
+    kind: Literal["metered"] = "metered"
+    energy: Energy
+    estimated: bool = False  # spread evenly over a time without readings
+
+
+class Receipt(Body):
+    kind: Literal["receipt"] = "receipt"
+    sequence: Whole = 0
+
+
+# The electrical loop
+
+
+class Live(Body):
+    tick: Whole
+
+
+class Reading(Live):
+    kind: Literal["reading"] = "reading"
+    active_w: float
+    reactive_var: float
+    span: Span
+
+
+class Setpoint(Live):
+    kind: Literal["setpoint"] = "setpoint"
+    active_w: float
+    reactive_var: float
+
+
+class Shaving(Live):
+    kind: Literal["shaving"] = "shaving"
+    active: Fraction
+    reactive: Fraction
+
+
+Request = Open | Step | RegionStep | Proposal
+Reply = Offer | Iterate | Consent | Refusal
+Notice = Commit | Billed
+Message = Request | Reply | Notice | Metered | Receipt | Reading | Setpoint | Shaving

@@ -1,0 +1,184 @@
+"""The PCC: it opens each slot's market, keeps the accounts and runs the electrical loop, none waiting on another."""
+
+import hashlib
+from collections.abc import Callable, Iterable
+
+from gridpact.errors import PeerError
+from gridpact.grid.controller import Controller
+from gridpact.protocol import wire
+from gridpact.protocol.accounts import Accounts
+from gridpact.protocol.conversation import Conversation, Script
+from gridpact.protocol.courier import Courier
+from gridpact.protocol.cycle import Agreement, Cycle, NoMarket
+from gridpact.protocol.dispatcher import Dispatcher
+from gridpact.protocol.machine import Context, Machine, Tick
+from gridpact.protocol.messages import (
+    Commit,
+    Message,
+    Metered,
+    Reading,
+    Receipt,
+    Reply,
+    Share,
+    SignedContract,
+)
+from gridpact.protocol.planning import day_ahead
+from gridpact.protocol.records import Abandoned, ConfigurationState, Configured, CycleState, State
+from gridpact.protocol.setup import Setup
+from gridpact.protocol.signing import Identity
+from gridpact.site import PCC
+from gridpact.units import iso
+
+
+class Pcc(Machine):
+    def __init__(
+        self,
+        identity: Identity,
+        setup: Setup,
+        stored: Iterable[State],
+        *,
+        controller: Callable[[], Controller],
+        trade_until: float | None = None,
+    ) -> None:
+        super().__init__(context := Context(identity, setup.site.timing, stored))
+        self.setup, self._trade_until = setup, trade_until
+        self._state = next(iter(context.recall(CycleState)), CycleState())
+        self._digest = next(iter(context.recall(ConfigurationState)), ConfigurationState()).digest
+        self._is_new = self._is_reconfigured = True
+
+        self._courier = Courier(context)
+        self._accounts = Accounts(context, setup, self._courier)
+        self._conversation = Conversation(context)
+        # The two loops may compute at the same time, so each has its own controller.
+        self._planner = controller()
+        self.dispatcher = Dispatcher(context, setup, controller())
+
+        self.cycle: Cycle | None = None  # until it is committed or abandoned
+        self._failure = ""
+        self._retry_at = 0.0
+
+    def reconfigure(self, setup: Setup) -> None:
+        """Take new members, terms or prices. A cycle under way ends as it began."""
+        self.setup = self._accounts.setup = self.dispatcher.setup = setup
+        self._is_reconfigured = True
+
+    @property
+    def is_busy(self) -> bool:
+        online = self.dispatcher.readings.fresh
+        return (
+            self._conversation.is_running
+            or self.dispatcher.is_busy
+            or any(name in online for name in self._courier.waiting_for)
+        )
+
+    @property
+    def topics(self) -> frozenset[str]:
+        return frozenset({f"{wire.root(self.setup.site.id)}/from/+/+"})
+
+    def _key_of(self, sender: str) -> str | None:
+        return self.setup.keys.get(sender)
+
+    def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
+        if isinstance(body, Reply):
+            self._conversation.receive(sender, body, payload)
+        elif sender not in self.setup.site.customer or self._is_new:
+            raise PeerError("stale")
+        elif isinstance(body, Reading):
+            self.dispatcher.receive(sender, body)
+        elif isinstance(body, Metered):
+            self._accounts.receive(sender, body, payload)
+        elif isinstance(body, Receipt):
+            self._courier.receive(sender, body)
+        else:
+            raise PeerError("misaddressed")
+
+    def _on_tick(self, tick: Tick) -> None:
+        context = self.context
+        if self._is_new:
+            self._courier.resume()
+        if self._is_reconfigured and not self._conversation.is_running:
+            self._record_setup()
+            self._accounts.bill_the_unpriced()
+            self._is_reconfigured = False
+        self._is_new = False
+        self.dispatcher.on_tick()
+
+        coming = context.slot + context.timing.slot_s
+        if self.cycle and self.cycle.slot != coming:
+            self._abandon(self.cycle)
+        if self._should_open(coming):
+            self._retry_at = context.now.monotonic + context.timing.answer_s
+            self.cycle = Cycle(context, self.setup, self._planner, self._state, coming)
+            self._conversation.start(self._run(self.cycle))
+
+    def _should_open(self, slot: int) -> bool:
+        context = self.context
+        if self._conversation.is_running or context.now.time < slot - context.timing.lead_s - 1e-3:
+            return False
+        if self._trade_until is not None and slot >= self._trade_until:
+            return False
+        if slot < self._state.committed_slot:
+            behind = f"{iso(context.now.time)}, but {iso(self._state.committed_slot)} is already committed"
+            context.warn("clock", f"not trading: the clock reads {behind}; set the clock")
+        return slot > self._state.committed_slot and (not self.cycle or context.now.monotonic >= self._retry_at)
+
+    def _run(self, cycle: Cycle) -> Script[None]:
+        self._failure = ""
+        try:
+            agreement = yield from cycle.run()
+        except NoMarket as error:
+            self._state, self._failure = cycle.state, str(error)
+            self.context.warn("no market", f"no market for {iso(cycle.slot)}: {error}")
+        else:
+            self._state = cycle.state
+            if self.context.now.time < cycle.slot:
+                self._commit(agreement)
+
+    def _commit(self, agreement: Agreement) -> None:
+        context, entry, plan = self.context, agreement.entry, agreement.plan
+        self.cycle = None
+        self._state = context.keep(self._state.model_copy(update={"committed_slot": entry.slot}))
+        context.effects.entries.append(entry)
+
+        prices = {name: offer.prices for name, offer in agreement.offers.items()}
+        self._accounts.expect(entry.slot, [signed.contract for signed in entry.contracts], prices)
+        outlook = {context.slot: self.dispatcher.day_ahead.get(context.slot)}
+        self.dispatcher.day_ahead = outlook | {entry.slot: day_ahead(agreement.offers.values())}
+
+        own: dict[str, list[SignedContract]] = {name: [] for name in agreement.offers}
+        for signed in entry.contracts:
+            own[signed.contract.seller].append(signed)
+            own[signed.contract.buyer].append(signed)
+
+        target_wh, keys = plan.target_wh, self.setup.keys
+        for name, contracts in own.items():
+            customer = self.setup.site.customer.get(name)
+            is_controlled = customer is not None and customer.is_controlled
+            shares = None
+            if is_controlled and plan.shares is not None:
+                loads = plan.shares[name].items()
+                shares = {load: Share(share=min(share, 1), key=keys[load]) for load, share in loads if load in keys}
+            if contracts or is_controlled:
+                commit = Commit(
+                    slot=entry.slot,
+                    attempt=entry.attempt,
+                    contracts=contracts,
+                    target_wh=target_wh[name],
+                    shares=shares,
+                )
+                self._courier.deliver(name, commit)
+
+    def _abandon(self, cycle: Cycle) -> None:
+        reason = self._failure or f"the slot began while the cycle was at its {cycle.phase}"
+        self._conversation.stop()
+        self._state, self.cycle = cycle.state, None
+        self.context.effects.entries.append(Abandoned(slot=cycle.slot, reason=reason))
+        self.context.warn("abandoned", f"{iso(cycle.slot)} is on the tariffs: {reason}")
+
+    def _record_setup(self) -> None:
+        keys = self.setup.keys | {PCC: self.context.identity.key}
+        entry = Configured(slot=self.context.slot, site=self.setup.site, keys=dict(sorted(keys.items())))
+        digest = hashlib.sha256(entry.model_dump_json(exclude={"slot"}).encode()).hexdigest()
+        if digest != self._digest:
+            self._digest = self.context.keep(ConfigurationState(digest=digest)).digest
+            self.context.effects.entries.append(entry)

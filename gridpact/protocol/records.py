@@ -1,0 +1,207 @@
+"""What nodes store: ledger entries for ever, traces for a while, and working state until it is done with."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from gridpact.market.case import Case, Method, Rule
+from gridpact.market.contracts import Contract
+from gridpact.market.settlement import Bill, Energy, Prices
+from gridpact.protocol.messages import (
+    Body,
+    Commit,
+    Data,
+    Metered,
+    Notice,
+    Offer,
+    Proposal,
+    Share,
+    SignedContract,
+)
+from gridpact.site import Site
+
+# Ledger entries. Messages in them are the payloads as they came, with their signatures.
+
+
+class Configured(Body):
+    """The site and its members' keys, from here on."""
+
+    kind: Literal["configured"] = "configured"
+    site: Site
+    keys: dict[str, str]
+
+
+class Planned(Body):
+    """The inputs of one attempt to clear a slot."""
+
+    kind: Literal["planned"] = "planned"
+    attempt: int
+    offers: list[str]
+    left_out: dict[str, str]  # and why
+    case: Case
+    broken_limits: list[str]
+
+
+class Committed(Body):
+    kind: Literal["committed"] = "committed"
+    attempt: int
+    rule: Rule
+    method: Method
+    alpha: float
+    rounds: int
+    notes: list[str]  # where the clearing departed from the site's terms, and why
+    contracts: list[SignedContract]
+
+
+class Abandoned(Body):
+    """The slot began with no commit, so everyone was on the tariffs."""
+
+    kind: Literal["abandoned"] = "abandoned"
+    reason: str
+
+
+class Settled(Body):
+    kind: Literal["settled"] = "settled"
+    readings: list[str]
+    bills: list[Bill]
+
+
+class Notified(Body):
+    """In a customer's store: a commit or a bill, as the PCC signed it."""
+
+    kind: Literal["notified"] = "notified"
+    notice: str
+
+
+Entry = Configured | Planned | Committed | Abandoned | Settled | Notified
+
+# Traces
+
+
+class RoundTrace(Body):
+    kind: Literal["round"] = "round"
+    attempt: int
+    round: int
+    primal_kwh: float
+    dual_kwh: float
+    energy_wh: list[float]  # for each open pair of the case
+
+
+class TickTrace(Body):
+    kind: Literal["tick"] = "tick"
+    time: float
+    power: dict[str, tuple[int, int]]  # W and var of each customer whose reading is fresh
+    broken_limits: list[str]
+
+
+Trace = RoundTrace | TickTrace
+
+# Working state. Each record has a key, under which it replaces the one before.
+
+
+class SlotState(Body):
+    kind: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}/{self.slot:012}"
+
+
+class SoleState(Data):
+    kind: str
+
+    @property
+    def key(self) -> str:
+        return self.kind
+
+
+class CycleState(SoleState):
+    kind: Literal["cycle"] = "cycle"
+    slot: int = 0
+    attempt: int = 0
+    committed_slot: int = 0
+
+
+class ConfigurationState(SoleState):
+    kind: Literal["configuration"] = "configuration"
+    digest: str = ""
+
+
+class SequenceState(SoleState):
+    kind: Literal["sequence"] = "sequence"
+    last: int = 0
+
+
+class MetersState(SoleState):
+    kind: Literal["meters"] = "meters"
+    read_until: dict[str, int] = {}  # each customer's latest metered slot
+
+
+class Unsettled(SlotState):
+    kind: Literal["unsettled"] = "unsettled"
+    contracts: list[Contract] = []
+    prices: dict[str, Prices] = {}
+    metered: dict[str, Energy] = {}
+    unpriced: list[str] = []  # metered, but waiting for a price
+
+
+class Undelivered(Data):
+    kind: Literal["undelivered"] = "undelivered"
+    to: str
+    notice: Annotated[Notice, Field(discriminator="kind")]
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}/{self.to}/{self.notice.sequence:017}"
+
+
+class Stance(SlotState):
+    """What a customer has said and been told about one slot."""
+
+    kind: Literal["stance"] = "stance"
+    offer: Offer
+    signed: Proposal | None = None
+    commit: Commit | None = None
+
+
+class InboxState(SoleState):
+    kind: Literal["inbox"] = "inbox"
+    sequence: int = 0
+    committed_slot: int = 0
+    shares: dict[str, Share] | None = None
+
+
+class Mark(SoleState):
+    """A customer's meter at its last trusted reading. Pairs are import, then export."""
+
+    kind: Literal["mark"] = "mark"
+    time: float
+    registers_wh: tuple[float, float]
+    unreported_wh: tuple[float, float] = (0, 0)
+    estimated: bool = False
+    first_slot: int
+
+
+class Unreported(SlotState):
+    kind: Literal["unreported"] = "unreported"
+    metered: Metered
+
+
+class PastDay(SlotState):
+    kind: Literal["past-day"] = "past-day"
+    means_w: list[list[int | None]]
+
+
+State = (
+    CycleState
+    | ConfigurationState
+    | SequenceState
+    | MetersState
+    | Unsettled
+    | Undelivered
+    | Stance
+    | InboxState
+    | Mark
+    | Unreported
+    | PastDay
+)

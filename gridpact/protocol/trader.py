@@ -1,0 +1,141 @@
+"""A customer's side of the cycle: it offers, iterates, signs, and keeps what the PCC commits and bills."""
+
+from collections.abc import Callable
+
+from gridpact.errors import PeerError
+from gridpact.home.household import Household, Position
+from gridpact.market.settlement import Prices
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import (
+    Commit,
+    Consent,
+    Notice,
+    Open,
+    Proposal,
+    Receipt,
+    Refusal,
+    Share,
+    Step,
+    Turn,
+)
+from gridpact.protocol.records import InboxState, Notified, Stance
+from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.protocol.trading import as_party, objection, position, take_step, write_offer
+from gridpact.site import PCC
+from gridpact.units import iso
+
+# Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.
+OwnPrices = Callable[[int, Prices], Prices]
+
+
+class Trader:
+    def __init__(self, context: Context, household: Household, own_prices: OwnPrices) -> None:
+        self._context, self._household, self._own_prices = context, household, own_prices
+        self._stances = {stance.slot: stance for stance in context.recall(Stance)}
+        self._inbox = next(iter(context.recall(InboxState)), InboxState())
+
+    @property
+    def shares(self) -> dict[str, Share] | None:
+        return self._inbox.shares
+
+    def position(self, slot: int) -> Position:
+        if not (stance := self._stances.get(slot)):
+            return Position()
+        commit = stance.commit or Commit(slot=slot, attempt=0, contracts=[])
+        contracts = [signed.contract for signed in commit.contracts]
+        return position(stance.offer, contracts, commit.target_wh, self._context.timing.slot_s)
+
+    def on_open(self, request: Open) -> None:
+        context, slot, timing = self._context, request.slot, self._context.timing
+        if not self._is_coming(slot):
+            if slot <= max(self._stances, default=0):
+                raise PeerError("stale")
+            clocks = f"the PCC is opening {iso(slot)}, but this clock reads {iso(context.now.time)}"
+            context.send(PCC, Refusal.to(request, reason="its clock is off"))
+            raise PeerError("clock", f"not trading: {clocks}; set the clock")
+
+        prices = self._own_prices(slot, request.prices)
+        if prices != request.prices:
+            return self._refuse(request, "the PCC's prices are not those of this node's tariff")
+
+        if slot not in self._stances:
+            if not (prospect := self._household.prospect(context.now.time, slot, timing.slot_s)):
+                return self._refuse(request, "the meter cannot be read")
+            home = self._household.home
+            offer = write_offer(slot, timing.slot_s, home, prospect, prices, day_ahead=request.wants_day_ahead)
+            for past in [known for known in self._stances if known < context.slot]:
+                context.forget(self._stances.pop(past))
+            self._keep(Stance(slot=slot, offer=offer))
+        context.send(PCC, self._stances[slot].offer)
+        return None
+
+    def on_step(self, step: Step) -> None:
+        party = as_party(self._context.identity.name, self._open_stance(step).offer)
+        self._context.send(PCC, take_step(step, party))
+
+    def on_proposal(self, proposal: Proposal) -> None:
+        stance, identity = self._open_stance(proposal), self._context.identity
+        # Two sets of contracts signed under one attempt could be committed together, beyond the offer.
+        if stance.signed and proposal != stance.signed and proposal.attempt <= stance.signed.attempt:
+            raise PeerError("stale")
+        if reason := objection(identity.name, stance.offer, proposal.contracts):
+            return self._refuse(proposal, reason)
+
+        if proposal != stance.signed:
+            self._keep(stance.model_copy(update={"signed": proposal}))
+        texts = [
+            contract_text(identity.site, proposal.slot, proposal.attempt, identity.name, contract)
+            for contract in proposal.contracts
+        ]
+        self._context.send(PCC, Consent.to(proposal, signatures=[identity.sign(text) for text in texts]))
+        return None
+
+    def on_notice(self, notice: Notice, payload: bytes) -> None:
+        context = self._context
+        receipt = Receipt(slot=notice.slot, sequence=notice.sequence)
+        # The PCC sends notices in order, one at a time, so one number says which are held.
+        if notice.sequence <= self._inbox.sequence:
+            context.send(PCC, receipt)
+            raise PeerError("duplicate")
+
+        # A false commit binds nobody, but it gets its receipt so that it cannot hold up the bills behind it.
+        context.send(PCC, receipt)
+        self._inbox = context.keep(self._inbox.model_copy(update={"sequence": notice.sequence}))
+        if isinstance(notice, Commit):
+            self._take_commit(notice)
+        context.effects.entries.append(Notified(slot=notice.slot, notice=payload.decode()))
+
+    def _take_commit(self, commit: Commit) -> None:
+        identity = self._context.identity
+        if commit.slot <= self._inbox.committed_slot:
+            raise PeerError("false commit", f"{iso(commit.slot)} is already committed")
+        if len({signed.contract for signed in commit.contracts}) < len(commit.contracts):
+            raise PeerError("false commit", "a contract is listed twice")
+        for signed in commit.contracts:
+            own = signed.seller_signature if signed.contract.seller == identity.name else signed.buyer_signature
+            text = contract_text(identity.site, commit.slot, commit.attempt, identity.name, signed.contract)
+            if not is_signed(text, own, identity.key):
+                raise PeerError("false commit", "this node did not sign it")
+
+        update = {"committed_slot": commit.slot, "shares": commit.shares}
+        self._inbox = self._context.keep(self._inbox.model_copy(update=update))
+        if stance := self._stances.get(commit.slot):
+            self._keep(stance.model_copy(update={"commit": commit}))
+
+    def _is_coming(self, slot: int) -> bool:
+        """Whether this slot's market can be open now, allowing for clocks that differ a little."""
+        timing = self._context.timing
+        return slot == timing.slot_of(slot) and 0 < slot - self._context.now.time <= timing.lead_s + timing.slot_s / 4
+
+    def _open_stance(self, request: Turn) -> Stance:
+        stance = self._stances.get(request.slot)
+        if not stance or stance.commit or not self._is_coming(request.slot):
+            raise PeerError("stale")
+        return stance
+
+    def _refuse(self, request: Turn, reason: str) -> None:
+        self._context.send(PCC, Refusal.to(request, reason=reason))
+        self._context.warn("refused", f"not trading {iso(request.slot)}: {reason}")
+
+    def _keep(self, stance: Stance) -> None:
+        self._stances[stance.slot] = self._context.keep(stance)
