@@ -1,0 +1,1 @@
+"""Mosquitto's configuration, access rules and certificates, and the embedded fallback."""

@@ -1,0 +1,1 @@
+"""Turning a site file into each node's keys and configuration."""

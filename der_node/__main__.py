@@ -1,0 +1,3 @@
+from der_node.main import main
+
+main()

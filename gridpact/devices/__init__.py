@@ -1,0 +1,1 @@
+"""Clocks, meters and inverters."""

@@ -1,0 +1,26 @@
+"""What a node needs from its devices. No call may block: a driver talks to its device in its own task."""
+
+from typing import Protocol
+
+from gridpact.home.sample import Command, InverterReading, MeterReading
+
+
+class Meter(Protocol):
+    def read(self) -> MeterReading | None:
+        """Return the latest reading, or None once that is stale."""
+
+
+class Inverter(Protocol):
+    def read(self) -> InverterReading | None: ...
+
+    def command(self, command: Command | None) -> None:
+        """Follow a command for a few ticks. None hands the device back to its own self-consumption."""
+
+
+class Clock(Protocol):
+    def now(self) -> float: ...
+
+    async def next_tick(self) -> None: ...
+
+    def report(self, *, is_busy: bool, is_online: bool) -> None:
+        """Hear how the node is doing. Simulated time stands still while it is busy."""

@@ -1,0 +1,118 @@
+"""The layout of a node's SQLite file, and reading it. The PCC's is the site's ledger."""
+
+import hashlib
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from gridpact.errors import InputError
+from gridpact.protocol.records import Entry, Trace
+from gridpact.units import iso
+
+APPLICATION_ID = 0x67706374
+FAR_FUTURE = 2**40
+
+# Script n brings a file from schema version n to n + 1. A released script never changes.
+MIGRATIONS = [
+    """
+    CREATE TABLE entries (
+        number INTEGER PRIMARY KEY, slot INTEGER NOT NULL, kind TEXT NOT NULL,
+        body TEXT NOT NULL, hash TEXT NOT NULL, signature TEXT NOT NULL
+    );
+    CREATE INDEX entries_by_slot ON entries (slot);
+    CREATE TABLE state (key TEXT PRIMARY KEY, body TEXT NOT NULL);
+    CREATE TABLE traces (slot INTEGER NOT NULL, kind TEXT NOT NULL, body TEXT NOT NULL);
+    CREATE INDEX traces_by_slot ON traces (slot);
+    """,
+]
+
+_ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="kind")], config={"defer_build": True})
+E = TypeVar("E", bound=Entry)
+T = TypeVar("T", bound=Trace)
+
+
+@dataclass(frozen=True)
+class Row:
+    number: int
+    slot: int
+    kind: str
+    body: str
+    hash: str
+    signature: str
+
+    @property
+    def entry(self) -> Entry:
+        return _ENTRY.validate_json(self.body)
+
+
+def chain_hash(previous: str, number: int, slot: int, kind: str, body: str) -> str:
+    return hashlib.sha256(f"{previous} {number} {slot} {kind} {body}".encode()).hexdigest()
+
+
+def link_text(digest: str) -> bytes:
+    """What the owner of a file signs for each entry."""
+    return f"gridpact-ledger-1 {digest}".encode()
+
+
+def schema_version(database: sqlite3.Connection, path: Path) -> int:
+    """Return 0 for an empty file, and refuse one that this release must not touch."""
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    is_ours = database.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
+    if not is_ours and (version or database.execute("SELECT 1 FROM sqlite_master").fetchone()):
+        raise InputError(f"{path}: is not a gridpact database; check the path")
+    if version > len(MIGRATIONS):
+        raise InputError(f"{path}: has schema version {version}, from a newer gridpact; upgrade to open it")
+    return version
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path}: is damaged or not a database ({cause}); it is left as it is, so restore a backup")
+
+
+class Ledger:
+    """A read-only view. Entries stream in the order that they were written."""
+
+    def __init__(self, database: sqlite3.Connection, path: Path) -> None:
+        self.database, self.path = database, path
+
+    def rows(self, kinds: Sequence[str] = (), start: int = 0, end: int = FAR_FUTURE) -> Iterator[Row]:
+        of_kind = f"AND kind IN ({', '.join('?' * len(kinds))})" if kinds else ""
+        query = f"""SELECT * FROM entries WHERE number IN
+                    (SELECT number FROM entries WHERE slot >= ? AND slot < ? {of_kind}) ORDER BY number"""
+        return (Row(*row) for row in self.database.execute(query, (start, end, *kinds)))
+
+    def entries(self, *types: type[E], start: int = 0, end: int = FAR_FUTURE) -> Iterator[E]:
+        by_kind = {each.model_fields["kind"].default: each for each in types}
+        for row in self.rows(list(by_kind), start, end):
+            try:
+                yield by_kind[row.kind].model_validate_json(row.body)  # type: ignore[misc]
+            except ValidationError:
+                raise damaged(self.path, f"entry {row.number}, for {iso(row.slot)}, cannot be read") from None
+
+    def traces(self, of: type[T], start: int = 0, end: int = FAR_FUTURE) -> Iterator[T]:
+        query = "SELECT body FROM traces WHERE slot >= ? AND slot < ? AND kind = ? ORDER BY slot, rowid"
+        for (body,) in self.database.execute(query, (start, end, of.model_fields["kind"].default)):
+            yield of.model_validate_json(body)  # type: ignore[misc]
+
+
+@contextmanager
+def open_ledger(path: Path) -> Iterator[Ledger]:
+    """Open a run folder's ledger, or any node's file, even while its node is running."""
+    path = path / "ledger.sqlite" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; give a run folder or a ledger")
+
+    # With no write-ahead log beside it nobody is writing, and nothing need be created next to the file.
+    mode = "mode=ro" if path.with_name(path.name + "-wal").exists() else "immutable=1"
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
+            if schema_version(database, path) == 0:
+                raise InputError(f"{path}: is empty; give a run folder or a ledger")
+            yield Ledger(database, path)
+    except sqlite3.DatabaseError as error:
+        raise damaged(path, error) from None

@@ -1,0 +1,1 @@
+"""Everything between a state machine and the world: configuration, storage, MQTT and the event loop."""

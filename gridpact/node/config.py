@@ -1,0 +1,136 @@
+"""A node's configuration file. Paths in it are relative to the file."""
+
+import ipaddress
+from pathlib import Path
+from typing import Annotated, Literal, Self, TypeVar
+from urllib.parse import SplitResult, urlsplit
+
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from cryptography.hazmat.primitives.serialization import load_pem_private_key
+from pydantic import AfterValidator, Field, model_validator
+
+from gridpact.errors import InputError
+from gridpact.files import read_bytes
+from gridpact.home.household import Home
+from gridpact.market.settlement import Prices
+from gridpact.protocol.signing import Identity, public_key
+from gridpact.schema import Count, Id, Model
+from gridpact.tariff import Schedule, Zone, rate_micro
+from gridpact.timing import Timing
+
+
+def _is_key(text: str) -> str:
+    try:
+        public_key(text)
+    except ValueError:
+        raise ValueError("it must be an Ed25519 public key in base64") from None
+    return text
+
+
+Key = Annotated[str, AfterValidator(_is_key)]
+NodeName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$")]
+
+
+def is_loopback(host: str) -> bool:
+    try:
+        return ipaddress.ip_address(host).is_loopback
+    except ValueError:
+        return host == "localhost"
+
+
+class Broker(Model):
+    url: str
+    ca: str | None = None
+    certificate: str | None = None
+    private_key: str | None = None
+    allow_plain: bool = False
+
+    @model_validator(mode="after")
+    def _check_url(self) -> Self:
+        try:
+            is_url = self.address.scheme in ("mqtt", "mqtts") and self.host and self.port
+        except ValueError:
+            is_url = False
+        if not is_url:
+            raise InputError("url must look like mqtts://host:8883 or mqtt://127.0.0.1:1883")
+        if not (self.uses_tls or self.allow_plain or is_loopback(self.host)):
+            raise InputError(f"url is plain TCP to {self.host}, beyond loopback; use mqtts://, or set allow_plain")
+        return self
+
+    @property
+    def address(self) -> SplitResult:
+        return urlsplit(self.url)
+
+    @property
+    def uses_tls(self) -> bool:
+        return self.address.scheme == "mqtts"
+
+    @property
+    def host(self) -> str:
+        return self.address.hostname or ""
+
+    @property
+    def port(self) -> int:
+        return self.address.port or (8883 if self.uses_tls else 1883)
+
+
+class Bench(Model):
+    """The testbed, which stands in for the node's clock and devices."""
+
+    port: Annotated[Count, Field(gt=0, lt=2**16)]
+    foresight: bool = False
+
+
+class NodeConfig(Model):
+    version: Literal[1] = 1
+    site: Id
+    id: NodeName
+    signing_key: str = "signing.key"
+    store: str = "store.sqlite"
+    broker: Broker
+    testbed: Bench | None = None
+
+    def identity(self, folder: Path) -> Identity:
+        key = read_private_key(folder / self.signing_key, Ed25519PrivateKey)  # type: ignore[type-abstract]
+        return Identity(self.site, self.id, key)
+
+
+class OwnTariff(Model):
+    """A price that is left out, as a dynamic one is, is taken from the PCC's signed announcement."""
+
+    retail_price: Schedule | None = None
+    feed_in_price: Schedule | None = None
+
+
+class CustomerConfig(NodeConfig):
+    pcc_key: Key
+    timezone: Zone = "UTC"
+    curtail: bool = False
+    timing: Timing = Timing()
+    tariff: OwnTariff = OwnTariff()
+    home: Home = Home()
+
+    def own_prices(self, slot: int, announced: Prices) -> Prices:
+        def own(rate: Schedule | None, otherwise: int) -> int:
+            return otherwise if rate is None else rate_micro(rate, slot, self.timing.slot_s, self.timezone)
+
+        return Prices(
+            own(self.tariff.retail_price, announced.retail_micro),
+            own(self.tariff.feed_in_price, announced.feed_in_micro),
+        )
+
+
+K = TypeVar("K")
+
+
+def read_private_key(path: Path, kind: type[K]) -> K:
+    data = read_bytes(path)
+    try:
+        key = load_pem_private_key(data, password=None)
+    except (ValueError, TypeError):
+        key = None
+    if not isinstance(key, kind):
+        raise InputError(f"{path}: is not the private key that belongs there; restore it from a backup")
+    if path.stat().st_mode & 0o077:
+        raise InputError(f"{path}: other users can read this private key; run chmod 600 on it")
+    return key

@@ -1,0 +1,145 @@
+"""The one module that touches MQTT. Everything goes at QoS 0, since the machines repeat what matters."""
+
+import asyncio
+import logging
+import random
+import secrets
+import socket
+import ssl
+from collections import deque
+from collections.abc import Callable
+from pathlib import Path
+from urllib.parse import unquote
+
+import aiomqtt
+
+from gridpact.errors import InputError
+from gridpact.node.config import Broker
+from gridpact.protocol.wire import Packet
+
+_MOST_QUEUED = 50_000
+_TIMEOUT_S = 10
+_QUIET = logging.Logger("mqtt", logging.CRITICAL + 1)
+
+
+def tls_context(broker: Broker, folder: Path) -> ssl.SSLContext | None:
+    if not broker.uses_tls:
+        return None
+    try:
+        context = ssl.create_default_context(cafile=broker.ca and folder / broker.ca)
+        if broker.certificate:
+            context.load_cert_chain(folder / broker.certificate, broker.private_key and folder / broker.private_key)
+    except OSError as error:
+        files = ", ".join(name for name in (broker.ca, broker.certificate, broker.private_key) if name)
+        raise InputError(f"{folder}: cannot load {files} ({error.strerror}); restore the node's bundle") from None
+    context.verify_flags |= ssl.VERIFY_X509_STRICT
+    return context
+
+
+def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, object]) -> None:
+    """An exception handler. aiomqtt leaves a copy of each connection error in a future that nobody reads."""
+    if not isinstance(context.get("exception"), aiomqtt.MqttError):
+        loop.default_exception_handler(context)
+
+
+class Link:
+    """A connection that keeps coming back. What is published while it is down is dropped."""
+
+    def __init__(
+        self,
+        broker: Broker,
+        tls: ssl.SSLContext | None = None,
+        *,
+        on_packet: Callable[[Packet], None] = lambda _: None,
+        on_change: Callable[[str | None], None] = lambda _: None,
+        longest_pause_s: float = 10,
+    ) -> None:
+        """`on_change` is called with None once connected and subscribed, and with the cause when not."""
+        self._broker, self._tls = broker, tls
+        self._on_packet, self._on_change = on_packet, on_change
+        self._longest_pause_s = longest_pause_s
+        self._topics: frozenset[str] = frozenset()
+        self._outbox: deque[Packet] = deque(maxlen=_MOST_QUEUED)
+        self._has_work = asyncio.Event()
+        self.is_online = False
+
+    def publish(self, packet: Packet) -> None:
+        if self.is_online:
+            self._outbox.append(packet)
+            self._has_work.set()
+
+    def follow(self, topics: frozenset[str]) -> None:
+        if topics != self._topics:
+            self._topics = topics
+            self._has_work.set()
+
+    async def probe(self) -> None:
+        """Connect once, or raise `InputError`."""
+        try:
+            async with self._client():
+                pass
+        except aiomqtt.MqttError as error:
+            where = f"{self._broker.host}:{self._broker.port}"
+            raise InputError(f"no MQTT broker answers at {where} ({error}); start it or correct the URL") from None
+
+    async def run(self) -> None:
+        pause_s = 0.1
+        while True:
+            try:
+                async with self._client() as client, asyncio.TaskGroup() as tasks:
+                    tasks.create_task(self._send(client))
+                    # Messages bypass this queue, so the loop only waits for the connection to end.
+                    async for _ in client.messages:
+                        pass
+            except* aiomqtt.MqttError as errors:
+                pause_s = 0.1 if self.is_online else 2 * pause_s
+                self.is_online = False
+                self._outbox.clear()
+                self._on_change(f"{self._broker.host}:{self._broker.port}: {errors.exceptions[0]}")
+
+            pause_s = min(pause_s, self._longest_pause_s)
+            await asyncio.sleep(pause_s * random.uniform(0.5, 1))
+
+    async def _send(self, client: aiomqtt.Client) -> None:
+        subscribed: frozenset[str] = frozenset()
+        task = asyncio.current_task()
+        # On Python 3.11 a publish can swallow a cancellation, so look for one that is pending.
+        while task and not task.cancelling():
+            self._has_work.clear()
+            if (topics := self._topics) != subscribed:
+                if added := topics - subscribed:
+                    await client.subscribe([(topic, 0) for topic in sorted(added)])
+                if removed := subscribed - topics:
+                    await client.unsubscribe(sorted(removed))
+                subscribed = topics
+            elif not self.is_online:
+                self.is_online = True
+                self._on_change(None)
+            elif self._outbox:
+                packet = self._outbox.popleft()
+                await client.publish(packet.topic, packet.payload)
+            else:
+                await self._has_work.wait()
+
+    def _client(self) -> aiomqtt.Client:
+        on_packet, address = self._on_packet, self._broker.address
+
+        class Handover(asyncio.Queue[aiomqtt.Message]):
+            """Handles each message as it is read, so that a flood waits in TCP and not in memory."""
+
+            def put_nowait(self, item: aiomqtt.Message) -> None:
+                on_packet(Packet(item.topic.value, item.payload))
+
+        return aiomqtt.Client(
+            self._broker.host,
+            self._broker.port,
+            identifier=f"gridpact-{secrets.token_hex(6)}",
+            username=address.username and unquote(address.username),
+            password=address.password and unquote(address.password),
+            tls_context=self._tls,
+            keepalive=20,
+            timeout=_TIMEOUT_S,
+            queue_type=Handover,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            logger=_QUIET,
+        )

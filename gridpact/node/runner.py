@@ -1,0 +1,150 @@
+"""Runs one state machine against a real store, broker, clock and devices."""
+
+import asyncio
+import sqlite3
+import threading
+import time
+from collections.abc import Callable, Coroutine, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from gridpact.devices.interfaces import Clock, Inverter, Meter
+from gridpact.errors import InputError
+from gridpact.node.config import NodeConfig
+from gridpact.node.log import Log
+from gridpact.node.mqtt import Link, tls_context
+from gridpact.node.store import Store
+from gridpact.protocol.machine import Effects, Event, Job, Machine, Now, Tick
+from gridpact.protocol.records import State
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What a program supplies to make a node."""
+
+    config: NodeConfig
+    folder: Path
+    store: Store
+    boot: Callable[[list[State]], Machine]
+    clock: Clock
+    meter: Meter | None = None
+    inverter: Inverter | None = None
+    before_tick: Callable[[Machine, Log], None] = lambda machine, log: None
+    # These run beside the node, which ends when any of them does.
+    services: Sequence[Callable[[], Coroutine[None, None, None]]] = ()
+
+
+class Runner:
+    def __init__(self, parts: Parts) -> None:
+        self._parts, self.log = parts, Log(parts.config.id)
+        self.machine: Machine | None = parts.boot(parts.store.state())
+        self.link = Link(
+            parts.config.broker,
+            tls_context(parts.config.broker, parts.folder),
+            on_packet=self._handle,
+            on_change=self._on_link,
+            longest_pause_s=min(10, self.machine.context.timing.answer_s / 4),
+        )
+        self.link.follow(self.machine.topics)
+        self._loop = asyncio.get_running_loop()
+        self._crash: asyncio.Future[None] = self._loop.create_future()
+        self._alarm: asyncio.TimerHandle | None = None
+        self._is_running = False
+
+    async def run(self, stop: asyncio.Event) -> None:
+        work = [stop.wait(), self.link.run(), self._tick(), *(service() for service in self._parts.services)]
+        tasks: list[asyncio.Future[Any]] = [asyncio.ensure_future(each) for each in work]
+        self.log.info("started", f"joining the site {self._parts.config.site}")
+        try:
+            done, _ = await asyncio.wait([self._crash, *tasks], return_when=asyncio.FIRST_COMPLETED)
+            for task in done:
+                task.result()
+        finally:
+            self._is_running = False
+            self._release()
+            await cancel_all(tasks)
+            self.log.info("stopped", f"dropped messages: {dict(self.machine.dropped) if self.machine else {}}")
+
+    async def _tick(self) -> None:
+        parts = self._parts
+        while True:
+            await parts.clock.next_tick()
+            self._is_running = True
+            if not self.machine:
+                self._restart()
+            if self.machine:
+                parts.before_tick(self.machine, self.log)
+            meter = parts.meter.read() if parts.meter else None
+            self._handle(Tick(meter, parts.inverter.read() if parts.inverter else None))
+
+    def _handle(self, event: Event) -> None:
+        if self._is_running and (machine := self.machine):
+            try:
+                effects = machine.handle(event, Now(self._parts.clock.now(), time.monotonic()))
+                self._parts.store.apply(effects)
+                self._act(machine, effects)
+            except sqlite3.Error as error:
+                # The machine is now ahead of its store. Nothing was sent, so it starts again from there.
+                self.machine = None
+                self._release()
+                advice = "free some space, or restore a backup"
+                self.log.warn("store", f"not trading: the store cannot be written ({error}); {advice}", "error")
+            except Exception as error:
+                self._is_running = False
+                self._crash.set_exception(error)
+        self._report()
+
+    def _act(self, machine: Machine, effects: Effects) -> None:
+        for packet in effects.packets:
+            self.link.publish(packet)
+        for job in effects.jobs:
+            # A daemon thread, so that a solver that hangs cannot hold up a shutdown.
+            threading.Thread(target=self._work, args=(machine, job), daemon=True).start()
+        if effects.commands and self._parts.inverter:
+            self._parts.inverter.command(effects.commands[-1])
+        for event, text in effects.warnings:
+            self.log.warn(event, text)
+        if effects.state:
+            self.link.follow(machine.topics)
+
+        if (due := machine.alarm) is not None and (not self._alarm or due < self._alarm.when()):
+            if self._alarm:
+                self._alarm.cancel()
+            self._alarm = self._loop.call_at(due, self._ring)
+
+    def _ring(self) -> None:
+        self._alarm = None
+        self._handle(None)
+
+    def _work(self, machine: Machine, job: Job) -> None:
+        finished = job.run()
+        with suppress(RuntimeError):  # the loop has closed
+            self._loop.call_soon_threadsafe(lambda: self._handle(finished) if machine is self.machine else None)
+
+    def _restart(self) -> None:
+        try:
+            self.machine = self._parts.boot(self._parts.store.state())
+        except InputError as error:
+            self.log.warn("store", f"not trading: {error}", "error")
+
+    def _release(self) -> None:
+        if self._parts.inverter:
+            self._parts.inverter.command(None)
+
+    def _on_link(self, failure: str | None) -> None:
+        if failure:
+            self.log.warn("broker", f"no connection to the broker at {failure}; trying again")
+        self._report()
+
+    def _report(self) -> None:
+        self._parts.clock.report(is_busy=bool(self.machine and self.machine.is_busy), is_online=self.link.is_online)
+
+
+async def cancel_all(tasks: Sequence[asyncio.Future[Any]]) -> None:
+    """Cancel until it takes, because a single cancellation can be lost."""
+    while pending := [task for task in tasks if not task.done()]:
+        for task in pending:
+            task.cancel()
+        await asyncio.wait(pending, timeout=1)

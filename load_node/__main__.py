@@ -1,0 +1,3 @@
+from load_node.main import main
+
+main()

@@ -1,0 +1,3 @@
+from pcc_node.main import main
+
+main()

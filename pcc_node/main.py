@@ -1,0 +1,52 @@
+"""Runs the market and the electrical loop for a site, and keeps its ledger."""
+
+from contextlib import ExitStack
+from pathlib import Path
+
+from gridpact.errors import InputError
+from gridpact.files import read_toml
+from gridpact.grid.controller import find_controller
+from gridpact.node.program import clock_for, run_program
+from gridpact.node.runner import Parts
+from gridpact.node.store import open_store
+from gridpact.protocol.coordinator import Coordinator
+from gridpact.protocol.pcc import Pcc
+from gridpact.protocol.records import State
+from pcc_node.config import CoordinatorConfig, PccConfig, Role
+from pcc_node.site_files import SiteFiles
+
+
+def assemble(path: Path, stack: ExitStack) -> Parts:
+    if read_toml(path, Role).role == "coordinator":
+        return _coordinator(read_toml(path, CoordinatorConfig), path.parent, stack)
+    return _pcc(read_toml(path, PccConfig), path.parent, stack)
+
+
+def main() -> None:
+    run_program("pcc-node", "Run the gridpact node at a site's transformer, or a region's coordinator.", assemble)
+
+
+def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
+    identity, files = config.identity(folder), SiteFiles(config, folder)
+    try:
+        controller = find_controller(files.setup.site.control.controller)
+    except InputError as error:
+        raise InputError(f"{folder / config.site_file}: {error}") from None
+    trade_until = config.trade_until.timestamp() if config.trade_until else None
+
+    def boot(stored: list[State]) -> Pcc:
+        return Pcc(identity, files.setup, stored, controller=controller, trade_until=trade_until)
+
+    store = stack.enter_context(open_store(folder / config.store, identity, keep_traces_days=config.keep_traces_days))
+    clock = clock_for(config, files.setup.site.timing)
+    return Parts(config, folder, store, boot, clock, before_tick=files.refresh, services=[clock.run])
+
+
+def _coordinator(config: CoordinatorConfig, folder: Path, stack: ExitStack) -> Parts:
+    identity, clock = config.identity(folder), clock_for(config, config.timing)
+
+    def boot(_: list[State]) -> Coordinator:
+        return Coordinator(identity, config.timing, pcc_key=config.pcc_key)
+
+    store = stack.enter_context(open_store(folder / config.store, identity))
+    return Parts(config, folder, store, boot, clock, services=[clock.run])
