@@ -1,0 +1,1 @@
+"""Each command's arguments. The work is done elsewhere."""

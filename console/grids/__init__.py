@@ -1,0 +1,1 @@
+"""Sites from the grid models of pandapower and SimBench."""

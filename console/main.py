@@ -1,0 +1,41 @@
+"""The commands, and how errors leave the program. Each command imports what it needs when it runs."""
+
+import asyncio
+import sys
+
+import typer
+
+from console.commands import accounts, imports, market, running
+from console.screen import err, say
+from gridpact.errors import CheckFailed, InputError, SolverError
+
+app = typer.Typer(
+    help="A local energy market for low-voltage microgrids.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (
+    running.demo,
+    market.clear,
+    running.testbed,
+    running.simulate,
+    accounts.report,
+    accounts.bill,
+):
+    app.command()(command)
+app.add_typer(imports.app, name="import")
+
+
+def main() -> None:
+    try:
+        app(prog_name="gridpact")
+    except InputError as error:
+        say(str(error), to=err)
+        sys.exit(2)
+    except (CheckFailed, SolverError) as error:
+        say(str(error), to=err)
+        sys.exit(1)
+    except asyncio.CancelledError:
+        sys.exit(143)

@@ -1,0 +1,34 @@
+"""Customers' statements, line by line."""
+
+from decimal import Decimal
+
+from gridpact.market.settlement import Statement
+from gridpact.units import currency
+
+# By column name: the label on screen. Positive money is owed by the customer.
+LINES = {
+    "local_bought_kwh": "Bought from neighbours, kWh",
+    "local_sold_kwh": "Sold to neighbours, kWh",
+    "tariff_bought_kwh": "Bought on the tariff, kWh",
+    "tariff_sold_kwh": "Sold on the tariff, kWh",
+    "local_purchases": "Paid to neighbours",
+    "discount": "Discount from the PCC",
+    "grid_fees": "Grid fees",
+    "local_sales": "Earned from neighbours",
+    "tariff_charges": "Tariff energy",
+    "bill": "Bill",
+    "bill_on_tariffs": "The same energy on the tariffs",
+    "saving": "Saving",
+}
+
+
+def statement_lines(each: Statement) -> dict[str, Decimal]:
+    energies = each.bought_wh, each.sold_wh, each.import_wh - each.bought_wh, each.export_wh - each.sold_wh
+    charges = each.paid_neighbours, -each.discount, each.fees, -each.earned, each.tariff_money
+    totals = each.bill, each.at_tariffs, each.saving
+    values = [*(Decimal(wh).scaleb(-3) for wh in energies), *map(currency, charges + totals)]
+    return dict(zip(LINES, values, strict=True))
+
+
+def shown(column: str, value: Decimal) -> str:
+    return f"{value:z,.3f}" if column.endswith("_kwh") else f"{value:z,.2f}"

@@ -1,0 +1,1 @@
+"""A whole site on one machine: a simulated grid and devices, real nodes, and faults."""

@@ -1,0 +1,79 @@
+"""What a run folder holds beside the ledger: how the run was made, and what the simulated grid measured."""
+
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Literal
+
+from pydantic import BaseModel
+
+from gridpact.files import parse_json, read_json, write_file
+from gridpact.schema import parse
+
+
+class Fault(BaseModel):
+    time: float
+    until: float
+    kind: str
+    target: str
+
+
+class RunInfo(BaseModel):
+    version: Literal[1] = 1
+    broker: Literal["mosquitto", "embedded", "external", "none"]
+    foresight: bool = False
+    chaos_seed: int | None = None
+    faults: list[Fault] = []
+
+
+class GridState(BaseModel):
+    """The simulated grid over some time."""
+
+    loss_wh: float = 0
+    curtailed_wh: float = 0
+    peak_import_w: float = 0
+    peak_export_w: float = 0
+    min_pu: float = 10
+    max_pu: float = 0
+    max_loading: float = 0
+    stored_wh: float = 0  # in all batteries, at the end
+
+    def then(self, later: "GridState") -> "GridState":
+        return GridState(
+            loss_wh=self.loss_wh + later.loss_wh,
+            curtailed_wh=self.curtailed_wh + later.curtailed_wh,
+            peak_import_w=max(self.peak_import_w, later.peak_import_w),
+            peak_export_w=max(self.peak_export_w, later.peak_export_w),
+            min_pu=min(self.min_pu, later.min_pu),
+            max_pu=max(self.max_pu, later.max_pu),
+            max_loading=max(self.max_loading, later.max_loading),
+            stored_wh=later.stored_wh,
+        )
+
+
+class SlotPhysics(BaseModel):
+    slot: int
+    market: GridState
+    baseline: GridState  # the same slot under plain self-consumption
+    baseline_bills: dict[str, int]  # billionths of the currency
+
+
+def write_info(run: Path, info: RunInfo) -> None:
+    write_file(run / "run.json", info.model_dump_json(indent=1) + "\n")
+
+
+def read_info(run: Path) -> RunInfo | None:
+    return read_json(run / "run.json", RunInfo) if (run / "run.json").is_file() else None
+
+
+def append_physics(run: Path, physics: SlotPhysics) -> None:
+    with (run / "grid.jsonl").open("a") as file:
+        file.write(physics.model_dump_json() + "\n")
+
+
+def read_physics(run: Path) -> Iterator[SlotPhysics]:
+    if (path := run / "grid.jsonl").is_file():
+        with path.open(errors="replace") as file:
+            # A line with no end is still being written.
+            for number, line in enumerate((line for line in file if line.endswith("\n")), 1):
+                place = f"{path}: line {number}"
+                yield parse(SlotPhysics, parse_json(line, source=place), source=place)

@@ -1,0 +1,153 @@
+"""Runs a site as real processes, through a real broker, on simulated time."""
+
+import asyncio
+import itertools
+import signal
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Protocol
+
+from deploy.fleet import Fleet, Placement, provision, with_certificate
+from gridpact.devices.bench import Moment
+from gridpact.errors import CheckFailed
+from gridpact.files import new_folder
+from gridpact.node import config
+from gridpact.node.mqtt import Link, tls_context
+from gridpact.site import PCC
+from gridpact.units import DAY_S, Floats
+from testbed.bench import Bench
+from testbed.brokers import Kind, choose_broker, start_broker
+from testbed.processes import Child, Children, cores, free_port, is_listening, python_module
+from testbed.results import RunInfo, SlotPhysics, append_physics, write_info
+from testbed.scenario import Scenario
+from testbed.world import Twins
+
+_MOST_SINGLE_PROCESSES = 32
+_START_S = 120
+
+
+class Watcher(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def slot_done(self, physics: SlotPhysics) -> None: ...
+
+
+@dataclass(frozen=True)
+class Options:
+    broker: Kind | None = None
+    external: config.Broker | None = None
+
+
+def run_testbed(scenario: Scenario, out: Path, options: Options, watcher: Watcher) -> None:
+    asyncio.run(_Run(scenario, out.absolute(), options, watcher).run())
+
+
+class _Run:
+    def __init__(self, scenario: Scenario, out: Path, options: Options, watcher: Watcher) -> None:
+        self._scenario, self._out, self._options, self._watcher = scenario, out, options, watcher
+        self._fleet = Fleet(out / "fleet", scenario.site)
+        self._bench, self._twins = Bench(), Twins(scenario)
+        self._children = Children(out / "logs")
+        self._hosts: dict[str, Child] = {}  # each node's process
+
+    async def run(self) -> None:
+        kind = None if self._options.external else choose_broker(self._options.broker)
+        if external := self._options.external:
+            await Link(external, tls_context(external, Path())).probe()
+        new_folder(self._out)
+        write_info(self._out, RunInfo(broker=kind or "external", foresight=self._scenario.foresight))
+
+        if task := asyncio.current_task():
+            for number in (signal.SIGTERM, signal.SIGHUP):
+                asyncio.get_running_loop().add_signal_handler(number, task.cancel)
+
+        server = await asyncio.start_server(self._bench.serve, "127.0.0.1", 0, backlog=4096)
+        try:
+            with self._children:
+                await self._start(kind, server.sockets[0].getsockname()[1])
+                await self._play()
+        finally:
+            server.close()
+
+    async def _start(self, kind: Kind | None, bench_port: int) -> None:
+        scenario, port = self._scenario, free_port()
+        own = with_certificate(f"mqtts://127.0.0.1:{port}")
+        broker = self._options.external or (
+            own if kind == "mosquitto" else config.Broker(url=f"mqtt://127.0.0.1:{port}")
+        )
+        placement = Placement(
+            broker,
+            ledger="../../../ledger.sqlite",
+            testbed=config.Bench(port=bench_port, foresight=scenario.foresight),
+            trade_until=datetime.fromtimestamp(scenario.end, UTC),
+            keep_traces_days=(scenario.end - scenario.start) / DAY_S + 1,
+        )
+        provision(self._fleet, scenario.folder, placement)
+
+        if kind:
+            start_broker(self._children, kind, self._fleet.broker, port)
+            await self._wait(lambda: is_listening(port), "the broker did not start")
+        described = {
+            "mosquitto": "Mosquitto with mutual TLS",
+            "embedded": "the embedded broker",
+            None: "your broker",
+        }
+        self._watcher.note(f"Broker: {described[kind]} at {broker.host}:{broker.port}")
+
+        for name, nodes in self._processes().items():
+            arguments = [part for node in nodes for part in ("--config", self._fleet.config(node))]
+            child = self._children.start(name, python_module(self._fleet.program(nodes[0]), *arguments))
+            self._hosts |= dict.fromkeys(nodes, child)
+        self._watcher.note(f"Nodes: {len(self._hosts)} in {len(self._processes())} processes")
+        await self._wait(lambda: all(map(self._bench.is_online, self._hosts)), "not every node reached the broker")
+
+    def _processes(self) -> dict[str, list[str]]:
+        """One for each node or, on a large site, a few for each program."""
+        fleet, others = self._fleet, self._fleet.nodes[1:]
+        if len(fleet.nodes) <= _MOST_SINGLE_PROCESSES:
+            return {name: [name] for name in fleet.nodes}
+
+        packed = {PCC: [PCC]}
+        for program, group in itertools.groupby(sorted(others, key=fleet.program), fleet.program):
+            nodes = list(group)
+            count = min(len(nodes), max(cores(), len(nodes) // 200))
+            packed |= {f"{program}.{number + 1}": nodes[number::count] for number in range(count)}
+        return packed
+
+    async def _wait(self, condition: Callable[[], bool], failure: str) -> None:
+        deadline = time.monotonic() + _START_S
+        while not await self._bench.until(condition, 0.05):
+            self._check_children()
+            if time.monotonic() > deadline:
+                raise CheckFailed(f"{failure} within {_START_S} seconds; see {self._out / 'logs'}")
+
+    async def _play(self) -> None:
+        scenario, finished = self._scenario, None
+        for now, power_w in scenario.ticks():
+            await self._bench.tick(now, self._moments(now, power_w), patience_s=scenario.site.timing.answer_s)
+            # A slot is shown one tick after its end, when its meters have been settled.
+            if finished:
+                self._watcher.slot_done(finished)
+            if finished := self._twins.advance(now, power_w, self._bench.commands):
+                append_physics(self._out, finished)
+            self._check_children(survivable=True)
+
+    def _moments(self, now: float, power_w: Floats) -> dict[str, Moment]:
+        readings = self._twins.market.sense(power_w, self._bench.commands)
+        future_w = self._scenario.future_w(now).tolist() if self._scenario.foresight else [[]] * len(readings)
+        return {
+            name: Moment(time=now, meter=meter, inverter=inverter, future_w=future)
+            for (name, (meter, inverter)), future in zip(readings.items(), future_w, strict=True)
+        }
+
+    def _check_children(self, *, survivable: bool = False) -> None:
+        """Once under way, the market goes on without a customer, but not without its PCC or broker."""
+        for child in self._children.all.values():
+            if child.has_died:
+                if not survivable or child.name == PCC or child.is_broker:
+                    raise CheckFailed(child.last_words)
+                self._watcher.note(child.last_words)
+                child.kill()
