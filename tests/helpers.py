@@ -1,0 +1,153 @@
+"""Small sites, random cases, and running the command line."""
+
+import json
+import random
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import pytest
+import tomli_w
+
+from broker.mosquitto import find_mosquitto
+from gridpact import Buyer, Case, Pair, Seller
+from gridpact.protocol.wire import peek
+from gridpact.site import PCC, Site
+from testbed.network import Network
+
+ROOT = Path(__file__).parent.parent
+CASES = ROOT / "tests" / "cases"
+RURAL = ROOT / "testbed" / "examples" / "rural1" / "site.toml"
+PAPER = ROOT / "testbed" / "examples" / "paper" / "site.toml"
+NOON = 1_800_014_400  # 2027-01-15 12:00 UTC
+HOUR = 3600
+
+needs_mosquitto = pytest.mark.skipif(not find_mosquitto(), reason="needs the system package mosquitto")
+
+
+def command(*arguments):
+    return [sys.executable, "-m", "console", *map(str, arguments)]
+
+
+def gridpact(*arguments, expect=0, **options):
+    result = subprocess.run(command(*arguments), capture_output=True, text=True, timeout=400, **options)
+    assert result.returncode == expect, result.stdout + result.stderr
+    assert "Traceback" not in result.stderr
+    return result
+
+
+def gridpact_json(*arguments, **options):
+    return json.loads(gridpact(*arguments, "--json", **options).stdout)
+
+
+def wait_for(condition, seconds=90):
+    deadline = time.monotonic() + seconds
+    while not (result := condition()):
+        assert time.monotonic() < deadline, "the condition never came true"
+        time.sleep(0.05)
+    return result
+
+
+def street(**changes):
+    """The data of a site:  sun -- near -- busbar -- far"""
+    data = {
+        "id": "street",
+        "tariffs": {"flat": {"retail_price": 0.30, "feed_in_price": 0.08}},
+        "grid": {
+            "busbar": "b0",
+            "lines": [
+                {"id": "l1", "from": "b0", "to": "b1", "length_m": 100},
+                {"id": "l2", "from": "b1", "to": "b2", "length_m": 50},
+                {"id": "l3", "from": "b0", "to": "b3", "length_m": 80},
+            ],
+        },
+        "customers": [
+            {"id": "sun", "bus": "b2", "inverter_kva": 12, "pv_kw": 6, "load_kw": 1},
+            {"id": "near", "bus": "b1", "load_kw": 2, "load_kvar": 0.5},
+            {"id": "far", "bus": "b3", "load_kw": 4},
+        ],
+    }
+    return data | changes
+
+
+def write_site(folder, data):
+    (folder / "site.toml").write_text(tomli_w.dumps(data))
+    return folder / "site.toml"
+
+
+def network(start=NOON - 600, powers=None, **changes):
+    """The street's state machines, just before the market for noon opens."""
+    site = Site.model_validate(street(**{"timing": {"tick_seconds": 60}} | changes))
+
+    def constant(name, _):
+        customer = site.customer[name]
+        return [1000 * (power or 0) for power in (customer.load_kw, customer.load_kvar, customer.pv_kw)]
+
+    return Network(site, powers or constant, start)
+
+
+def entries(net, kind, node=PCC):
+    return [entry for entry in net.hosts[node].entries if isinstance(entry, kind)]
+
+
+def body(packet):
+    return peek(packet.payload).body
+
+
+def random_case(seed, rule="split", size=8):
+    """Tariffs, sizes and targets of every awkward kind that the rule allows."""
+    chance = random.Random(seed)
+    is_split = rule == "split"
+
+    def energy():
+        return chance.choice([0, 0.001, 400 if is_split else 20, *(round(chance.uniform(0, 6), 3) for _ in range(7))])
+
+    sellers = [
+        Seller(
+            id=f"s{number}",
+            surplus_kwh=energy(),
+            feed_in_price=chance.choice([0.06, 0.0823457, 0.12, 0.45] + [0, -0.05] * is_split),
+            price_cap=chance.choice([None, None, 0.15]),
+            region=chance.randrange(3),
+        )
+        for number in range(chance.randint(0, size))
+    ]
+    buyers = [
+        Buyer(
+            id=f"b{number}",
+            demand_kwh=energy(),
+            retail_price=chance.choice([0.26, 0.3111111, 0.4, 0.07] + [-0.02] * is_split),
+            region=chance.randrange(3),
+        )
+        for number in range(chance.randint(0, 2 * size))
+    ]
+    pairs = [
+        Pair(
+            seller=seller.id,
+            buyer=buyer.id,
+            target_kwh=round(chance.choice([0, 1, chance.random()]) * buyer.demand_kwh, 3),
+        )
+        for buyer in buyers
+        for seller in chance.sample(sellers, min(len(sellers), 3))
+    ]
+    return Case(
+        rule=rule,
+        alpha=chance.choice([0, 0.2, 1 / 3, 0.9]),
+        seller_share=chance.choice([0, 0.3, 0.5, 1]),
+        efficiency_weight=chance.choice([0.5, 10, 100]),
+        price_floor=chance.choice([0, 0.1]),
+        grid_fee=chance.choice([0, 0.03]),
+        sellers=sellers,
+        buyers=buyers,
+        pairs=pairs,
+    )
+
+
+def energies_wh(contracts):
+    return {(contract.seller, contract.buyer): contract.energy_wh for contract in contracts}
+
+
+def largest_gap_wh(first, second):
+    first, second = energies_wh(first), energies_wh(second)
+    return max((abs(first.get(pair, 0) - second.get(pair, 0)) for pair in first | second), default=0)
