@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from console.commands import accounts, imports, market, running
+from console.commands import accounts, imports, market, research, running
 from console.screen import err, say
 from gridpact.errors import CheckFailed, InputError, SolverError
 
@@ -23,6 +23,8 @@ for command in (
     running.simulate,
     accounts.report,
     accounts.bill,
+    research.study,
+    research.sweep,
 ):
     app.command()(command)
 app.add_typer(imports.app, name="import")

@@ -15,6 +15,8 @@ def write_csv(file: TextIO, headers: Sequence[str], rows: Iterable[Sequence[obje
 def _cell(value: object) -> object:
     if isinstance(value, Decimal):
         return f"{value.normalize():zf}"
+    if isinstance(value, float):
+        return f"{value:z.10g}"
     if isinstance(value, str) and (value.lstrip().startswith(("=", "+", "-", "@")) or value.startswith(("\t", "\r"))):
         return "'" + value
     return value

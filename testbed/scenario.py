@@ -68,6 +68,10 @@ class Scenario:
         return self.demand.means_w(self.start, tick_s, 1), self.demand.means_w(self.end - tick_s, tick_s, 1)
 
 
+def example(name: str) -> Path:
+    return Path(__file__).parent / "examples" / name / "site.toml"
+
+
 def load_scenario(
     path: Path,
     *,

@@ -1,5 +1,6 @@
 """The same forecasts, market, control and settlement as on the testbed, called directly, with no messages."""
 
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +12,7 @@ from gridpact.home.forecast import STEP_S
 from gridpact.home.household import Household, Position
 from gridpact.home.sample import Command, Sample
 from gridpact.home.span import Span
+from gridpact.market.case import Case
 from gridpact.market.clearing import clear_centrally, runnable
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Energy, write_bills
@@ -51,6 +53,15 @@ def simulate(scenario: Scenario, out: Path, watcher: Watcher) -> None:
                 append_physics(out, finished)
 
 
+def simulated_cases(scenario: Scenario) -> list[Case]:
+    """Return each slot's case, as the homes' offers make it under the site's own terms."""
+    twins, cases = Twins(scenario), list[Case]()
+    community = _Community(scenario, twins, cases.append)
+    for now, power_w in scenario.ticks():
+        twins.advance(now, power_w, community.tick(now, power_w, []))
+    return cases
+
+
 class _Oracle:
     def __init__(self) -> None:
         self.time, self.future_w = 0.0, np.zeros(1)
@@ -70,7 +81,8 @@ class _Agreed:
 
 
 class _Community:
-    def __init__(self, scenario: Scenario, twins: Twins) -> None:
+    def __init__(self, scenario: Scenario, twins: Twins, on_case: Callable[[Case], None] = lambda _: None) -> None:
+        self._on_case = on_case
         self._scenario, self._site, self._world = scenario, scenario.site, twins.market
         self._controller = find_controller(self._site.control.controller)()
         self._oracles = {name: _Oracle() for name in self._site.customer if scenario.foresight}
@@ -110,6 +122,7 @@ class _Community:
 
         plan = plan_slot(site, self._controller, offers)
         case, notes = runnable(plan.case)
+        self._on_case(case)
         cleared = clear_centrally(case)
 
         agreed = self._agreed[slot] = _Agreed()

@@ -1,7 +1,6 @@
 """Commands that run a site."""
 
 import tempfile
-from importlib.resources import files
 from pathlib import Path
 from typing import Annotated, Literal
 
@@ -23,10 +22,11 @@ def demo(
     broker: BrokerKind = None,
 ) -> None:
     """Run a summer day of a SimBench feeder on the testbed, and report on it."""
-    site = Path(str(files("testbed") / "examples" / "rural1" / "site.toml"))
+    from testbed.scenario import example
+
     with tempfile.TemporaryDirectory(prefix="gridpact-") as scratch:
         run = out or Path(scratch)
-        testbed(site, out=run, broker=broker)
+        testbed(example("rural1"), out=run, broker=broker)
         say()
         report(run)
 

@@ -103,13 +103,14 @@ class Book:
     @cached_property
     def curvature(self) -> Floats:
         """The second derivative of the objective in each pair's energy."""
-        demand_kwh: Floats = self.limit_kwh[self.owners[1]]
         if self.case.rule == "split":
-            return 2 * self.case.efficiency_weight / demand_kwh
+            return np.asarray(2 * self.case.efficiency_weight / self.limit_kwh[self.owners[1]])
+        return np.asarray(2 * self.grid_weight[self.owners[1] - len(self.case.sellers)])
 
-        given = np.array([buyer.grid_weight or 0 for buyer in self.case.buyers], dtype=float)
-        given = given[self.owners[1] - len(self.case.sellers)]
-        return np.where(given > 0, 2 * given, 20 / demand_kwh)
+    @cached_property
+    def grid_weight(self) -> Floats:
+        """The weight of each buyer's distance under rule `paper`."""
+        return np.array([b.grid_weight or (10 / b.demand_kwh if b.demand_kwh else 0) for b in self.case.buyers], float)
 
     def pull(self, best_margin: float) -> Floats:
         """The objective in a pair's energy h is curvature·h²/2 − pull·h."""

@@ -134,3 +134,22 @@ def test_a_node_does_not_trade_on_prices_that_are_not_its_tariff():
     net.run(NOON)
     assert entries(net, Committed) == []
     assert not any(isinstance(record, Stance) for record in net.hosts["near"].state.values())
+
+
+def test_the_ledger_says_when_the_discount_budget_lowers_alpha():
+    net = network(market={"discount_budget": 0.1})
+    net.run(NOON)
+    (commit,) = entries(net, Committed)
+    assert 0.098e9 < sum(each.energy_wh * each.discount_micro for each in contracts(commit)) <= 0.1e9
+    assert commit.notes == [f"alpha lowered from 0.2 to {commit.alpha} to keep the discount budget"]
+
+
+@pytest.mark.parametrize(("feed_in_price", "rule"), [(0.08, "paper"), (-0.01, "split")])
+@pytest.mark.parametrize("method", ["admm", "regional"])
+def test_a_site_runs_rule_paper_wherever_its_logarithms_exist(method, feed_in_price, rule):
+    tariffs = {"flat": {"retail_price": 0.3, "feed_in_price": feed_in_price}}
+    net = network(market={"rule": "paper", "method": method}, tariffs=tariffs)
+    net.run(NOON)
+    (commit,), (plan,) = entries(net, Committed), entries(net, Planned)
+    assert (commit.rule, commit.method, bool(commit.notes)) == (rule, method, rule == "split")
+    assert largest_gap_wh(contracts(commit), clear(plan.case.replace(rule=rule)).contracts) <= 2
