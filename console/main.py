@@ -21,8 +21,10 @@ for command in (
     market.clear,
     running.testbed,
     running.simulate,
+    running.faults,
     accounts.report,
     accounts.bill,
+    accounts.backup,
     research.study,
     research.sweep,
 ):

@@ -64,6 +64,8 @@ def as_document(summary: Summary) -> dict[str, object]:
             for (seller, buyer), energy_wh in summary.delivered_wh.most_common()
         ],
         "faults": [fault.model_dump() for fault in summary.info.faults] if summary.info else [],
+        "left_out": summary.left_out,
+        "traded_kwh_without_faults": calm.traded_wh / 1000 if summary.info and (calm := summary.info.calm) else None,
     }
 
 
@@ -106,6 +108,7 @@ def show_report(summary: Summary) -> None:
         say()
         title = f"Seller ({len(trades)} largest of {len(summary.delivered_wh)} pairs)"
         show_table((title, "Buyer", "kWh"), [(*pair, kwh(energy_wh)) for pair, energy_wh in trades], text_columns=2)
+    _show_faults(summary)
     _show_notes(summary)
 
 
@@ -121,6 +124,19 @@ def _show_customers(summary: Summary) -> None:
     ]
     columns = len(headers) if summary.baseline else -1
     show_table(headers[:columns], [row[:columns] for row in rows])
+
+
+def _show_faults(summary: Summary) -> None:
+    if not (summary.info and (calm := summary.info.calm)):
+        return
+    zone = summary.site.timezone
+    rows = [(each.target, each.kind, local(each.time, zone), local(each.until, zone)) for each in summary.info.faults]
+    say()
+    show_table((f"Chaos seed {summary.info.chaos_seed}", "Fault", "From", "Until"), rows, text_columns=4)
+    unclear = len(summary.slots) - len(summary.rounds)
+    say(f"Slots with no market: {unclear}. Customers left out of the others: {summary.left_out}.")
+    unit = summary.site.currency
+    say(f"With no faults, the whole run trades {kwh(calm.traded_wh)} kWh and gains {money(calm.saving)} {unit}.")
 
 
 def _show_notes(summary: Summary) -> None:

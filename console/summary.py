@@ -20,6 +20,7 @@ class Summary:
     rounds: dict[int, int] = field(default_factory=dict)  # of each slot that was cleared
     notes: dict[int, list[str]] = field(default_factory=dict)
     contracted_wh: int = 0
+    left_out: int = 0  # customers, summed over the slots that were cleared
     delivered_wh: Counter[tuple[str, str]] = field(default_factory=Counter)  # by seller and buyer
     statements: dict[str, Statement] = field(default_factory=lambda: defaultdict(Statement))
     metered_slots: Counter[str] = field(default_factory=Counter)
@@ -57,6 +58,7 @@ def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> Summary:
             summary.rounds[entry.slot] = entry.rounds
             summary.contracted_wh += sum(signed.contract.energy_wh for signed in entry.contracts)
             summary.notes[entry.slot] = entry.notes
+            summary.left_out += len(entry.left_out)
         elif isinstance(entry, Abandoned):
             summary.notes[entry.slot] = [f"on the tariffs: {entry.reason}"]
         elif isinstance(entry, Settled):

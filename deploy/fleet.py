@@ -1,6 +1,7 @@
 """Writes a bundle for each node, holding only its own secrets and data, and one for the broker."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 from typing import Literal
@@ -59,6 +60,12 @@ class Placement:
     testbed: Bench | None = None
     trade_until: datetime | None = None
     keep_traces_days: float = 7
+    detours: Mapping[str, int] = field(default_factory=dict)  # loopback ports by which nodes reach the broker
+
+    def broker_of(self, name: str) -> Broker:
+        if name not in self.detours:
+            return self.broker
+        return self.broker.replace(url=f"{self.broker.address.scheme}://127.0.0.1:{self.detours[name]}")
 
 
 def with_certificate(url: str) -> Broker:
@@ -87,7 +94,7 @@ def provision(fleet: Fleet, site_folder: Path, placement: Placement) -> None:
 
 
 def _config(site: Site, name: str, pcc_key: str, placement: Placement) -> NodeConfig:
-    broker, testbed = placement.broker, placement.testbed
+    broker, testbed = placement.broker_of(name), placement.testbed
     if name == PCC:
         return PccConfig(
             site=site.id,
@@ -114,7 +121,7 @@ def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -
     return CustomerConfig(
         site=site.id,
         id=name,
-        broker=placement.broker,
+        broker=placement.broker_of(name),
         testbed=placement.testbed,
         pcc_key=pcc_key,
         timezone=site.timezone,

@@ -3,7 +3,7 @@
 import hashlib
 import sqlite3
 from collections.abc import Iterator, Sequence
-from contextlib import closing, contextmanager
+from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, TypeVar
@@ -98,6 +98,27 @@ class Ledger:
         query = "SELECT body FROM traces WHERE slot >= ? AND slot < ? AND kind = ? ORDER BY slot, rowid"
         for (body,) in self.database.execute(query, (start, end, of.model_fields["kind"].default)):
             yield of.model_validate_json(body)  # type: ignore[misc]
+
+    def copy_to(self, path: Path) -> int:
+        """Write one consistent moment of the file to a new one, and return how many entries it holds."""
+        if path.exists():
+            raise InputError(f"{path}: exists already; name a new file")
+        draft = path.with_name(f".{path.name}.new")
+        try:
+            draft.touch(0o600)
+            with closing(sqlite3.connect(draft)) as copy:
+                self.database.backup(copy)
+                copy.execute("PRAGMA journal_mode = DELETE")
+                if (verdict := copy.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                    raise damaged(self.path, verdict.splitlines()[-1])
+                count: int = copy.execute("SELECT count(*) FROM entries").fetchone()[0]
+            draft.replace(path)
+        except (OSError, sqlite3.OperationalError) as error:
+            raise InputError(f"{path}: cannot be written ({error}); choose another place") from None
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+        return count
 
 
 @contextmanager

@@ -2,16 +2,21 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from pathlib import Path
 
+from deploy.fleet import Fleet
+from gridpact.ledger import open_ledger
 from gridpact.market.settlement import Statement
 from gridpact.protocol.messages import Billed, Commit
-from gridpact.protocol.records import Committed, Entry, Notified, Planned, Settled
+from gridpact.protocol.records import Committed, Configured, Entry, Notified, Settled
 from gridpact.protocol.setup import Setup
 from gridpact.protocol.signing import contract_text, is_signed
 from gridpact.protocol.wire import peek
 from gridpact.schema import repeated
+from gridpact.site import PCC
 from gridpact.units import iso
 from testbed.results import Fault
+from testbed.scenario import Scenario
 
 
 def broken_promises(
@@ -28,6 +33,17 @@ def broken_promises(
         *(text for name, entries in stores.items() for text in _agreement(name, entries, commits, settled, slots)),
         *_liveness(setup, ledger, slots, faults),
     ]
+
+
+def broken_promises_of_run(run: Path, fleet: Fleet, scenario: Scenario, faults: Sequence[Fault]) -> list[str]:
+    def stored(path: Path) -> list[Entry]:
+        with open_ledger(path) as ledger:
+            return [row.entry for row in ledger.rows()]
+
+    ledger = stored(run)
+    keys = next(entry.keys for entry in ledger if isinstance(entry, Configured))
+    stores = {name: stored(fleet.bundle(name) / "store.sqlite") for name in fleet.site.customer}
+    return broken_promises(Setup(fleet.site, keys, scenario.price_files), ledger, stores, scenario.slots, faults)
 
 
 def _terms(setup: Setup, commits: Iterable[Committed]) -> Iterator[str]:
@@ -83,15 +99,14 @@ def _agreement(
 def _liveness(setup: Setup, ledger: Sequence[Entry], slots: range, faults: Sequence[Fault]) -> Iterator[str]:
     """While a market is open, only a fault of its own keeps a customer out, or one of the PCC or the broker."""
     timing = setup.site.timing
-    plans = {(entry.slot, entry.attempt): entry for entry in ledger if isinstance(entry, Planned)}
-    left_out = {each.slot: plans[each.slot, each.attempt].left_out for each in ledger if isinstance(each, Committed)}
+    left_out = {each.slot: each.left_out for each in ledger if isinstance(each, Committed)}
 
     for slot in slots:
         # A node that comes back needs a tick to read its meter.
         opens = slot - timing.lead_s - timing.tick_seconds
-        faulty = {fault.target for fault in faults if fault.time < slot and fault.until > opens}
+        faulty = {name for fault in faults if fault.time < slot and fault.until > opens for name in fault.nodes}
         healthy = {*setup.prices(slot)} - faulty
-        if not healthy or faulty - {*setup.site.customer, *setup.site.coordinators}:
+        if not healthy or PCC in faulty:
             continue
         if slot not in left_out:
             yield f"{iso(slot)} was not cleared, though the PCC and the broker were well"

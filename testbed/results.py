@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Literal
+from typing import Literal, Protocol
 
 from pydantic import BaseModel
 
@@ -15,6 +15,14 @@ class Fault(BaseModel):
     until: float
     kind: str
     target: str
+    nodes: list[str]  # those that it keeps from trading; all, if the PCC is among them
+
+
+class Calm(BaseModel):
+    """What the same slots give with no faults, by `simulate`."""
+
+    traded_wh: int
+    saving: int  # billionths of the currency
 
 
 class RunInfo(BaseModel):
@@ -23,6 +31,7 @@ class RunInfo(BaseModel):
     foresight: bool = False
     chaos_seed: int | None = None
     faults: list[Fault] = []
+    calm: Calm | None = None
 
 
 class GridState(BaseModel):
@@ -55,6 +64,12 @@ class SlotPhysics(BaseModel):
     market: GridState
     baseline: GridState  # the same slot under plain self-consumption
     baseline_bills: dict[str, int]  # billionths of the currency
+
+
+class Watcher(Protocol):
+    def note(self, text: str) -> None: ...
+
+    def slot_done(self, physics: SlotPhysics) -> None: ...
 
 
 def write_info(run: Path, info: RunInfo) -> None:

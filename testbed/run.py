@@ -5,10 +5,10 @@ import itertools
 import signal
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Protocol
 
 from deploy.fleet import Fleet, Placement, provision, with_certificate
 from gridpact.devices.bench import Moment
@@ -20,25 +20,24 @@ from gridpact.site import PCC
 from gridpact.units import DAY_S, Floats
 from testbed.bench import Bench
 from testbed.brokers import Kind, choose_broker, start_broker
+from testbed.chaos import Chaos, Victim, random_blows
 from testbed.processes import Child, Children, cores, free_port, is_listening, python_module
-from testbed.results import RunInfo, SlotPhysics, append_physics, write_info
+from testbed.promises import broken_promises_of_run
+from testbed.results import RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
+from testbed.simulate import simulated_totals
+from testbed.wires import Wire
 from testbed.world import Twins
 
 _MOST_SINGLE_PROCESSES = 32
 _START_S = 120
 
 
-class Watcher(Protocol):
-    def note(self, text: str) -> None: ...
-
-    def slot_done(self, physics: SlotPhysics) -> None: ...
-
-
 @dataclass(frozen=True)
 class Options:
     broker: Kind | None = None
     external: config.Broker | None = None
+    chaos_seed: int | None = None
 
 
 def run_testbed(scenario: Scenario, out: Path, options: Options, watcher: Watcher) -> None:
@@ -52,13 +51,15 @@ class _Run:
         self._bench, self._twins = Bench(), Twins(scenario)
         self._children = Children(out / "logs")
         self._hosts: dict[str, Child] = {}  # each node's process
+        self._chaos, self._victims, self._stack = Chaos(), list[Victim](), ExitStack()
 
     async def run(self) -> None:
         kind = None if self._options.external else choose_broker(self._options.broker)
         if external := self._options.external:
             await Link(external, tls_context(external, Path())).probe()
         new_folder(self._out)
-        write_info(self._out, RunInfo(broker=kind or "external", foresight=self._scenario.foresight))
+        info = RunInfo(broker=kind or "external", foresight=self._scenario.foresight)
+        write_info(self._out, info)
 
         if task := asyncio.current_task():
             for number in (signal.SIGTERM, signal.SIGHUP):
@@ -66,9 +67,9 @@ class _Run:
 
         server = await asyncio.start_server(self._bench.serve, "127.0.0.1", 0, backlog=4096)
         try:
-            with self._children:
+            with self._stack, self._children:
                 await self._start(kind, server.sockets[0].getsockname()[1])
-                await self._play()
+                await (self._play() if self._options.chaos_seed is None else self._play_with_chaos(info))
         finally:
             server.close()
 
@@ -84,11 +85,13 @@ class _Run:
             testbed=config.Bench(port=bench_port, foresight=scenario.foresight),
             trade_until=datetime.fromtimestamp(scenario.end, UTC),
             keep_traces_days=(scenario.end - scenario.start) / DAY_S + 1,
+            detours={} if self._options.chaos_seed is None else await self._lay_wires(port),
         )
         provision(self._fleet, scenario.folder, placement)
 
         if kind:
-            start_broker(self._children, kind, self._fleet.broker, port)
+            child = start_broker(self._children, kind, self._fleet.broker, port)
+            self._victims.append(Victim.process(child, self._fleet.nodes))
             await self._wait(lambda: is_listening(port), "the broker did not start")
         described = {
             "mosquitto": "Mosquitto with mutual TLS",
@@ -101,8 +104,18 @@ class _Run:
             arguments = [part for node in nodes for part in ("--config", self._fleet.config(node))]
             child = self._children.start(name, python_module(self._fleet.program(nodes[0]), *arguments))
             self._hosts |= dict.fromkeys(nodes, child)
+            self._victims.append(Victim.process(child, nodes))
         self._watcher.note(f"Nodes: {len(self._hosts)} in {len(self._processes())} processes")
         await self._wait(lambda: all(map(self._bench.is_online, self._hosts)), "not every node reached the broker")
+
+    async def _lay_wires(self, port: int) -> dict[str, int]:
+        ports = {}
+        for name in self._fleet.nodes:
+            wire = Wire(self._chaos.on_traffic)
+            ports[name] = await wire.lay(port)
+            self._stack.callback(wire.remove)
+            self._victims.append(Victim.connection(name, wire, [name]))
+        return ports
 
     def _processes(self) -> dict[str, list[str]]:
         """One for each node or, on a large site, a few for each program."""
@@ -124,16 +137,45 @@ class _Run:
             if time.monotonic() > deadline:
                 raise CheckFailed(f"{failure} within {_START_S} seconds; see {self._out / 'logs'}")
 
+    async def _play_with_chaos(self, info: RunInfo) -> None:
+        scenario, seed = self._scenario, self._options.chaos_seed or 0
+        self._chaos.plan = random_blows(seed, scenario, self._victims)
+        faults = [blow.fault for blow in self._chaos.plan]
+        await self._play()
+        update = {"chaos_seed": seed, "faults": faults, "calm": simulated_totals(scenario)}
+        write_info(self._out, info.model_copy(update=update))
+
+        # The last bills may still be on their way.
+        deadline = time.monotonic() + 5 * scenario.site.timing.answer_s
+        while broken := broken_promises_of_run(self._out, self._fleet, scenario, faults):
+            if time.monotonic() > deadline:
+                raise CheckFailed(f"{len(broken)} promises were broken; the first: {broken[0]}")
+            await asyncio.sleep(0.2)
+        self._watcher.note(f"Chaos: {len(faults)} faults broke no promise.")
+
     async def _play(self) -> None:
         scenario, finished = self._scenario, None
         for now, power_w in scenario.ticks():
+            await self._mend(now)
             await self._bench.tick(now, self._moments(now, power_w), patience_s=scenario.site.timing.answer_s)
+            if self._chaos.after_tick():
+                await self._bench.until(self._has_felt_the_faults, scenario.site.timing.answer_s)
             # A slot is shown one tick after its end, when its meters have been settled.
             if finished:
                 self._watcher.slot_done(finished)
             if finished := self._twins.advance(now, power_w, self._bench.commands):
                 append_physics(self._out, finished)
             self._check_children(survivable=True)
+
+    async def _mend(self, now: float) -> None:
+        """A tick stands for minutes, so whatever comes back has time to connect before the next one."""
+        self._chaos.before_tick(now)
+        if any(blow.until == now for blow in self._chaos.plan):
+            well = self._hosts.keys() - self._chaos.affected
+            await self._wait(lambda: all(map(self._bench.is_online, well)), "not every node came back")
+
+    def _has_felt_the_faults(self) -> bool:
+        return not any(map(self._bench.is_online, self._chaos.affected))
 
     def _moments(self, now: float, power_w: Floats) -> dict[str, Moment]:
         readings = self._twins.market.sense(power_w, self._bench.commands)

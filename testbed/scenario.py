@@ -80,10 +80,11 @@ def load_scenario(
     tick_minutes: float = 5,
     controller: str | None = None,
     foresight: bool = False,
+    patience_s: float = 8,
 ) -> Scenario:
     site = read_toml(path, Site)
     site = site.replace(
-        timing=_simulated_timing(site, tick_minutes),
+        timing=_simulated_timing(site, tick_minutes, patience_s),
         control=site.control.replace(controller=controller or site.control.controller),
     )
     try:
@@ -100,7 +101,7 @@ def load_scenario(
     return Scenario(site, path.parent, demand, read_price_files(site, path.parent), first, end, foresight)
 
 
-def _simulated_timing(site: Site, tick_minutes: float) -> Timing:
+def _simulated_timing(site: Site, tick_minutes: float, patience_s: float) -> Timing:
     """Ticks are long, and deadlines, which still run on real time, leave room for a busy machine."""
     slot_s = site.timing.slot_s
     tick_s = min(round(60 * tick_minutes), slot_s)
@@ -110,7 +111,7 @@ def _simulated_timing(site: Site, tick_minutes: float) -> Timing:
         slot_minutes=site.timing.slot_minutes,
         tick_seconds=tick_s,
         lead_seconds=max(1, round(site.timing.lead_s / tick_s)) * tick_s,
-        answer_seconds=site.timing.answer_seconds or 8 + len(site.customers) / 20,
+        answer_seconds=site.timing.answer_seconds or patience_s + len(site.customers) / 20,
     )
 
 

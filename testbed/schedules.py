@@ -84,7 +84,8 @@ class Schedule:
         targets = list(network.houses) if kind == "lying" else [PCC, *network.hosts]
         if kind in ("loss", "delay", "duplication", "partition"):
             targets.append(_NETWORK)
-        return Fault(time=time, until=until, kind=kind, target=chance.choice(targets))
+        target = chance.choice(targets)
+        return Fault(time=time, until=until, kind=kind, target=target, nodes=[PCC if target == _NETWORK else target])
 
     def _begin(self, fault: Fault) -> None:
         if fault.kind == "crash":

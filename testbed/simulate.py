@@ -15,7 +15,7 @@ from gridpact.home.span import Span
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_centrally, runnable
 from gridpact.market.contracts import Contract
-from gridpact.market.settlement import Energy, write_bills
+from gridpact.market.settlement import Energy, Statement, write_bills
 from gridpact.node.store import open_store
 from gridpact.protocol.cycle import by_party, committed
 from gridpact.protocol.follower import surround_aim
@@ -27,8 +27,7 @@ from gridpact.protocol.signing import Identity
 from gridpact.protocol.trading import position, write_offer
 from gridpact.site import PCC
 from gridpact.units import Floats
-from testbed.results import RunInfo, append_physics, write_info
-from testbed.run import Watcher
+from testbed.results import Calm, RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
 from testbed.world import Twins
 
@@ -60,6 +59,17 @@ def simulated_cases(scenario: Scenario) -> list[Case]:
     for now, power_w in scenario.ticks():
         twins.advance(now, power_w, community.tick(now, power_w, []))
     return cases
+
+
+def simulated_totals(scenario: Scenario) -> Calm:
+    twins, total = Twins(scenario), Statement()
+    community = _Community(scenario, twins)
+    for now, power_w in scenario.ticks():
+        entries: list[Entry] = []
+        twins.advance(now, power_w, community.tick(now, power_w, entries))
+        for bill in (bill for entry in entries if isinstance(entry, Settled) for bill in entry.bills):
+            total.add(bill)
+    return Calm(traded_wh=total.sold_wh, saving=total.saving)
 
 
 class _Oracle:

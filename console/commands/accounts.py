@@ -1,9 +1,10 @@
 """Commands that read a ledger."""
 
 import sys
+from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 from console.options import From, Json, Run, Until, period
 from console.screen import local, say, show_json, show_table
@@ -65,3 +66,15 @@ def bill(
             show_table((f"{name} {names[name]}".strip(), site.currency), rows)
             if unread := len(summary.slots) - summary.metered_slots[name]:
                 say(f"{unread} of {len(summary.slots)} slots wait for this customer's meter or for a price.")
+
+
+def backup(
+    source: Annotated[Path, Argument(metavar="RUN", help="A run folder, a ledger or a node's store.")],
+    copy: Annotated[Path, Argument(metavar="COPY", help="A new file.")],
+) -> None:
+    """Copy a ledger or a store whole, even while its node is running."""
+    from gridpact.ledger import open_ledger
+
+    with open_ledger(source) as ledger:
+        entries = ledger.copy_to(copy)
+    say(f"Wrote {copy}, with {entries} entries.")

@@ -8,8 +8,8 @@ from typer import Option
 
 from console.commands.accounts import report
 from console.options import Controller, Foresight, Json, Out, SiteFile, Slots, Start, TickMinutes
-from console.screen import say
-from gridpact.errors import InputError
+from console.screen import err, say, show_json
+from gridpact.errors import CheckFailed, InputError
 
 BrokerKind = Annotated[
     Literal["mosquitto", "embedded"] | None,
@@ -39,6 +39,9 @@ def testbed(
     broker: BrokerKind = None,
     broker_url: Annotated[str | None, Option(metavar="URL", help="Use a broker that is already running.")] = None,
     allow_plain: Annotated[bool, Option("--allow-plain", help="Accept mqtt:// beyond loopback.")] = False,
+    chaos: Annotated[
+        int | None, Option(metavar="SEED", help="Kill and cut off nodes and the broker, then check the promises.")
+    ] = None,
     controller: Controller = None,
     foresight: Foresight = False,
     tick_minutes: TickMinutes = 5,
@@ -53,13 +56,22 @@ def testbed(
 
     if broker and broker_url:
         raise InputError("--broker starts a broker and --broker-url uses a running one; give only one of them")
+    if chaos is not None and broker_url:
+        raise InputError("--chaos kills only a broker that the testbed started; leave out --broker-url")
     settings = {"url": broker_url, "allow_plain": allow_plain}
     external = parse(Broker, settings, source="--broker-url") if broker_url else None
     scenario = load_scenario(
-        site, slots=slots, start=start, tick_minutes=tick_minutes, controller=controller, foresight=foresight
+        site,
+        slots=slots,
+        start=start,
+        tick_minutes=tick_minutes,
+        controller=controller,
+        foresight=foresight,
+        # Under chaos many deadlines run out, and each does so on real time.
+        patience_s=8 if chaos is None else 3,
     )
     with watching(scenario, out, quiet=as_json) as watcher:
-        run_testbed(scenario, out, Options(broker, external), watcher)
+        run_testbed(scenario, out, Options(broker, external, chaos), watcher)
     if as_json:
         report(out, as_json=True)
 
@@ -85,3 +97,32 @@ def simulate(
     with watching(scenario, out, quiet=True) as watcher:
         direct.simulate(scenario, out, watcher)
     report(out, as_json=as_json)
+
+
+def faults(
+    schedules: Annotated[int, Option(min=1, max=10**7, help="How many schedules to run.")] = 300,
+    seed: Annotated[int, Option(help="The first schedule's seed; the others count up from it.")] = 0,
+    as_json: Json = False,
+) -> None:
+    """Drive the state machines through seeded faults, and check the promises after each schedule."""
+    from multiprocessing import Pool
+
+    from rich.progress import track
+
+    from testbed.processes import cores
+    from testbed.schedules import run_schedule
+
+    seeds = range(seed, seed + schedules)
+    with Pool(min(cores(), schedules)) as pool:
+        results = pool.imap(run_schedule, seeds, chunksize=4)
+        shown = track(results, "Schedules", schedules, console=err, transient=True, disable=not err.is_terminal)
+        failures = {each: broken for each, broken in zip(seeds, shown, strict=True) if broken}
+
+    if as_json:
+        show_json({"schedules": schedules, "broken": failures})
+    else:
+        for each, broken in failures.items():
+            say(f"Seed {each}: {broken[0]}")
+        say(f"{schedules - len(failures)} of {schedules} schedules kept every promise.")
+    if failures:
+        raise CheckFailed(f"repeat the first failure with: gridpact faults --schedules 1 --seed {min(failures)}")

@@ -46,6 +46,7 @@ class Round:
 class Cleared:
     contracts: list[Contract]
     alpha: float  # below the case's where the discount budget binds
+    tangents: list[float]  # under rule `paper`, each party's expense where its logarithm was linearised
 
 
 T = TypeVar("T")
@@ -56,7 +57,8 @@ Observer: TypeAlias = Callable[[Progress], None]
 def negotiate(case: Case, method: Method, observe: Observer = lambda _: None) -> Talk[Cleared]:
     def clear_at(alpha: float) -> Talk[Cleared]:
         book = Book.of(case.model_copy(update={"alpha": alpha}))
-        return Cleared(write_contracts(book, (yield from _allocate(book, method, observe))), alpha)
+        allocation, expense = yield from _allocate(book, method, observe)
+        return Cleared(write_contracts(book, allocation), alpha, expense.tolist() if case.rule == "paper" else [])
 
     cleared = yield from clear_at(case.alpha)
     if case.discount_budget is None:
@@ -113,7 +115,7 @@ def _discounts(cleared: Cleared) -> int:
     return sum(contract.energy_wh * contract.discount_micro for contract in cleared.contracts)
 
 
-def _allocate(book: Book, method: Method, observe: Observer) -> Talk[Floats]:
+def _allocate(book: Book, method: Method, observe: Observer) -> Talk[tuple[Floats, Floats]]:
     if book.case.rule == "paper" and (cause := book.without_logarithm()):
         raise InputError(f'rule "paper" needs positive revenues and expenses, but {cause}; use rule "split"')
     expense = _first_expenses(book)
@@ -129,13 +131,13 @@ def _allocate(book: Book, method: Method, observe: Observer) -> Talk[Floats]:
         allocation, solved = yield from solve(_ROUNDS_PER_TANGENT)
         reached = _expenses(book, allocation)
         if solved and np.allclose(reached, expense, rtol=1e-4, atol=0):
-            return allocation
+            return allocation, expense
         expense = reached
 
     allocation, solved = yield from solve(MOST_ROUNDS)
     if not solved:
         raise SolverError(f"ADMM did not converge in {MOST_ROUNDS} rounds")
-    return allocation
+    return allocation, expense
 
 
 def _first_expenses(book: Book) -> Floats:

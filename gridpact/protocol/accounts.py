@@ -1,10 +1,12 @@
 """Settlement at the PCC. Each meter is billed when it reports, and waits for no other."""
 
+from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 
 from gridpact.errors import PeerError
 from gridpact.market.contracts import Contract
-from gridpact.market.settlement import Energy, Prices, write_bills
+from gridpact.market.settlement import Bill, Energy, Prices, write_bills
 from gridpact.protocol.courier import Courier
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, Metered, Receipt
@@ -15,6 +17,7 @@ from gridpact.units import iso
 
 # Readings that arrive within this time of each other share one ledger entry.
 _BATCH_S = 1.0
+MOST_UNMETERED_SLOTS = 100
 
 
 @dataclass
@@ -30,6 +33,13 @@ class Accounts:
         self._read_until = dict(next(iter(context.recall(MetersState)), MetersState()).read_until)
         self._unsettled = {record.slot: record for record in context.recall(Unsettled)}
         self._batches: dict[int, _Batch] = {}
+
+    @property
+    def behind(self) -> set[str]:
+        """Those who may not trade until they catch up, since each trade would be one more record to hold."""
+        owed = Counter(name for record in self._unsettled.values() for name in _unmetered(record))
+        backed_up = {name for name in self._courier.waiting_for if self._courier.is_backed_up(name)}
+        return backed_up | {name for name, slots in owed.items() if slots >= MOST_UNMETERED_SLOTS}
 
     def expect(self, slot: int, contracts: list[Contract], prices: dict[str, Prices]) -> None:
         """Hold a slot's contracts, and the prices that they were made against, until the meters report."""
@@ -52,6 +62,8 @@ class Accounts:
             self.setup.connection_w(sender), context.timing.slot_s
         ):
             raise PeerError("beyond rated power")
+        if self._courier.is_backed_up(sender):
+            raise PeerError("backlog", "its earlier bills have no receipts")
         if any(sender in batch.energy for batch in self._batches.values()):
             raise PeerError("duplicate")
 
@@ -80,19 +92,28 @@ class Accounts:
 
     def _settle(self, slot: int, batch: _Batch) -> None:
         record = self._unsettled.pop(slot, None) or Unsettled(slot=slot)
-        prices, metered = self.setup.prices(slot) | record.prices, record.metered | batch.energy
-        due = {*record.unpriced, *batch.energy}
-        unpriced = sorted(due - prices.keys())
-        if unpriced:
-            self._context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
-
-        bills = write_bills(record.contracts, metered, prices, newly_read=due & prices.keys())
+        bills, remaining = settle(record, self.setup.prices(slot), batch.energy)
         self._context.effects.entries.append(Settled(slot=slot, readings=batch.payloads, bills=bills))
         for bill in bills:
             self._courier.deliver(bill.customer, Billed(slot=slot, bill=bill))
 
-        if unpriced or any(c.seller not in metered or c.buyer not in metered for c in record.contracts):
-            remaining = record.model_copy(update={"metered": metered, "unpriced": unpriced})
-            self._unsettled[slot] = self._context.keep(remaining)
-        else:
+        if not remaining:
             self._context.forget(record)
+            return
+        self._unsettled[slot] = self._context.keep(remaining)
+        if remaining.unpriced:
+            self._context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
+
+
+def settle(
+    record: Unsettled, prices: Mapping[str, Prices], energy: Mapping[str, Energy]
+) -> tuple[list[Bill], Unsettled | None]:
+    """Bill some new readings of a slot. Return the bills, and what must still be held, if anything."""
+    prices, metered, due = {**prices, **record.prices}, {**record.metered, **energy}, {*record.unpriced, *energy}
+    bills = write_bills(record.contracts, metered, prices, newly_read=due & prices.keys())
+    remaining = record.model_copy(update={"metered": metered, "unpriced": sorted(due - prices.keys())})
+    return bills, remaining if remaining.unpriced or _unmetered(remaining) else None
+
+
+def _unmetered(record: Unsettled) -> set[str]:
+    return {name for contract in record.contracts for name in (contract.seller, contract.buyer)} - record.metered.keys()

@@ -8,12 +8,15 @@ from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Notice, Receipt
 from gridpact.protocol.records import SequenceState, Undelivered
 
+MOST_UNDELIVERED = 200
+
 
 class Courier:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._sequence = next(iter(context.recall(SequenceState)), SequenceState()).last
         self._queues: dict[str, deque[Undelivered]] = defaultdict(deque)
+        self._tried_at: dict[str, float] = defaultdict(float)
         for record in context.recall(Undelivered):
             self._queues[record.to].append(record)
 
@@ -21,8 +24,17 @@ class Courier:
     def waiting_for(self) -> Iterable[str]:
         return self._queues.keys()
 
-    def resume(self) -> None:
-        for name in self._queues:
+    def expects_receipt(self, name: str) -> bool:
+        """Whether a notice went out so recently that its receipt may be on the way."""
+        context = self._context
+        return name in self._queues and context.now.monotonic < self._tried_at[name] + context.timing.answer_s / 2
+
+    def is_backed_up(self, name: str) -> bool:
+        return len(self._queues.get(name, ())) >= MOST_UNDELIVERED
+
+    def resume(self, names: Iterable[str]) -> None:
+        """Send at once what is waiting for nodes that have just come within reach."""
+        for name in sorted(self._queues.keys() & names):
             self._send_first(name)
 
     def deliver(self, to: str, notice: Notice) -> None:
@@ -49,4 +61,7 @@ class Courier:
     def _send_first(self, name: str) -> None:
         queue = self._queues[name]
         first = queue[0]
-        self._context.insist(name, first.notice, while_=lambda: bool(queue) and queue[0] is first)
+        now = self._tried_at[name] = self._context.now.monotonic
+        self._context.insist(
+            name, first.notice, while_=lambda: bool(queue) and queue[0] is first and self._tried_at[name] == now
+        )

@@ -34,9 +34,17 @@ class Agreement:
 
 
 class Cycle:
-    def __init__(self, context: Context, setup: Setup, controller: Controller, state: CycleState, slot: int) -> None:
+    def __init__(
+        self,
+        context: Context,
+        setup: Setup,
+        controller: Controller,
+        state: CycleState,
+        slot: int,
+        behind: Iterable[str],
+    ) -> None:
         self._context, self._setup, self._controller = context, setup, controller
-        self.slot, self.state = slot, state
+        self.slot, self.state, self._behind = slot, state, sorted(behind)
         self._negotiate_until = 0.0
         self.phase = "offers"
 
@@ -44,11 +52,12 @@ class Cycle:
         """Clear the slot. Whoever fails to answer is left out, and the rest clear again."""
         prices = self._setup.prices(self.slot)
         left_out = {name: "no price for this slot" for name in self._setup.members if name not in prices}
+        left_out |= dict.fromkeys(self._behind, "owes meter readings or receipts")
         wants_day_ahead = self._setup.site.control.wants_day_ahead
         opens = {
             name: Open(slot=self.slot, prices=prices[name], wants_day_ahead=wants_day_ahead)
             for name in self._setup.members
-            if name in prices
+            if name not in left_out
         }
 
         answers: Answers = yield Ask(opens, lambda name, reply: self._check_offer(name, reply, prices[name]))
@@ -79,7 +88,6 @@ class Cycle:
                 slot=self.slot,
                 attempt=attempt,
                 offers=[payloads[name].decode() for name in sorted(offers)],
-                left_out=left_out,
                 case=plan.case,
                 broken_limits=plan.broken_limits,
             )
@@ -89,7 +97,7 @@ class Cycle:
         entry, cleared = yield from self._clear(plan.case, attempt)
         self.phase = "signatures"
         contracts = yield from self._collect_signatures(cleared.contracts, attempt)
-        return Agreement(entry.model_copy(update={"contracts": contracts}), plan, offers)
+        return Agreement(entry.model_copy(update={"contracts": contracts, "left_out": left_out}), plan, offers)
 
     def _clear(self, case: Case, attempt: int) -> Script[tuple[Committed, Cleared]]:
         context, method = self._context, self._setup.site.market.method
@@ -173,6 +181,7 @@ def committed(
         alpha=cleared.alpha,
         rounds=rounds,
         notes=notes,
+        tangents=cleared.tangents,
         contracts=[],
     )
 

@@ -68,7 +68,7 @@ class Pcc(Machine):
         return (
             self._conversation.is_running
             or self.dispatcher.is_busy
-            or any(name in online for name in self._courier.waiting_for)
+            or any(name in online and self._courier.expects_receipt(name) for name in self._courier.waiting_for)
         )
 
     @property
@@ -84,7 +84,10 @@ class Pcc(Machine):
         elif sender not in self.setup.site.customer or self._is_new:
             raise PeerError("stale")
         elif isinstance(body, Reading):
+            was_away = sender not in self.dispatcher.readings.fresh
             self.dispatcher.receive(sender, body)
+            if was_away:
+                self._courier.resume([sender])
         elif isinstance(body, Metered):
             self._accounts.receive(sender, body, payload)
         elif isinstance(body, Receipt):
@@ -95,7 +98,7 @@ class Pcc(Machine):
     def _on_tick(self, tick: Tick) -> None:
         context = self.context
         if self._is_new:
-            self._courier.resume()
+            self._courier.resume(self.setup.members)
         if self._is_reconfigured and not self._conversation.is_running:
             self._record_setup()
             self._accounts.bill_the_unpriced()
@@ -108,7 +111,7 @@ class Pcc(Machine):
             self._abandon(self.cycle)
         if self._should_open(coming):
             self._retry_at = context.now.monotonic + context.timing.answer_s
-            self.cycle = Cycle(context, self.setup, self._planner, self._state, coming)
+            self.cycle = Cycle(context, self.setup, self._planner, self._state, coming, self._accounts.behind)
             self._conversation.start(self._run(self.cycle))
 
     def _should_open(self, slot: int) -> bool:

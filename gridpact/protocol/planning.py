@@ -53,10 +53,11 @@ def plan_slot(site: Site, controller: Controller, offers: Mapping[str, Offer]) -
 
     selling, buying = set(sellers), set(buyers)
     listed = {(seller, buyer) for buyer in buyers for seller in nearest[homes.bus[buyer]]}
-    listed |= {(seller, buyer) for seller, buyer in supplies_w if seller in selling and buyer in buying}
     hours = site.timing.slot_s / HOUR_S
+    supplies_wh = {pair: round(power_w * hours) for pair, power_w in supplies_w.items()}
+    listed |= {(i, j) for (i, j), energy_wh in supplies_wh.items() if energy_wh and i in selling and j in buying}
     pairs = [
-        Pair(seller=names[i], buyer=names[j], target_kwh=round(supplies_w.get((i, j), 0) * hours) / WH_PER_KWH)
+        Pair(seller=names[i], buyer=names[j], target_kwh=supplies_wh.get((i, j), 0) / WH_PER_KWH)
         for i, j in sorted(listed)
     ]
 

@@ -37,7 +37,6 @@ class Planned(Body):
     kind: Literal["planned"] = "planned"
     attempt: int
     offers: list[str]
-    left_out: dict[str, str]  # and why
     case: Case
     broken_limits: list[str]
 
@@ -50,6 +49,8 @@ class Committed(Body):
     alpha: float
     rounds: int
     notes: list[str]  # where the clearing departed from the site's terms, and why
+    left_out: dict[str, str] = {}  # and why
+    tangents: list[float] = []  # under rule `paper`, the expense at which each party's logarithm was linearised
     contracts: list[SignedContract]
 
 

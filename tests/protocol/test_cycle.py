@@ -47,7 +47,7 @@ def test_a_silent_node_is_left_out_and_the_rest_clear_again(kind):
     net = network()
     silence(net, "far", kind)
     net.run(NOON)
-    assert entries(net, Planned)[-1].left_out == {"far": "silent"}
+    assert entries(net, Committed)[0].left_out == {"far": "silent"}
     assert energies_wh(contracts(entries(net, Committed)[0])) == {("sun", "near"): 2000}
 
 

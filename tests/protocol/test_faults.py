@@ -1,0 +1,56 @@
+"""Seeded schedules of faults, and that their judge can find fault."""
+
+from dataclasses import replace
+
+import pytest
+
+from gridpact.protocol.records import Committed, Notified, Settled
+from gridpact.site import PCC
+from testbed.promises import broken_promises
+from testbed.schedules import Schedule, run_schedule
+
+from helpers import HOUR, NOON, entries, gridpact_json, network
+
+
+@pytest.mark.parametrize("first", range(0, 200, 20))
+def test_no_schedule_breaks_a_promise(first):
+    assert {seed: broken for seed in range(first, first + 20) if (broken := run_schedule(seed))} == {}
+
+
+def test_a_seed_always_gives_the_same_run():
+    runs = Schedule(7), Schedule(7)
+    for run in runs:
+        run.run()
+    assert runs[0].network.hosts[PCC].entries == runs[1].network.hosts[PCC].entries != []
+
+
+def test_the_command_runs_more_schedules():
+    assert gridpact_json("faults", "--schedules", 8, "--seed", 1000) == {"schedules": 8, "broken": {}}
+
+
+def dearer(commit):
+    signed, *rest = commit.contracts
+    forged = replace(signed, contract=replace(signed.contract, price_micro=900_000))
+    return commit.model_copy(update={"contracts": [forged, *rest]})
+
+
+@pytest.mark.parametrize(
+    ("spoil", "verdict"),
+    [
+        (lambda ledger, store, commit, settled: ledger.append(commit), "two commits"),
+        (lambda ledger, store, commit, settled: ledger.append(settled), "billed twice"),
+        (lambda ledger, store, commit, settled: ledger.remove(settled), "is on 0 bills"),
+        (lambda ledger, store, commit, settled: ledger.remove(commit), "was not cleared"),
+        (lambda ledger, store, commit, settled: ledger.append(dearer(commit)), "did not sign"),
+        (lambda ledger, store, commit, settled: ledger.append(dearer(commit)), "worse than a tariff"),
+        (lambda ledger, store, commit, settled: store.pop(0), "contracts that are not the ledger's"),
+    ],
+)
+def test_the_judge_sees_each_broken_promise(spoil, verdict):
+    net = network()
+    net.run(NOON + HOUR + 30)
+    ledger, store, slots = net.hosts[PCC].entries, entries(net, Notified, "near"), range(NOON, NOON + HOUR, HOUR)
+    assert broken_promises(net.setup, ledger, {"near": store}, slots, []) == []
+
+    spoil(ledger, store, entries(net, Committed)[0], entries(net, Settled)[0])
+    assert any(verdict in text for text in broken_promises(net.setup, ledger, {"near": store}, slots, []))

@@ -1,0 +1,24 @@
+import json
+
+import pytest
+
+from helpers import gridpact, gridpact_json, needs_mosquitto, street, write_site
+
+
+@pytest.mark.parametrize(("broker", "seed"), [pytest.param("mosquitto", 1, marks=needs_mosquitto), ("embedded", 2)])
+def test_killing_and_cutting_off_real_processes_breaks_no_promise(testbed, tmp_path, broker, seed):
+    run, output = testbed(write_site(tmp_path, street()), "--slots", 8, "--chaos", seed, "--broker", broker)
+    assert "broke no promise" in output
+
+    report = gridpact_json("report", run)
+    assert {fault["kind"] for fault in report["faults"]} == {"killed", "cut off"}
+    assert {"pcc", "mqtt.broker"} <= {fault["target"] for fault in report["faults"]}
+    assert 0 < report["traded_kwh"] <= report["traded_kwh_without_faults"] == 40 and report["worse_off"] == 0
+    assert f"Chaos seed {seed}" in gridpact("report", run).stdout
+
+    keys = list(run.glob("fleet/**/*.key"))
+    assert len(keys) == 10 and {key.stat().st_mode & 0o777 for key in keys} == {0o600}
+    for name in "pcc", "sun", "near":
+        log = (run / "logs" / f"{name}.log").read_text()
+        assert [json.loads(line)["event"] for line in log.splitlines()][-1] == "stopped"
+        assert not any(key.read_text().splitlines()[1] in log for key in keys)
