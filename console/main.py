@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from console.commands import accounts, imports, market, research, running
+from console.commands import accounts, imports, market, replay, research, running, watching
 from console.screen import err, say
 from gridpact.errors import CheckFailed, InputError, SolverError
 
@@ -24,7 +24,11 @@ for command in (
     running.faults,
     accounts.report,
     accounts.bill,
+    accounts.export,
     accounts.backup,
+    watching.dashboard,
+    watching.status,
+    replay.replay,
     research.study,
     research.sweep,
 ):

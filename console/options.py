@@ -17,12 +17,13 @@ Start = Annotated[
 ]
 From = Annotated[str | None, Option("--from", metavar="ISO", help="The first date or time to include.")]
 Until = Annotated[str | None, Option("--until", metavar="ISO", help="The first date or time to leave out.")]
+AllowPlain = Annotated[bool, Option("--allow-plain", help="Accept mqtt:// beyond loopback.")]
 Controller = Annotated[str | None, Option(metavar="NAME", help="Use this controller in place of the site's.")]
 Foresight = Annotated[bool, Option("--foresight", help="Let every home see its future in place of forecasting it.")]
 TickMinutes = Annotated[float, Option(min=0, max=60, help="The step of the simulated grid and of the control loop.")]
 
 
-def period(since: str | None, until: str | None, zone: str) -> tuple[int, int]:
+def period(since: str | None, until: str | None, zone: str, *, first_flag: str = "--from") -> tuple[int, int]:
     from gridpact.inputs.columns import parse_time
     from gridpact.ledger import FAR_FUTURE
 
@@ -32,7 +33,7 @@ def period(since: str | None, until: str | None, zone: str) -> tuple[int, int]:
         except (ValueError, OverflowError):
             raise InputError(f'{flag} is "{text}"; write a date such as 2016-06-20 or 2016-06-20T12:00') from None
 
-    start, end = read("--from", since, 0), read("--until", until, FAR_FUTURE)
+    start, end = read(first_flag, since, 0), read("--until", until, FAR_FUTURE)
     if end <= start:
         raise InputError("--until is not after --from; it names the first moment to leave out")
     return start, end

@@ -1,5 +1,7 @@
 """A progress bar, and a line for each slot, while a site runs."""
 
+import threading
+import webbrowser
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -16,10 +18,16 @@ from testbed.scenario import Scenario
 class SlotLines:
     def __init__(self, scenario: Scenario, run: Path, bar: Progress, *, quiet: bool) -> None:
         self._zone, self._run, self._bar, self._quiet = scenario.site.timezone, run, bar, quiet
+        self.opens_browser = False
         self._task = bar.add_task("Slots", total=len(scenario.slots))
 
     def note(self, text: str) -> None:
         say(text, to=self._bar.console)
+
+    def dashboard_up(self, url: str) -> None:
+        self.note(f"Dashboard: {url}")
+        if self.opens_browser:
+            threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
     def slot_done(self, physics: SlotPhysics) -> None:
         self._bar.advance(self._task)
@@ -27,8 +35,8 @@ class SlotLines:
             return
 
         with open_ledger(self._run) as ledger:
-            outcomes = list(ledger.entries(Committed, start=physics.slot, end=physics.slot + 1))
-            failures = list(ledger.entries(Abandoned, start=physics.slot, end=physics.slot + 1))
+            outcomes = ledger.of_slot(physics.slot, Committed)
+            failures = ledger.of_slot(physics.slot, Abandoned)
         if outcomes:
             contracts = outcomes[0].contracts
             energy_wh = sum(signed.contract.energy_wh for signed in contracts)

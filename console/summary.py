@@ -4,10 +4,9 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from gridpact.errors import InputError
 from gridpact.ledger import FAR_FUTURE, Ledger
 from gridpact.market.settlement import Statement
-from gridpact.protocol.records import Abandoned, Committed, Configured, Settled
+from gridpact.protocol.records import Abandoned, Committed, Settled
 from gridpact.site import Site
 from testbed.results import GridState, RunInfo, read_info, read_physics
 
@@ -42,15 +41,8 @@ class Summary:
         return self.total("saving") - self.total("discount") + self.total("fees")
 
 
-def latest_site(ledger: Ledger) -> Site:
-    entries = list(ledger.entries(Configured))
-    if not entries:
-        raise InputError(f"{ledger.path}: names no site; give the PCC's ledger, from a run that has started")
-    return entries[-1].site
-
-
 def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> Summary:
-    summary = Summary(latest_site(ledger))
+    summary = Summary(ledger.configuration().site)
     summary.statements.update({name: Statement() for name in summary.site.customer})
 
     for entry in ledger.entries(Committed, Abandoned, Settled, start=start, end=end):
@@ -87,3 +79,8 @@ def _add_physics(summary: Summary, run: Path, start: int, end: int) -> None:
             summary.market = (summary.market or GridState()).then(physics.market)
             summary.baseline = (summary.baseline or GridState()).then(physics.baseline)
             summary.baseline_bills.update(physics.baseline_bills)
+
+
+def simulated_losses(ledger: Ledger) -> dict[int, tuple[float, float]]:
+    slots = read_physics(ledger.path.parent) if ledger.path.name == "ledger.sqlite" else ()
+    return {each.slot: (each.market.loss_wh, each.baseline.loss_wh) for each in slots}

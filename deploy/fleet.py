@@ -16,7 +16,7 @@ from gridpact.node.config import Bench, Broker, CustomerConfig, NodeConfig, OwnT
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC, Customer, Site
 from gridpact.tariff import PriceFile, Rate, Schedule
-from pcc_node.config import CoordinatorConfig, Members, PccConfig
+from pcc_node.config import CoordinatorConfig, Dashboard, Members, PccConfig
 
 Program = Literal["pcc_node", "der_node", "load_node"]
 
@@ -60,6 +60,7 @@ class Placement:
     testbed: Bench | None = None
     trade_until: datetime | None = None
     keep_traces_days: float = 7
+    dashboard: Dashboard = field(default_factory=Dashboard)
     detours: Mapping[str, int] = field(default_factory=dict)  # loopback ports by which nodes reach the broker
 
     def broker_of(self, name: str) -> Broker:
@@ -103,6 +104,7 @@ def _config(site: Site, name: str, pcc_key: str, placement: Placement) -> NodeCo
             store=placement.ledger,
             trade_until=placement.trade_until,
             keep_traces_days=placement.keep_traces_days,
+            dashboard=placement.dashboard,
         )
     if name not in site.customer:
         return CoordinatorConfig(

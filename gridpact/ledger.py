@@ -11,7 +11,7 @@ from typing import Annotated, TypeVar
 from pydantic import Field, TypeAdapter, ValidationError
 
 from gridpact.errors import InputError
-from gridpact.protocol.records import Entry, Trace
+from gridpact.protocol.records import Configured, Entry, Trace
 from gridpact.units import iso
 
 APPLICATION_ID = 0x67706374
@@ -24,7 +24,9 @@ MIGRATIONS = [
         number INTEGER PRIMARY KEY, slot INTEGER NOT NULL, kind TEXT NOT NULL,
         body TEXT NOT NULL, hash TEXT NOT NULL, signature TEXT NOT NULL
     );
-    CREATE INDEX entries_by_slot ON entries (slot);
+    CREATE INDEX entries_by_slot ON entries (slot, kind);
+    CREATE INDEX configurations ON entries (number) WHERE kind = 'configured';
+    CREATE TABLE head (number INTEGER NOT NULL, slot INTEGER NOT NULL, signature TEXT NOT NULL);
     CREATE TABLE state (key TEXT PRIMARY KEY, body TEXT NOT NULL);
     CREATE TABLE traces (slot INTEGER NOT NULL, kind TEXT NOT NULL, body TEXT NOT NULL);
     CREATE INDEX traces_by_slot ON traces (slot);
@@ -59,6 +61,11 @@ def link_text(digest: str) -> bytes:
     return f"gridpact-ledger-1 {digest}".encode()
 
 
+def head_text(digest: str) -> bytes:
+    """What it signs for the newest entry alone, so that nobody else can cut the chain short."""
+    return f"gridpact-head-1 {digest}".encode()
+
+
 def schema_version(database: sqlite3.Connection, path: Path) -> int:
     """Return 0 for an empty file, and refuse one that this release must not touch."""
     version: int = database.execute("PRAGMA user_version").fetchone()[0]
@@ -88,11 +95,42 @@ class Ledger:
 
     def entries(self, *types: type[E], start: int = 0, end: int = FAR_FUTURE) -> Iterator[E]:
         by_kind = {each.model_fields["kind"].default: each for each in types}
-        for row in self.rows(list(by_kind), start, end):
-            try:
-                yield by_kind[row.kind].model_validate_json(row.body)  # type: ignore[misc]
-            except ValidationError:
-                raise damaged(self.path, f"entry {row.number}, for {iso(row.slot)}, cannot be read") from None
+        return (self._parse(row, by_kind[row.kind]) for row in self.rows(list(by_kind), start, end))
+
+    def all_rows(self) -> Iterator[Row]:
+        """Every row, whatever a damaged or altered one may hold."""
+        texts = ", ".join(f"CAST({column} AS BLOB)" for column in ("kind", "body", "hash", "signature"))
+        for number, slot, *blobs in self.database.execute(f"SELECT number, slot, {texts} FROM entries ORDER BY number"):
+            yield Row(number, slot, *(blob.decode(errors="replace") for blob in blobs))
+
+    def head(self) -> tuple[int, int, str]:
+        """The newest entry's number and slot, and its signature as the newest."""
+        return self.database.execute("SELECT * FROM head").fetchone() or (0, 0, "")
+
+    def slots(self, start: int = 0, end: int = FAR_FUTURE, *, newest: int = -1) -> dict[int, int]:
+        """Return the slots that had a market or bills, in order, each with the number of its last entry."""
+        query = """SELECT slot, max(number) FROM entries WHERE slot >= ? AND slot < ? AND kind != 'configured'
+                   GROUP BY slot ORDER BY slot DESC LIMIT ?"""
+        return dict(reversed(self.database.execute(query, (start, end, newest)).fetchall()))
+
+    def of_slot(self, slot: int, kind: type[E]) -> list[E]:
+        return list(self.entries(kind, start=slot, end=slot + 1))
+
+    def configuration(self, before_number: int = 2**62) -> Configured:
+        """The site and keys that were in force at an entry, by default the latest."""
+        query = "SELECT * FROM entries WHERE kind = 'configured' AND number < ? ORDER BY number DESC LIMIT 1"
+        if not (found := self.database.execute(query, (before_number,)).fetchone()):
+            raise InputError(f"{self.path}: names no site; give the PCC's ledger, from a run that has started")
+        return self._parse(Row(*found), Configured)
+
+    def configuration_number(self) -> int:
+        return self.database.execute("SELECT max(number) FROM entries WHERE kind = 'configured'").fetchone()[0] or 0
+
+    def _parse(self, row: Row, kind: type[E]) -> E:
+        try:
+            return kind.model_validate_json(row.body)  # type: ignore[return-value]
+        except ValidationError:
+            raise damaged(self.path, f"entry {row.number}, for {iso(row.slot)}, cannot be read") from None
 
     def traces(self, of: type[T], start: int = 0, end: int = FAR_FUTURE) -> Iterator[T]:
         query = "SELECT body FROM traces WHERE slot >= ? AND slot < ? AND kind = ? ORDER BY slot, rowid"
@@ -134,6 +172,8 @@ def open_ledger(path: Path) -> Iterator[Ledger]:
         with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
             if schema_version(database, path) == 0:
                 raise InputError(f"{path}: is empty; give a run folder or a ledger")
+            # One transaction, so that all that is read belongs to one moment.
+            database.execute("BEGIN")
             yield Ledger(database, path)
     except sqlite3.DatabaseError as error:
         raise damaged(path, error) from None

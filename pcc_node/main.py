@@ -1,6 +1,7 @@
 """Runs the market and the electrical loop for a site, and keeps its ledger."""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
 from gridpact.errors import InputError
@@ -13,6 +14,7 @@ from gridpact.protocol.coordinator import Coordinator
 from gridpact.protocol.pcc import Pcc
 from gridpact.protocol.records import State
 from pcc_node.config import CoordinatorConfig, PccConfig, Role
+from pcc_node.dashboard.server import serve_live
 from pcc_node.site_files import SiteFiles
 
 
@@ -39,7 +41,10 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
 
     store = stack.enter_context(open_store(folder / config.store, identity, keep_traces_days=config.keep_traces_days))
     clock = clock_for(config, files.setup.site.timing)
-    return Parts(config, folder, store, boot, clock, before_tick=files.refresh, services=[clock.run])
+    observers = [partial(serve_live, config.dashboard, folder / config.store)] if config.dashboard.enabled else []
+    return Parts(
+        config, folder, store, boot, clock, before_tick=files.refresh, services=[clock.run], observers=observers
+    )
 
 
 def _coordinator(config: CoordinatorConfig, folder: Path, stack: ExitStack) -> Parts:

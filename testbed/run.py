@@ -18,6 +18,7 @@ from gridpact.node import config
 from gridpact.node.mqtt import Link, tls_context
 from gridpact.site import PCC
 from gridpact.units import DAY_S, Floats
+from pcc_node.config import Dashboard
 from testbed.bench import Bench
 from testbed.brokers import Kind, choose_broker, start_broker
 from testbed.chaos import Chaos, Victim, random_blows
@@ -38,6 +39,8 @@ class Options:
     broker: Kind | None = None
     external: config.Broker | None = None
     chaos_seed: int | None = None
+    dashboard_port: int = 0
+    pause_s: float = 0  # before each tick, for someone who watches
 
 
 def run_testbed(scenario: Scenario, out: Path, options: Options, watcher: Watcher) -> None:
@@ -85,6 +88,7 @@ class _Run:
             testbed=config.Bench(port=bench_port, foresight=scenario.foresight),
             trade_until=datetime.fromtimestamp(scenario.end, UTC),
             keep_traces_days=(scenario.end - scenario.start) / DAY_S + 1,
+            dashboard=Dashboard(port=self._options.dashboard_port or free_port()),
             detours={} if self._options.chaos_seed is None else await self._lay_wires(port),
         )
         provision(self._fleet, scenario.folder, placement)
@@ -107,6 +111,7 @@ class _Run:
             self._victims.append(Victim.process(child, nodes))
         self._watcher.note(f"Nodes: {len(self._hosts)} in {len(self._processes())} processes")
         await self._wait(lambda: all(map(self._bench.is_online, self._hosts)), "not every node reached the broker")
+        self._watcher.dashboard_up(f"http://127.0.0.1:{placement.dashboard.port}")
 
     async def _lay_wires(self, port: int) -> dict[str, int]:
         ports = {}
@@ -157,6 +162,7 @@ class _Run:
         scenario, finished = self._scenario, None
         for now, power_w in scenario.ticks():
             await self._mend(now)
+            await asyncio.sleep(self._options.pause_s)
             await self._bench.tick(now, self._moments(now, power_w), patience_s=scenario.site.timing.answer_s)
             if self._chaos.after_tick():
                 await self._bench.until(self._has_felt_the_faults, scenario.site.timing.answer_s)

@@ -41,7 +41,7 @@ def simulate(scenario: Scenario, out: Path, watcher: Watcher) -> None:
     community = _Community(scenario, twins)
 
     with open_store(out / "ledger.sqlite", identity) as store:
-        entries: list[Entry] = [Configured(slot=scenario.start, site=site, keys={PCC: identity.key})]
+        entries: list[Entry] = [Configured(slot=scenario.start, site=site, keys={PCC: identity.key}, is_simulated=True)]
         for now, power_w in scenario.ticks():
             commands = community.tick(now, power_w, entries)
             if finished:

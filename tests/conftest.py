@@ -1,5 +1,9 @@
+import json
 import os
+import sys
+from types import SimpleNamespace
 
+import pytest
 from hypothesis import HealthCheck, settings
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -8,3 +12,31 @@ settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture
+def run(monkeypatch, capsys):
+    """Runs the `gridpact` command in this process."""
+    from console.main import main
+
+    def run(*arguments, expect=0):
+        monkeypatch.setattr(sys, "argv", ["gridpact", *map(str, arguments)])
+        with pytest.raises(SystemExit) as stop:
+            main()
+        out, err = capsys.readouterr()
+        assert stop.value.code == expect, out + err
+        return SimpleNamespace(out=out, err=err, json=json.loads(out) if out and "--json" in arguments else None)
+
+    return run
+
+
+@pytest.fixture
+def refused(run):
+    """Runs it on bad input, which must get exit 2 and one line."""
+
+    def refused(*arguments):
+        result = run(*arguments, expect=2)
+        assert (result.out, result.err.count("\n")) == ("", 1), result.err
+        return result.err
+
+    return refused

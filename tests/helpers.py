@@ -12,6 +12,8 @@ import tomli_w
 
 from broker.mosquitto import find_mosquitto
 from gridpact import Buyer, Case, Pair, Seller
+from gridpact.node.store import open_store
+from gridpact.protocol.machine import Effects
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC, Site
 from testbed.network import Network
@@ -87,8 +89,24 @@ def network(start=NOON - 600, powers=None, **changes):
     return Network(site, powers or constant, start)
 
 
+def traded(hours, **changes):
+    """The street after that many hours from noon have been cleared, delivered and settled."""
+    net = network(timing={"tick_seconds": 600}, **changes)
+    net.hosts[PCC].machine._trade_until = NOON + hours * HOUR
+    net.run(NOON + hours * HOUR + 30)
+    return net
+
+
 def entries(net, kind, node=PCC):
     return [entry for entry in net.hosts[node].entries if isinstance(entry, kind)]
+
+
+def save(net, path, node=PCC, stored=None):
+    """Write a node's entries, or others in their place, to a real file under its key."""
+    host = net.hosts[node]
+    with open_store(path, host.identity, keep_traces_days=400) as store:
+        store.apply(Effects(host.entries if stored is None else stored, traces=host.traces))
+    return path
 
 
 def body(packet):

@@ -1,27 +1,12 @@
 """Each mistake gets exit 2 and one line that names the file, the place and the fix."""
 
 import json
-import sys
 
 import pytest
 
-from console.main import main
 from testbed.processes import free_port
 
 from helpers import CASES, street, write_site
-
-
-@pytest.fixture
-def refused(monkeypatch, capsys):
-    def run(*arguments):
-        monkeypatch.setattr(sys, "argv", ["gridpact", *map(str, arguments)])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        out, err = capsys.readouterr()
-        assert (stop.value.code, out, err.count("\n")) == (2, "", 1), err
-        return err
-
-    return run
 
 
 def line(name, start, end, length_m=10):

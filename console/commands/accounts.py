@@ -1,28 +1,70 @@
 """Commands that read a ledger."""
 
 import sys
+from functools import cache
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Literal
 
 from typer import Argument, Option
 
 from console.options import From, Json, Run, Until, period
-from console.screen import local, say, show_json, show_table
+from console.screen import err, local, say, show_json, show_table
 from gridpact.errors import InputError
 
+if TYPE_CHECKING:
+    from gridpact.ledger import Ledger
 
-def report(run: Run, since: From = None, until: Until = None, as_json: Json = False) -> None:
+
+def report(
+    run: Run,
+    since: From = None,
+    until: Until = None,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Also write the report as one web page.")] = None,
+    as_json: Json = False,
+) -> None:
     """Say who traded what, what each side gained and what it cost the PCC."""
     from console.report import as_document, show_report
-    from console.summary import latest_site, summarise
+    from console.summary import summarise
     from gridpact.ledger import open_ledger
 
     with open_ledger(run) as ledger:
-        summary = summarise(ledger, *period(since, until, latest_site(ledger).timezone))
+        start, end = period(since, until, ledger.configuration().site.timezone)
+        summary = summarise(ledger, start, end)
+        if html:
+            _write_page(ledger, start, end, html)
     if as_json:
         show_json(as_document(summary))
     else:
         show_report(summary)
+
+
+def _write_page(ledger: "Ledger", start: int, end: int, path: Path) -> None:
+    from console.summary import simulated_losses
+    from gridpact.files import write_file
+    from pcc_node.dashboard.page import self_contained
+    from pcc_node.dashboard.views import Views
+
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--html is {path}; give a file name that ends in .html")
+    views = Views(ledger.path, cache(lambda: simulated_losses(ledger)))
+    write_file(path, self_contained(views, start, end, list(ledger.slots(start, end))))
+    say(f"Wrote {path}.", to=err)
+
+
+def export(
+    run: Run,
+    table: Annotated[Literal["contracts", "bills", "readings"], Argument(help="What to export.")],
+    since: From = None,
+    until: Until = None,
+) -> None:
+    """Print a ledger's contracts, bills or meter readings as CSV, slot by slot and with exact amounts."""
+    from console.exports import TABLES
+    from console.spreadsheet import write_csv
+    from gridpact.ledger import open_ledger
+
+    headers, rows = TABLES[table]
+    with open_ledger(run) as ledger:
+        write_csv(sys.stdout, headers, rows(ledger, *period(since, until, ledger.configuration().site.timezone)))
 
 
 def bill(
@@ -35,12 +77,12 @@ def bill(
 ) -> None:
     """Give each customer a statement for a period."""
     from console.spreadsheet import write_csv
-    from console.statements import LINES, shown, statement_lines
-    from console.summary import latest_site, summarise
+    from console.summary import summarise
     from gridpact.ledger import open_ledger
+    from gridpact.statements import LINES, shown, statement_lines
 
     with open_ledger(run) as ledger:
-        site = latest_site(ledger)
+        site = ledger.configuration().site
         summary = summarise(ledger, *period(since, until, site.timezone))
     if customer is not None and customer not in summary.statements:
         raise InputError(f'{run}: has no customer "{customer}"; gridpact report lists them')

@@ -7,7 +7,8 @@ from typing import Annotated, Literal
 from typer import Option
 
 from console.commands.accounts import report
-from console.options import Controller, Foresight, Json, Out, SiteFile, Slots, Start, TickMinutes
+from console.commands.watching import dashboard
+from console.options import AllowPlain, Controller, Foresight, Json, Out, SiteFile, Slots, Start, TickMinutes
 from console.screen import err, say, show_json
 from gridpact.errors import CheckFailed, InputError
 
@@ -17,18 +18,24 @@ BrokerKind = Annotated[
 ]
 
 
+Watch = Annotated[bool, Option("--watch", help="Open the live dashboard, and keep it up after the run.")]
+_WATCHED_TICK_S = 0.2
+
+
 def demo(
     out: Annotated[Path | None, Option(metavar="DIR", help="Keep the run in this new folder.")] = None,
     broker: BrokerKind = None,
+    watch: Watch = False,
 ) -> None:
     """Run a summer day of a SimBench feeder on the testbed, and report on it."""
     from testbed.scenario import example
 
     with tempfile.TemporaryDirectory(prefix="gridpact-") as scratch:
         run = out or Path(scratch)
-        testbed(example("rural1"), out=run, broker=broker)
-        say()
-        report(run)
+        testbed(example("rural1"), out=run, broker=broker, watch=watch)
+        if not watch:
+            say()
+            report(run)
 
 
 def testbed(
@@ -38,19 +45,21 @@ def testbed(
     start: Start = None,
     broker: BrokerKind = None,
     broker_url: Annotated[str | None, Option(metavar="URL", help="Use a broker that is already running.")] = None,
-    allow_plain: Annotated[bool, Option("--allow-plain", help="Accept mqtt:// beyond loopback.")] = False,
+    allow_plain: AllowPlain = False,
     chaos: Annotated[
         int | None, Option(metavar="SEED", help="Kill and cut off nodes and the broker, then check the promises.")
     ] = None,
     controller: Controller = None,
     foresight: Foresight = False,
     tick_minutes: TickMinutes = 5,
+    watch: Watch = False,
     as_json: Json = False,
 ) -> None:
     """Run a broker and one process for each node, on simulated time."""
     from console.progress import watching
     from gridpact.node.config import Broker
     from gridpact.schema import parse
+    from testbed.processes import free_port
     from testbed.run import Options, run_testbed
     from testbed.scenario import load_scenario
 
@@ -71,9 +80,12 @@ def testbed(
         patience_s=8 if chaos is None else 3,
     )
     with watching(scenario, out, quiet=as_json) as watcher:
-        run_testbed(scenario, out, Options(broker, external, chaos), watcher)
-    if as_json:
-        report(out, as_json=True)
+        watcher.opens_browser, port = watch, free_port()
+        run_testbed(scenario, out, Options(broker, external, chaos, port, _WATCHED_TICK_S * watch), watcher)
+    if as_json or watch:
+        report(out, as_json=as_json)
+    if watch and not as_json:
+        dashboard(out, port)
 
 
 def simulate(

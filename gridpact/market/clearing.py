@@ -95,6 +95,12 @@ def clear_centrally(case: Case) -> Cleared:
     raise AssertionError("central clearing asks nobody")
 
 
+def clear_at_tangents(case: Case, tangents: list[float]) -> list[Contract]:
+    """Rule `paper` may have several stationary points, but its tangents say which one a clearing reached."""
+    book = Book.of(case)
+    return write_contracts(book, solve_block(book, best_margin=book.best_margin, expense=np.array(tangents)))
+
+
 def runnable(case: Case) -> tuple[Case, list[str]]:
     """A running site does not stop where rule `paper` is undefined. It uses `split`, and notes why."""
     if case.rule == "paper" and (cause := Book.of(case).without_logarithm()):

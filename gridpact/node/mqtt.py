@@ -73,6 +73,10 @@ class Link:
             self._topics = topics
             self._has_work.set()
 
+    @property
+    def backlog(self) -> int:
+        return len(self._outbox)
+
     async def probe(self) -> None:
         """Connect once, or raise `InputError`."""
         try:
@@ -138,7 +142,8 @@ class Link:
             password=address.password and unquote(address.password),
             tls_context=self._tls,
             keepalive=20,
-            timeout=_TIMEOUT_S,
+            # A connection that drops before it is accepted shows only as this running out.
+            timeout=min(_TIMEOUT_S, max(2, 4 * self._longest_pause_s)),
             queue_type=Handover,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
             logger=_QUIET,

@@ -34,6 +34,8 @@ class Parts:
     before_tick: Callable[[Machine, Log], None] = lambda machine, log: None
     # These run beside the node, which ends when any of them does.
     services: Sequence[Callable[[], Coroutine[None, None, None]]] = ()
+    # Like services, but they look at the running node.
+    observers: Sequence[Callable[["Runner"], Coroutine[None, None, None]]] = ()
 
 
 class Runner:
@@ -52,9 +54,11 @@ class Runner:
         self._crash: asyncio.Future[None] = self._loop.create_future()
         self._alarm: asyncio.TimerHandle | None = None
         self._is_running = False
+        self.ticked_at = time.monotonic()
 
     async def run(self, stop: asyncio.Event) -> None:
         work = [stop.wait(), self.link.run(), self._tick(), *(service() for service in self._parts.services)]
+        work += [observer(self) for observer in self._parts.observers]
         tasks: list[asyncio.Future[Any]] = [asyncio.ensure_future(each) for each in work]
         self.log.info("started", f"joining the site {self._parts.config.site}")
         try:
@@ -71,7 +75,7 @@ class Runner:
         parts = self._parts
         while True:
             await parts.clock.next_tick()
-            self._is_running = True
+            self._is_running, self.ticked_at = True, time.monotonic()
             if not self.machine:
                 self._restart()
             if self.machine:

@@ -10,7 +10,7 @@ from typing import Annotated
 from pydantic import Field, TypeAdapter, ValidationError
 
 from gridpact.errors import InputError
-from gridpact.ledger import APPLICATION_ID, MIGRATIONS, chain_hash, damaged, link_text, schema_version
+from gridpact.ledger import APPLICATION_ID, MIGRATIONS, chain_hash, damaged, head_text, link_text, schema_version
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import State
 from gridpact.protocol.signing import Identity
@@ -60,6 +60,9 @@ class Store:
             digest = chain_hash(digest, *row)
             signature = self._identity.sign(link_text(digest))
             self._database.execute("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)", (*row, digest, signature))
+
+        head = number, effects.entries[-1].slot, self._identity.sign(head_text(digest))
+        self._database.execute("REPLACE INTO head (rowid, number, slot, signature) VALUES (1, ?, ?, ?)", head)
 
     def _trace(self, effects: Effects) -> None:
         for trace in effects.traces:

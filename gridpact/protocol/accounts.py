@@ -81,6 +81,10 @@ class Accounts:
             if self.setup.prices(record.slot).keys() & record.unpriced:
                 self._settle(record.slot, _Batch(0))
 
+    def close_batches(self) -> None:
+        for slot, batch in list(self._batches.items()):
+            self._close(slot, batch)
+
     def _close(self, slot: int, batch: _Batch) -> None:
         if self._batches.get(slot) is batch:
             del self._batches[slot]

@@ -19,6 +19,7 @@ from gridpact.protocol.planning import Plan, plan_slot
 from gridpact.protocol.records import Committed, CycleState, Planned
 from gridpact.protocol.setup import Setup
 from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.site import Site
 from gridpact.units import HOUR_S
 
 
@@ -60,7 +61,9 @@ class Cycle:
             if name not in left_out
         }
 
-        answers: Answers = yield Ask(opens, lambda name, reply: self._check_offer(name, reply, prices[name]))
+        answers: Answers = yield Ask(
+            opens, lambda name, reply: check_offer(self._setup.site, name, reply, prices[name])
+        )
         left_out |= answers.missing
         self._negotiate_until = self._context.now.monotonic + self._context.timing.negotiation_s
 
@@ -148,20 +151,21 @@ class Cycle:
         signatures = {name: iter(reply.signatures) for name, reply in answers.replies.items()}
         return [SignedContract(c, next(signatures[c.seller]), next(signatures[c.buyer])) for c in contracts]
 
-    def _check_offer(self, name: str, offer: Reply, prices: Prices) -> None:
-        if not isinstance(offer, Offer) or (offer.surplus_wh and offer.demand_wh):
-            raise PeerError("bad offer")
-        if offer.prices != prices:
-            raise PeerError("bad offer", "its prices are not those of its tariff")
 
-        limit_w, battery = self._setup.connection_w(name), self._setup.site.customer[name].battery
-        if (
-            max(offer.surplus_wh, offer.demand_wh) > limit_w * self._context.timing.slot_s / HOUR_S
-            or not offer.span.is_within(limit_w)
-            or max(map(abs, offer.day_ahead_w), default=0) > limit_w
-            or offer.stored_wh + offer.room_wh > (battery.capacity_wh + 1 if battery else 0)
-        ):
-            raise PeerError("beyond rated power")
+def check_offer(site: Site, name: str, offer: Reply, prices: Prices) -> None:
+    if not isinstance(offer, Offer) or (offer.surplus_wh and offer.demand_wh):
+        raise PeerError("bad offer")
+    if offer.prices != prices:
+        raise PeerError("bad offer", "its prices are not those of its tariff")
+
+    limit_w, battery = 1000 * site.customer[name].connection_kw, site.customer[name].battery
+    if (
+        max(offer.surplus_wh, offer.demand_wh) > limit_w * site.timing.slot_s / HOUR_S
+        or not offer.span.is_within(limit_w)
+        or max(map(abs, offer.day_ahead_w), default=0) > limit_w
+        or offer.stored_wh + offer.room_wh > (battery.capacity_wh + 1 if battery else 0)
+    ):
+        raise PeerError("beyond rated power")
 
 
 def committed(

@@ -79,7 +79,7 @@ class Dispatcher:
             context.send(EVERYONE, Shaving(slot=slot, tick=tick, active=active, reactive=reactive))
         elif dispatch.shares is None:
             for name, watts, var in zip(readings, dispatch.active_w, dispatch.reactive_var, strict=True):
-                if self.setup.site.customer[name].is_controlled:
+                if (customer := self.setup.site.customer.get(name)) and customer.is_controlled:
                     setpoint = Setpoint(slot=slot, tick=tick, active_w=round(watts, 1), reactive_var=round(var, 1))
                     context.send(name, setpoint)
 

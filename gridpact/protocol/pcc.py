@@ -44,7 +44,8 @@ class Pcc(Machine):
         self.setup, self._trade_until = setup, trade_until
         self._state = next(iter(context.recall(CycleState)), CycleState())
         self._digest = next(iter(context.recall(ConfigurationState)), ConfigurationState()).digest
-        self._is_new = self._is_reconfigured = True
+        self._is_new = True
+        self._next_setup: Setup | None = setup
 
         self._courier = Courier(context)
         self._accounts = Accounts(context, setup, self._courier)
@@ -54,13 +55,12 @@ class Pcc(Machine):
         self.dispatcher = Dispatcher(context, setup, controller())
 
         self.cycle: Cycle | None = None  # until it is committed or abandoned
-        self._failure = ""
+        self.failure = ""  # why the last cycle gave no commit
         self._retry_at = 0.0
 
     def reconfigure(self, setup: Setup) -> None:
-        """Take new members, terms or prices. A cycle under way ends as it began."""
-        self.setup = self._accounts.setup = self.dispatcher.setup = setup
-        self._is_reconfigured = True
+        """Take new members, terms or prices at the next tick."""
+        self._next_setup = setup
 
     @property
     def is_busy(self) -> bool:
@@ -70,6 +70,13 @@ class Pcc(Machine):
             or self.dispatcher.is_busy
             or any(name in online and self._courier.expects_receipt(name) for name in self._courier.waiting_for)
         )
+
+    @property
+    def phase(self) -> str:
+        """Where the coming slot's cycle stands."""
+        if self.cycle and self._conversation.is_running:
+            return self.cycle.phase
+        return "committed" if self._state.committed_slot > self.context.slot else "waiting"
 
     @property
     def topics(self) -> frozenset[str]:
@@ -99,10 +106,8 @@ class Pcc(Machine):
         context = self.context
         if self._is_new:
             self._courier.resume(self.setup.members)
-        if self._is_reconfigured and not self._conversation.is_running:
-            self._record_setup()
-            self._accounts.bill_the_unpriced()
-            self._is_reconfigured = False
+        if self._next_setup:
+            self._adopt(self._next_setup)
         self._is_new = False
         self.dispatcher.on_tick()
 
@@ -126,11 +131,10 @@ class Pcc(Machine):
         return slot > self._state.committed_slot and (not self.cycle or context.now.monotonic >= self._retry_at)
 
     def _run(self, cycle: Cycle) -> Script[None]:
-        self._failure = ""
         try:
             agreement = yield from cycle.run()
         except NoMarket as error:
-            self._state, self._failure = cycle.state, str(error)
+            self._state, self.failure = cycle.state, str(error)
             self.context.warn("no market", f"no market for {iso(cycle.slot)}: {error}")
         else:
             self._state = cycle.state
@@ -139,7 +143,7 @@ class Pcc(Machine):
 
     def _commit(self, agreement: Agreement) -> None:
         context, entry, plan = self.context, agreement.entry, agreement.plan
-        self.cycle = None
+        self.cycle, self.failure = None, ""
         self._state = context.keep(self._state.model_copy(update={"committed_slot": entry.slot}))
         context.effects.entries.append(entry)
 
@@ -148,15 +152,10 @@ class Pcc(Machine):
         outlook = {context.slot: self.dispatcher.day_ahead.get(context.slot)}
         self.dispatcher.day_ahead = outlook | {entry.slot: day_ahead(agreement.offers.values())}
 
-        own: dict[str, list[SignedContract]] = {name: [] for name in agreement.offers}
-        for signed in entry.contracts:
-            own[signed.contract.seller].append(signed)
-            own[signed.contract.buyer].append(signed)
-
+        own = {name: list[SignedContract]() for name in agreement.offers} | entry.by_party
         target_wh, keys = plan.target_wh, self.setup.keys
         for name, contracts in own.items():
-            customer = self.setup.site.customer.get(name)
-            is_controlled = customer is not None and customer.is_controlled
+            is_controlled = self.setup.site.customer[name].is_controlled
             shares = None
             if is_controlled and plan.shares is not None:
                 loads = plan.shares[name].items()
@@ -172,16 +171,29 @@ class Pcc(Machine):
                 self._courier.deliver(name, commit)
 
     def _abandon(self, cycle: Cycle) -> None:
-        reason = self._failure or f"the slot began while the cycle was at its {cycle.phase}"
+        if self._conversation.is_running or not self.failure:
+            self.failure = f"the slot began while the cycle was at its {cycle.phase}"
+        reason = self.failure
         self._conversation.stop()
         self._state, self.cycle = cycle.state, None
         self.context.effects.entries.append(Abandoned(slot=cycle.slot, reason=reason))
         self.context.warn("abandoned", f"{iso(cycle.slot)} is on the tariffs: {reason}")
 
-    def _record_setup(self) -> None:
-        keys = self.setup.keys | {PCC: self.context.identity.key}
-        entry = Configured(slot=self.context.slot, site=self.setup.site, keys=dict(sorted(keys.items())))
+    def _adopt(self, setup: Setup) -> None:
+        """Every entry follows from the last `Configured` before it, so a cycle under way starts again."""
+        context = self.context
+        keys = dict(sorted((setup.keys | {PCC: context.identity.key}).items()))
+        entry = Configured(slot=context.slot, site=setup.site, keys=keys)
         digest = hashlib.sha256(entry.model_dump_json(exclude={"slot"}).encode()).hexdigest()
+
         if digest != self._digest:
-            self._digest = self.context.keep(ConfigurationState(digest=digest)).digest
-            self.context.effects.entries.append(entry)
+            self._accounts.close_batches()
+            self._digest = context.keep(ConfigurationState(digest=digest)).digest
+            context.effects.entries.append(entry)
+            if self.cycle and self._conversation.is_running:
+                self._conversation.stop()
+                self._state, self.cycle = self.cycle.state, None
+
+        self.setup = self._accounts.setup = self.dispatcher.setup = setup
+        self._next_setup = None
+        self._accounts.bill_the_unpriced()

@@ -29,6 +29,7 @@ class Configured(Body):
     kind: Literal["configured"] = "configured"
     site: Site
     keys: dict[str, str]
+    is_simulated: bool = False  # then nothing in the entries that follow was sent or signed by a customer
 
 
 class Planned(Body):
@@ -52,6 +53,14 @@ class Committed(Body):
     left_out: dict[str, str] = {}  # and why
     tangents: list[float] = []  # under rule `paper`, the expense at which each party's logarithm was linearised
     contracts: list[SignedContract]
+
+    @property
+    def by_party(self) -> dict[str, list[SignedContract]]:
+        own: dict[str, list[SignedContract]] = {}
+        for signed in self.contracts:
+            for name in signed.contract.seller, signed.contract.buyer:
+                own.setdefault(name, []).append(signed)
+        return own
 
 
 class Abandoned(Body):

@@ -16,6 +16,7 @@ from gridpact.node.customer import boot_member
 from gridpact.node.runner import Parts, Runner
 from gridpact.node.store import open_store
 from gridpact.site import PCC, Site
+from pcc_node.config import Dashboard
 from pcc_node.main import assemble
 from testbed.brokers import start_broker
 from testbed.processes import Children, free_port, is_listening
@@ -56,7 +57,7 @@ async def broker_for(folder, data):
     broker = (
         with_certificate(f"mqtts://127.0.0.1:{port}") if find_mosquitto() else Broker(url=f"mqtt://127.0.0.1:{port}")
     )
-    provision(fleet, folder, placement := Placement(broker))
+    provision(fleet, folder, placement := Placement(broker, dashboard=Dashboard(port=free_port())))
     with Children(folder / "logs") as children:
         child = start_broker(children, kind, fleet.broker, port)
         await until(lambda: is_listening(port))

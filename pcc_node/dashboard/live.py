@@ -1,0 +1,79 @@
+"""A snapshot of a running PCC, for the dashboard, for `gridpact status` and for monitoring."""
+
+import time
+from collections.abc import Iterator
+
+from prometheus_client import CollectorRegistry, generate_latest
+from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
+from prometheus_client.registry import Collector
+from pydantic import BaseModel
+
+from gridpact.node.runner import Runner
+from gridpact.protocol.pcc import Pcc
+
+_LATE_TICK_S = 60
+
+
+class Live(BaseModel):
+    problems: list[str]  # none, while the PCC is well
+    site: str = ""
+    timezone: str = "UTC"
+    time: float = 0
+    slot: int = 0
+    phase: str = "stopped"  # of the coming slot's cycle
+    coming_slot: int = 0
+    online: list[str] = []
+    stale: list[str] = []
+    powers: dict[str, tuple[float, float]] = {}  # W and var out of each customer that is online
+    dropped: dict[str, int] = {}
+
+
+def snapshot(runner: Runner) -> Live:
+    problems = [] if runner.link.is_online else ["there is no connection to the broker"]
+    if not isinstance(pcc := runner.machine, Pcc):
+        return Live(problems=[*problems, "the ledger cannot be written"])
+
+    context, site, fresh = pcc.context, pcc.setup.site, pcc.dispatcher.readings.fresh
+    if time.monotonic() - runner.ticked_at > _LATE_TICK_S + site.timing.tick_seconds:
+        problems.append("the control loop has stopped ticking")
+    if pcc.failure:
+        problems.append(f"the last market failed: {pcc.failure}")
+    return Live(
+        problems=problems,
+        site=site.name or site.id,
+        timezone=site.timezone,
+        time=context.now.time,
+        slot=context.slot,
+        phase=pcc.phase,
+        coming_slot=context.slot + site.timing.slot_s,
+        online=[name for name in pcc.setup.members if name in fresh],
+        stale=[name for name in pcc.setup.members if name not in fresh],
+        powers={name: (reading.active_w, reading.reactive_var) for name, reading in fresh.items()},
+        dropped=dict(pcc.dropped),
+    )
+
+
+class Metrics(Collector):
+    def __init__(self, live: Live, figures: dict[str, tuple[str, float]]) -> None:
+        """`figures` are further gauges by name, each with its description."""
+        self._live, self._figures = live, figures
+
+    def text(self) -> bytes:
+        registry = CollectorRegistry()
+        registry.register(self)
+        return generate_latest(registry)
+
+    def collect(self) -> Iterator[Metric]:
+        live = self._live
+        gauges = {
+            "healthy": ("1 while the PCC has no problem.", not live.problems),
+            "nodes_online": ("Customers with a fresh reading.", len(live.online)),
+            "nodes_stale": ("Customers without one.", len(live.stale)),
+        }
+        for name, (description, value) in (gauges | self._figures).items():
+            yield GaugeMetricFamily(f"gridpact_{name}", description, value)
+
+        dropped = CounterMetricFamily("gridpact_dropped_messages", "Since the PCC started.", labels=["reason"])
+        for reason, count in live.dropped.items():
+            dropped.add_metric([reason], count)
+        yield dropped

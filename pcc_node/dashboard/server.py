@@ -1,0 +1,175 @@
+"""The dashboard's routes. All of them only read, and the ledger is read off the event loop."""
+
+import asyncio
+import hmac
+from collections.abc import AsyncIterator, Awaitable, Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import asynccontextmanager, suppress
+from pathlib import Path
+from typing import TypeVar
+
+from aiohttp import web
+from pydantic_core import to_json
+
+from gridpact.errors import InputError
+from gridpact.ledger import FAR_FUTURE, open_ledger
+from gridpact.node.config import is_loopback
+from gridpact.node.runner import Runner
+from gridpact.protocol.records import Committed
+from pcc_node.config import Dashboard
+from pcc_node.dashboard.diagram import flows
+from pcc_node.dashboard.live import Live, Metrics, snapshot
+from pcc_node.dashboard.page import ASSETS, asset
+from pcc_node.dashboard.views import Simulated, Views, residuals_wh
+
+_RETRY_S = 30
+_COOKIE = "gridpact_token"
+_HEADERS = {
+    "Content-Security-Policy": "default-src 'self'; style-src 'self' 'unsafe-inline'; img-src 'self' data:",
+    "X-Content-Type-Options": "nosniff",
+    "X-Frame-Options": "DENY",
+    "Referrer-Policy": "no-referrer",
+}
+
+T = TypeVar("T")
+Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
+
+
+class Routes:
+    def __init__(self, ledger: Path, runner: Runner | None = None, simulated: Simulated = dict) -> None:
+        self._ledger, self._runner, self._views = ledger, runner, Views(ledger, simulated)
+        # One thread, so that no number of browsers can crowd out the market.
+        self.reader = ThreadPoolExecutor(1)
+
+    def table(self) -> list[web.RouteDef]:
+        routes = {
+            "/api/v1/slots": self._window,
+            r"/api/v1/slots/{slot:\d{1,11}}": self._slot,
+            "/api/v1/live": self._live,
+            **dict.fromkeys(["/", *(f"/{name}" for name in ASSETS)], self._asset),
+            **({"/healthz": self._health, "/metrics": self._metrics} if self._runner else {}),
+        }
+        return [web.get(path, handler) for path, handler in routes.items()]
+
+    async def _read(self, work: Callable[[], T]) -> T:
+        try:
+            return await asyncio.get_running_loop().run_in_executor(self.reader, work)
+        except InputError as error:
+            raise web.HTTPServiceUnavailable(text=str(error)) from None
+
+    async def _asset(self, request: web.Request) -> web.StreamResponse:
+        return web.FileResponse(asset(request.path.lstrip("/") or "index.html"), headers={"Cache-Control": "no-cache"})
+
+    async def _window(self, request: web.Request) -> web.Response:
+        until = request.query.get("until", str(FAR_FUTURE))
+        if not (until.isascii() and until.isdigit() and len(until) < 15):
+            raise web.HTTPBadRequest(text="until must be whole seconds since 1970")
+        return _json(await self._read(lambda: self._views.window(int(until))))
+
+    async def _slot(self, request: web.Request) -> web.Response:
+        return _json(await self._read(lambda: self._views.slot(int(request.match_info["slot"]))))
+
+    async def _live(self, request: web.Request) -> web.Response:
+        if not self._runner:
+            return _json(None)
+        live = snapshot(self._runner)
+
+        def complete() -> dict[str, object]:
+            with open_ledger(self._ledger) as ledger:
+                return live.model_dump() | {
+                    "entries": ledger.head()[0],
+                    "flows": flows(self._views.site(ledger), live.powers),
+                    "residuals_wh": residuals_wh(ledger, live.coming_slot),
+                }
+
+        return _json(await self._read(complete))
+
+    async def _health(self, request: web.Request) -> web.Response:
+        assert self._runner
+        problems = snapshot(self._runner).problems
+        return web.Response(status=503 if problems else 200, text="\n".join(problems or ["ok"]) + "\n")
+
+    async def _metrics(self, request: web.Request) -> web.Response:
+        assert self._runner
+        live = snapshot(self._runner)
+        text = Metrics(live, await self._read(lambda: self._figures(live))).text()
+        return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
+
+    def _figures(self, live: Live) -> dict[str, tuple[str, float]]:
+        figures: dict[str, tuple[str, float]] = {}
+        with suppress(InputError), open_ledger(self._ledger) as ledger:
+            figures["ledger_entries"] = "Entries in the ledger.", ledger.head()[0]
+            commits = ledger.of_slot(live.slot, Committed)
+            energy_wh = sum(signed.contract.energy_wh for commit in commits for signed in commit.contracts)
+            figures["slot_cleared"] = "1 if the present slot has a commit.", len(commits)
+            figures["slot_rounds"] = "ADMM rounds of the present slot.", sum(commit.rounds for commit in commits)
+            figures["slot_contracted_wh"] = "Energy contracted for the present slot.", energy_wh
+            if flow := flows(self._views.site(ledger), live.powers):
+                figures["import_watts"] = "Power through the transformer, from the readings.", 1000 * flow.power_kw[0]
+                figures["loss_watts"] = "Losses, from the readings.", flow.loss_w
+                figures["voltage_min_pu"] = "The lowest voltage, from the readings.", min(flow.voltage_pu)
+                figures["voltage_max_pu"] = "The highest voltage, from the readings.", max(flow.voltage_pu)
+        return figures
+
+
+@asynccontextmanager
+async def serving(settings: Dashboard, routes: Routes) -> AsyncIterator[str]:
+    """Yield the dashboard's URL, or raise `InputError`."""
+
+    @web.middleware
+    async def guard(request: web.Request, handler: Handler) -> web.StreamResponse:
+        _admit(request, settings.token)
+        response = await handler(request)
+        response.headers.update(_HEADERS)
+        return response
+
+    app = web.Application(middlewares=[guard], client_max_size=1024)
+    app.add_routes(routes.table())
+    runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.5)
+    await runner.setup()
+    try:
+        try:
+            await web.TCPSite(runner, settings.listen, settings.port).start()
+        except OSError as error:
+            where = f"{settings.listen}:{settings.port}"
+            raise InputError(
+                f"the dashboard cannot listen on {where} ({error.strerror}); choose another port"
+            ) from None
+        host, port = runner.addresses[0][:2]
+        yield f"http://[{host}]:{port}" if ":" in host else f"http://{host}:{port}"
+    finally:
+        await runner.cleanup()
+        routes.reader.shutdown(wait=False, cancel_futures=True)
+
+
+async def serve_live(settings: Dashboard, ledger: Path, runner: Runner) -> None:
+    """The market goes on whether or not the dashboard can listen."""
+    while True:
+        try:
+            async with serving(settings, Routes(ledger, runner)) as url:
+                runner.log.info("dashboard", url)
+                await asyncio.Future()
+        except InputError as error:
+            runner.log.warn("dashboard", str(error))
+        await asyncio.sleep(_RETRY_S)
+
+
+def _admit(request: web.Request, token: str) -> None:
+    if not token:
+        # Another site's page could otherwise point its own name at 127.0.0.1 and read this one.
+        if not is_loopback(request.host.rpartition(":")[0].strip("[]") or request.host):
+            raise web.HTTPForbidden(text="Open the dashboard as localhost or 127.0.0.1, or give it a token.")
+        return
+
+    bearer = request.headers.get("Authorization", "").removeprefix("Bearer ")
+    offered = request.query.get("token") or bearer or request.cookies.get(_COOKIE, "")
+    if not hmac.compare_digest(offered.encode(errors="replace"), token.encode()):
+        raise web.HTTPUnauthorized(text="Add ?token=… to the address.", headers={"WWW-Authenticate": "Bearer"})
+    if request.path == "/" and "token" in request.query:
+        redirect = web.HTTPSeeOther("/")
+        redirect.set_cookie(_COOKIE, token, httponly=True, samesite="Lax")
+        raise redirect
+
+
+def _json(document: object) -> web.Response:
+    return web.Response(body=to_json(document, inf_nan_mode="null"), content_type="application/json")
