@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from console.commands import accounts, imports, market, replay, research, running, watching
+from console.commands import accounts, imports, market, replay, research, running, sites, watching
 from console.screen import err, say
 from gridpact.errors import CheckFailed, InputError, SolverError
 
@@ -18,6 +18,8 @@ app = typer.Typer(
 )
 for command in (
     running.demo,
+    sites.init,
+    sites.check,
     market.clear,
     running.testbed,
     running.simulate,

@@ -24,8 +24,8 @@ TickMinutes = Annotated[float, Option(min=0, max=60, help="The step of the simul
 
 
 def period(since: str | None, until: str | None, zone: str, *, first_flag: str = "--from") -> tuple[int, int]:
-    from gridpact.inputs.columns import parse_time
     from gridpact.ledger import FAR_FUTURE
+    from gridpact.units import parse_time
 
     def read(flag: str, text: str | None, otherwise: int) -> int:
         try:

@@ -20,6 +20,8 @@ def read_bytes(path: Path) -> bytes:
             too_large = path.stat().st_size > limit or len(data := file.read(limit + 1)) > limit
     except FileNotFoundError:
         raise InputError(f"{path}: no such file; check the path") from None
+    except ValueError:
+        raise InputError(f"{path}: is not a possible file name; check the path") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror}); give a readable file") from None
 
@@ -42,7 +44,10 @@ def decode(data: bytes) -> str:
         try:
             text = data.decode()
         except UnicodeDecodeError:
-            text = data.decode("cp1252", errors="replace")
+            text = data.decode(errors="replace")
+            # UTF-8 with a stray byte still has whole characters; a legacy code page has next to none.
+            if len(text) - len(text.encode("ascii", "ignore")) <= 2 * text.count("\ufffd"):
+                text = data.decode("cp1252", errors="replace")
     return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n")
 
 
@@ -51,14 +56,17 @@ def read_text(path: Path) -> str:
 
 
 def read_toml(path: Path, model: type[M]) -> M:
+    return parse(model, load_toml(path), source=str(path))
+
+
+def load_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
     try:
-        data = tomllib.loads(text)
+        return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path}: is nested too deeply; flatten it") from None
     except ValueError as error:
         raise InputError(f"{path}: is not valid TOML: {error}; correct that place") from None
-    return parse(model, data, source=str(path))
 
 
 def read_json(path: Path, model: type[M]) -> M:

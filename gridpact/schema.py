@@ -4,8 +4,9 @@ import difflib
 import json
 from collections.abc import Hashable, Iterable, Iterator
 from typing import Annotated, Any, Self, TypeVar
+from zoneinfo import ZoneInfo
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from gridpact.errors import InputError
@@ -19,6 +20,17 @@ Price = Annotated[Number, Field(ge=-10_000, le=10_000)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
 # An id becomes a topic level, a certificate's name and a file name, so it holds nothing special to them.
 Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$")]
+
+
+def _known_zone(name: str) -> str:
+    try:
+        ZoneInfo(name)
+    except (KeyError, ValueError, OSError):
+        raise ValueError('use a name from the tz database, such as "Europe/Berlin"') from None
+    return name
+
+
+Zone = Annotated[str, AfterValidator(_known_zone)]
 
 _FIXES = {
     "greater_than": "it must be above {gt:g}",
@@ -62,7 +74,7 @@ def parse(model: type[M], data: object, *, source: str) -> M:
     except ValidationError as error:
         # A misspelt key also shows up as a missing one, and the misspelling is the cause.
         details = sorted(error.errors(), key=lambda detail: detail["type"] != "extra_forbidden")
-        problems = [f"{source}: {line}" for detail in details[:100] for line in _explain(model, data, detail)]
+        problems = [f"{source}: {line}" for detail in details[:1000] for line in _explain(model, data, detail)]
         raise InputError(*problems) from None
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridpact.units import Floats, Ints
+from gridpact.units import HOUR_S, Floats, Ints
 
 
 @dataclass(frozen=True)
@@ -12,6 +12,21 @@ class Series:
     starts: Ints
     ends: Ints
     values: Floats
+
+    @property
+    def step_s(self) -> int:
+        """The most common length of an interval."""
+        lengths, counts = np.unique(self.ends - self.starts, return_counts=True)
+        return int(lengths[np.argmax(counts)])
+
+    @property
+    def gaps(self) -> list[tuple[int, int]]:
+        at = np.flatnonzero(self.ends[:-1] < self.starts[1:])
+        return list(zip(self.ends[at].tolist(), self.starts[at + 1].tolist(), strict=True))
+
+    @property
+    def hours(self) -> Floats:
+        return (self.ends - self.starts) / HOUR_S
 
     def means(self, edges: Floats | Ints) -> Floats:
         """Return the mean between each two edges, or NaN where any of that time has no value."""

@@ -4,19 +4,22 @@ from collections.abc import Mapping
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
-from pydantic import Discriminator, Field, Tag, model_validator
+from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
 
 from gridpact.errors import InputError
 from gridpact.grid.tree import Feeder, Grid
 from gridpact.home.household import Home
+from gridpact.inputs.hints import MeterFile
 from gridpact.market.case import Method, Terms
 from gridpact.market.settlement import Prices
-from gridpact.schema import Count, Id, Label, Model, Number, Positive, repeated
+from gridpact.schema import Count, Id, Label, Model, Number, Positive, Zone, repeated
 from gridpact.series import Series
-from gridpact.tariff import PriceFile, Tariff, Zone, slot_prices
+from gridpact.tariff import PriceFile, Tariff, slot_prices
 from gridpact.timing import Timing
 
 PCC = "pcc"
+# As a validation context, it checks the parts of a site but not how they fit together.
+UNRELATED = "unrelated"
 COORDINATOR_PREFIX = "region-"
 
 # A constant, the name of a column of the customer's profile, or several columns with their factors.
@@ -28,6 +31,9 @@ Neighbours = Annotated[
     Annotated[Count, Field(ge=0), Tag("count")] | Annotated[Literal["all"], Tag("word")],
     Discriminator(lambda value: "word" if isinstance(value, str) else "count"),
 ]
+
+
+Profile = Annotated[MeterFile, BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value)]
 
 
 class Market(Terms):
@@ -54,7 +60,7 @@ class Customer(Home):
     grid_weight: Positive | None = None
 
     # What the home does in a simulation. Real nodes read their meters.
-    profile: str | None = None
+    profile: Profile | None = None
     load_kw: Power | None = None
     load_kvar: Power | None = None
     pv_kw: Power | None = None
@@ -82,7 +88,9 @@ class Site(Model):
     customers: list[Customer]
 
     @model_validator(mode="after")
-    def _check_customers(self) -> Self:
+    def _check_customers(self, info: ValidationInfo) -> Self:
+        if info.context == UNRELATED:
+            return self
         # Ids name files too, and some file systems ignore case.
         problems = [
             f'customers: the id "{name}" is used twice; give each customer its own'

@@ -6,8 +6,9 @@ from typing import Annotated, Literal, get_args
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, ConfigDict, Discriminator, Field, Tag
+from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag
 
+from gridpact.inputs.hints import PriceFile as PriceFile
 from gridpact.market.settlement import Prices
 from gridpact.schema import Model, Price
 from gridpact.series import Series
@@ -17,22 +18,11 @@ Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _WEEK: tuple[Weekday, ...] = get_args(Weekday)
 
 
-def _known_zone(name: str) -> str:
-    try:
-        ZoneInfo(name)
-    except (KeyError, ValueError, OSError):
-        raise ValueError('use a name from the tz database, such as "Europe/Berlin"') from None
-    return name
-
-
 def _time_of_day(value: object) -> str:
     try:
         return (value if isinstance(value, time) else time.fromisoformat(str(value).zfill(5))).strftime("%H:%M")
     except ValueError:
         raise ValueError('write a time of day such as "07:30"') from None
-
-
-Zone = Annotated[str, AfterValidator(_known_zone)]
 
 
 class Period(Model):
@@ -43,10 +33,6 @@ class Period(Model):
     start: Annotated[str, BeforeValidator(_time_of_day)] = Field(alias="from")
     price: Price
     days: Annotated[list[Weekday], Field(min_length=1)] = list(_WEEK)
-
-
-class PriceFile(Model):
-    file: str
 
 
 def _form(value: object) -> str:

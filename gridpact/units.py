@@ -3,6 +3,7 @@
 from datetime import UTC, datetime
 from decimal import Decimal
 from typing import TypeAlias
+from zoneinfo import ZoneInfo
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -31,6 +32,12 @@ def round_up(values: ArrayLike) -> Ints:
 def currency(money: int) -> Decimal:
     """Convert Wh times millionths per kWh, which is billionths, into the currency."""
     return Decimal(money).scaleb(-9)
+
+
+def parse_time(text: str, zone: str) -> int:
+    """Read ISO 8601. Without an offset, the time is local."""
+    moment = datetime.fromisoformat(text)
+    return round((moment if moment.tzinfo else moment.replace(tzinfo=ZoneInfo(zone))).timestamp())
 
 
 def iso(time: float) -> str:

@@ -11,13 +11,12 @@ from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.grid.controller import find_controller
 from gridpact.home.forecast import STEP_S, STEPS_A_DAY
-from gridpact.inputs.columns import parse_time
 from gridpact.inputs.prices import read_price_files
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.tariff import PriceFile
 from gridpact.timing import Timing
-from gridpact.units import DAY_S, Floats, iso
+from gridpact.units import DAY_S, Floats, iso, parse_time
 from testbed.demand import LOAD, PV, Demand
 
 _TICKS_AT_ONCE = 288
@@ -92,12 +91,16 @@ def load_scenario(
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
-    demand = Demand(site, path)
+    problems: list[str] = []
+    demand = Demand(site, path, problems)
+    if problems:
+        raise InputError(*problems)
     first = demand.default_start() if start is None else _parse_start(start, site)
     end = first + slots * site.timing.slot_s
     if end - first > _LONGEST_DAYS * DAY_S:
         raise InputError(f"--slots is {slots}, which is more than {_LONGEST_DAYS} days; ask for fewer")
-    demand.check(first, end, site.timing.tick_seconds)
+    if problems := demand.problems(first, end, site.timing.tick_seconds):
+        raise InputError(*problems)
     return Scenario(site, path.parent, demand, read_price_files(site, path.parent), first, end, foresight)
 
 

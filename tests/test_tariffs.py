@@ -1,8 +1,8 @@
 import pytest
 
-from gridpact.inputs.columns import parse_time
 from gridpact.inputs.prices import read_price_files
 from gridpact.site import Site
+from gridpact.units import parse_time
 
 from helpers import HOUR, street
 

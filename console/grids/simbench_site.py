@@ -9,8 +9,7 @@ import numpy as np
 from console.grids.network import Imported, Network, write_site
 from gridpact.errors import InputError
 from gridpact.files import new_folder, write_file
-from gridpact.inputs.columns import parse_time
-from gridpact.units import Flags, Ints, iso
+from gridpact.units import Flags, Ints, iso, parse_time
 
 _ZONE = "Europe/Berlin"
 _CREDIT = """\
@@ -35,7 +34,8 @@ def import_simbench(code: str, out: Path, weeks: list[str]) -> Imported:
     new_folder(out)
 
     net = simbench.get_simbench_net(code)
-    network, columns = Network(net, code), {}
+    tables = {name: table.to_dict("index") for name, table in net.items() if hasattr(table, "columns")}
+    network, columns = Network(tables, code), {}
 
     def shape(table: str, element: Any, field: str) -> dict[str, float]:
         source, name = "renewables", element.profile

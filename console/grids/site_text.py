@@ -48,6 +48,8 @@ def site_text(site: Site, comment: str) -> str:
 
 def _pairs(model: BaseModel, keys: set[str]) -> list[str]:
     values = model.model_dump(include=keys, exclude_unset=True, exclude_none=True)
+    if isinstance(profile := values.get("profile"), dict) and len(profile) == 1:
+        values["profile"] = profile["file"]
     return [f"{key} = {_spell(value)}" for key, value in values.items()]
 
 

@@ -14,8 +14,8 @@ from gridpact.files import read_bytes
 from gridpact.home.household import Home
 from gridpact.market.settlement import Prices
 from gridpact.protocol.signing import Identity, public_key
-from gridpact.schema import Count, Id, Model
-from gridpact.tariff import Schedule, Zone, rate_micro
+from gridpact.schema import Count, Id, Model, Zone
+from gridpact.tariff import Schedule, rate_micro
 from gridpact.timing import Timing
 
 

@@ -1,0 +1,39 @@
+"""Time and memory to read one year and ten years of quarter-hourly meter data.
+
+usage: python benchmarks/reader.py
+"""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+
+def write_export(path: Path, years: int) -> None:
+    first, zone = datetime(2015, 1, 1, tzinfo=UTC), ZoneInfo("Europe/Berlin")
+    with path.open("w") as file:
+        file.write("Von;Bezug (kWh);Einspeisung (kWh)\n")
+        for step in range(years * 365 * 96):
+            start = (first + timedelta(minutes=15 * step)).astimezone(zone)
+            file.write(f"{start:%d.%m.%Y %H:%M};0,{step * 37 % 991:03};0,{step * 11 % 499:03}\n")
+
+
+def main() -> None:
+    print("| Years | MB | Seconds | Peak memory, MB |\n|--:|--:|--:|--:|")
+    with tempfile.TemporaryDirectory() as folder:
+        for years in 1, 10:
+            write_export(path := Path(folder, "export.csv"), years)
+            command = [sys.executable, "-m", "console", "import", "meter", str(path), "--timezone", "Europe/Berlin"]
+            started, process = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL)
+            _, status, usage = os.wait4(process.pid, 0)
+            seconds = time.perf_counter() - started
+            assert status == 0
+            print(f"| {years} | {path.stat().st_size / 1e6:.1f} | {seconds:.1f} | {usage.ru_maxrss / 1024:.0f} |")
+
+
+if __name__ == "__main__":
+    main()

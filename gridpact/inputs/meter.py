@@ -1,0 +1,114 @@
+"""A meter export as a home's mean import and export over time."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from gridpact.errors import InputError
+from gridpact.files import decode
+from gridpact.inputs.flows import Flow, find_flows
+from gridpact.inputs.green_button import green_button_flows
+from gridpact.inputs.hints import Hints, MeterFile
+from gridpact.inputs.intervals import as_intervals
+from gridpact.inputs.nem12 import is_nem12, nem12_flows
+from gridpact.inputs.source import opened, parse_sheets, sheets_of
+from gridpact.series import Series
+from gridpact.units import DAY_S, HOUR_S, Floats, Ints, iso
+
+_MOST_FILLED = 2_000_000
+
+
+@dataclass(frozen=True)
+class MeterData:
+    import_kw: Series
+    export_kw: Series  # over the same intervals
+    notes: list[str]
+
+
+def read_meter(folder: Path, hints: MeterFile, zone: str, *, in_a_site: bool = False) -> MeterData:
+    with opened(folder / hints.file, in_a_site=in_a_site) as data:
+        flows, notes = _flows(data, hints, zone)
+        if not (flows := [flow for flow in flows if len(flow.energy_kwh.starts)]):
+            raise InputError("holds no interval with a value; give a longer export")
+        starts, ends, power_kw = _combine(flows, notes)
+        if hints.fill_gaps:
+            starts, ends, power_kw = _fill(starts, ends, power_kw, notes)
+
+    described = [f"{flow.direction.capitalize()}: {flow.description}." for flow in flows]
+    return MeterData(
+        Series(starts, ends, power_kw[0]), Series(starts, ends, power_kw[1]), [*dict.fromkeys(described + notes)]
+    )
+
+
+def read_columns(folder: Path, hints: Hints, zone: str, names: set[str]) -> dict[str, Series | None]:
+    """Return every column of numbers, but read only those named, each as it stands."""
+    with opened(folder / hints.file, in_a_site=True) as data:
+        parsed = parse_sheets(sheets_of(data), hints, zone)
+        return {
+            each.name: as_intervals(each, parsed.timeline, []) if each.name in names else None
+            for each in parsed.channels
+        }
+
+
+def _flows(data: bytes, hints: MeterFile, zone: str) -> tuple[list[Flow], list[str]]:
+    notes: list[str] = []
+    if decode(data[:400]).lstrip().startswith("<"):
+        return green_button_flows(decode(data), notes), notes
+    if (sheets := sheets_of(data)) and is_nem12(sheets[0]):
+        return nem12_flows(sheets[0], notes), notes
+    parsed = parse_sheets(sheets, hints, zone)
+    return find_flows(parsed, hints, notes), parsed.understood + parsed.table.notes + notes
+
+
+def _combine(flows: list[Flow], notes: list[str]) -> tuple[Ints, Ints, Floats]:
+    """Add up the flows on every interval that any of them covers."""
+    edges = np.unique(np.concatenate([edge for f in flows for edge in (f.energy_kwh.starts, f.energy_kwh.ends)]))
+    starts, power_kw = edges[:-1], np.zeros((2, len(edges) - 1))
+    covered = np.zeros_like(power_kw, dtype=bool)
+
+    for flow in flows:
+        own, side = flow.energy_kwh, int(flow.direction == "export")
+        at = (np.searchsorted(own.starts, starts, side="right") - 1).clip(0)
+        inside = (own.starts[at] <= starts) & (starts < own.ends[at])
+        kw = np.where(inside, (own.values / own.hours)[at], 0)
+
+        if side and kw.max() <= 0:
+            kw = -kw
+        elif kw.min() < 0:
+            notes.append(f"Negative values of {flow.description} count the other way: {np.sum(own.values < 0)}.")
+        power_kw[side] += kw.clip(0)
+        power_kw[1 - side] -= kw.clip(None, 0)
+        covered[side] |= inside
+
+        if flow.is_register and (long := np.sum(own.ends - own.starts > max(1.5 * own.step_s, HOUR_S))):
+            notes.append(f"Long waits between readings, over which the register's rise is spread evenly: {long}.")
+
+    known = covered.any(axis=0)
+    for direction, side in zip(("import", "export"), covered, strict=True):
+        if side.any() and (lacking := np.sum(known & ~side)):
+            notes.append(f"Intervals with no {direction} but a value the other way, where it counts as 0: {lacking}.")
+    return starts[known], edges[1:][known], power_kw[:, known]
+
+
+def _fill(starts: Ints, ends: Ints, power_kw: Floats, notes: list[str]) -> tuple[Ints, Ints, Floats]:
+    """Give each missing interval the file's mean for that time of day."""
+    series = Series(starts, ends, power_kw[0])
+    step_s, gaps = series.step_s, series.gaps
+    if sum(end - start for start, end in gaps) > _MOST_FILLED * step_s:
+        raise InputError(
+            f"has gaps of more than {_MOST_FILLED:,} intervals, from {iso(gaps[0][0])}; cut the file there"
+        )
+    if not gaps:
+        return starts, ends, power_kw
+
+    new_starts = np.concatenate([np.arange(start, end, step_s) for start, end in gaps])
+    new_ends = np.minimum(new_starts + step_s, starts[np.searchsorted(starts, new_starts)])
+    place, places = starts % DAY_S // step_s, DAY_S // step_s + 1
+    seen = np.bincount(place, minlength=places)
+    usual = np.array([np.where(seen, np.bincount(place, kw, places) / seen.clip(1), kw.mean()) for kw in power_kw])
+
+    notes.append(f"Missing intervals, filled with the mean for their time of day: {len(new_starts)}.")
+    order = np.argsort(np.append(starts, new_starts))
+    filled = np.hstack([power_kw, usual[:, new_starts % DAY_S // step_s]])
+    return np.append(starts, new_starts)[order], np.append(ends, new_ends)[order], filled[:, order]
