@@ -140,8 +140,9 @@ class Topology:
 
     def _ratio(self, row: dict[str, Any]) -> float:
         """The low side's voltage with no load, per unit of the high side's."""
+        has_taps = row.get("tap_changer_type", "Ratio") in ("Ratio", "Symmetrical")
         neutral = number(row, "tap_neutral")
-        tap = 1 + (number(row, "tap_pos", neutral) - neutral) * number(row, "tap_step_percent") / 100
+        tap = 1 + (number(row, "tap_pos", neutral) - neutral) * number(row, "tap_step_percent") / 100 * has_taps
         rated: float = row["vn_lv_kv"] / self._kv(row["lv_bus"]) * self._kv(row["hv_bus"]) / row["vn_hv_kv"]
         return rated * (tap if row.get("tap_side") == "lv" else 1 / tap if row.get("tap_side") == "hv" else 1)
 

@@ -55,7 +55,7 @@ def _candidates(parsed: Parsed, hints: MeterFile, notes: list[str]) -> dict[Dire
     generation = [each for each in rest if words.GENERATION(each.name)]
     rest = [each for each in rest if not words.GENERATION(each.name)]
 
-    unnamed = [each for each in rest if words.energy_units(f"{each.name} ({each.unit_text})")]
+    unnamed = [each for each in rest if words.energy_units(each.name)]
     unnamed = unnamed or [each for each in rest if len(each.column.sample) > 1 and not _counts_rows(each)] or rest
     imports = imports or [each for each in rest if words.CONSUMPTION(each.name)]
     exports = exports or generation

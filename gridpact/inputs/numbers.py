@@ -25,6 +25,9 @@ def _cannot_mark_thousands(mark: str, other: str) -> re.Pattern[str]:
 _SHOWS = {".": _cannot_mark_thousands(".", ","), ",": _cannot_mark_thousands(",", ".")}
 
 
+_PLAIN = {mark: re.compile(rf"(?:-?[0-9]{{1,15}}+(?:[{mark}][0-9]++)?\n)*+") for mark in ".,"}
+
+
 def is_blank(cell: str) -> bool:
     return bool(_BLANK.fullmatch(cell))
 

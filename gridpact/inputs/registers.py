@@ -6,20 +6,26 @@ from gridpact.series import Series
 from gridpact.units import HOUR_S, Floats, Ints, iso
 
 _LONGEST_GLITCH = 100
+_MOVES_IN_A_REGISTER = 300
 _TIMES_THE_USUAL, _ALWAYS_POSSIBLE_KW = 200, 100
 
 
 def counts_up(values: Floats, *, is_called_so: bool) -> bool | None:
-    """Say whether these are a register's readings, or None if they never move or are too few to tell."""
+    """Say whether these are a register's readings, or None if the numbers alone do not tell."""
     values = values[np.isfinite(values)]
     moves = np.diff(values)[np.diff(values) != 0]
     if len(moves) == 0:
         return None
+    if (falls := np.mean(moves < 0)) >= 0.45:
+        return False
 
-    falls, is_far_from_zero = np.mean(moves < 0), np.median(values) > 30 * np.median(np.abs(moves))
-    if falls >= 0.4 or (falls > 0.15 and not (is_far_from_zero and (is_called_so or len(moves) < 30 or falls < 0.3))):
-        return is_called_so and falls < 0.4 and len(moves) < 30
-    return True if is_called_so or is_far_from_zero or len(moves) >= 20 else None
+    # Consumption keeps coming back to its middle value. A register passes it once, and again after each reset.
+    steady = values[_without_glitches(values)]
+    passes = np.sum(np.diff((steady >= np.median(steady)).astype(int)) > 0)
+    is_large = np.quantile(values, 0.75) > _MOVES_IN_A_REGISTER * np.median(np.abs(moves))
+    if passes <= 3 and (is_called_so or is_large or (falls < 0.02 and len(moves) >= 200)):
+        return True
+    return (is_called_so or None) if falls < 0.06 else False
 
 
 def rises(name: str, times: Ints, readings: Floats, notes: list[str]) -> Series:

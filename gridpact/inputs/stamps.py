@@ -49,6 +49,11 @@ def read_stamp(text: str) -> Stamp | None:
     """Read a date, a time of day or both, or a range of them."""
     if not 3 <= len(text) <= 90:
         return None
+    # In a long file the dates and the times of day each repeat, though no whole stamp does.
+    if text[10:11] in ("T", " ") and "-" not in text[11:18]:
+        day, clock = _repeating(text[:10]), _repeating(text[11:])
+        if day and clock and day.clock_s is None and not clock.date:
+            return Stamp(day.date, clock.clock_s, clock.offset_s)
     # "00:00-00:15" is a range, though it could be a time with an offset.
     if (whole := _single(text)) and not (
         whole.offset_s and re.fullmatch(r"[^t]*(?<!:\d\d):\d\d ?- ?\d\d?:\d\d", text.lower())
@@ -71,6 +76,9 @@ def _single(text: str) -> Stamp | None:
     if (day and not _parts(day)) or (clock and clock_s is None):
         return None
     return Stamp(day, clock_s, _offset_s(zone) if zone else None)
+
+
+_repeating = lru_cache(maxsize=4096)(_single)
 
 
 @lru_cache(maxsize=4096)

@@ -37,13 +37,13 @@ EXPORT = Words(
     # Home Assistant's users give "feed in" to entities of either direction.
     r"^(?!.*sensor\.).*feed.?in",
 )
-GENERATION = Words(r"gener|produ[ckzt]|erzeug|opwek|\bsolar|\bpv\b|yield|tuotanto|v.roba")
+GENERATION = Words(r"gener|produ[ckzt]|erzeug|opwek|\bsolar|\bpv\b|yield|tuotanto|tootmine|v.roba")
 IMPORT = Words(
     r"import|offtake|afname|bezug|bezogen|prel[ei]e?v|soutir|levering|geleverd|delivered|pob.r|pobran|odb.r|uttag",
     r"from (the )?grid|purchas|bought|\bosto|(?<![\d.])1[.:][89]\.\d|\ba ?\+|\+a\b|\bae kwh",
 )
 CONSUMPTION = Words(
-    r"consum|consomm|verbrauch|verbruik|usage|\bused\b|forbru|kulutus|zu.ycie|spot.eba|\bload\b|fogyaszt"
+    r"consum|consomm|verbrauch|verbruik|usage|\bused\b|forbru|kulutus|tarbimine|zu.ycie|spot.eba|\bload\b|fogyaszt"
 )
 TARIFF = Words(
     r"tari[ef]|taryf|\b[tfl][1-6]\b|\b(ht|nt|hp|hc)\b|\b[12]\.8\.[1-9]|peak|night|\bday\b|nacht|\bdag\b|\btag\b|\bdal\b",
@@ -51,7 +51,9 @@ TARIFF = Words(
     r"\brate ?\d|phase|\bfase|stref|controlled",
 )
 TOTAL = Words(r"total|gesamt|totaal|\bsum|razem|celkem|\b[12]\.8\.0")
-REGISTER = Words(r"stand\b|standen|regist(er|re)|cumul|kumul|\bindex|counter|reading|lectura|lettura|leitura|\bstan\b")
+REGISTER = Words(
+    r"stand\b|standen|regist(er|re)|cumul|kumul|\bindex|counter|today|heute|reading|lectura|lettura|leitura|\bstan\b"
+)
 
 # Numbers that are neither electrical energy nor its power.
 OTHER = Words(

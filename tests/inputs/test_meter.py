@@ -192,6 +192,12 @@ def test_a_registers_faults_never_become_energy(read, values, total, said):
     assert (result["import_kwh"], result["export_kwh"]) == (total, 0) and said in " ".join(result["notes"])
 
 
+@pytest.mark.parametrize("period", [3, 7, 24])
+def test_consumption_that_climbs_and_drops_is_not_taken_for_a_register(read, period):
+    rows = [(s, e, 1000 + 10 * (n % period)) for n, (s, e, _) in enumerate(intervals("2025-06-13", hours=96))]
+    assert read(STARTS(rows))["rows"] == in_utc(rows)
+
+
 def test_a_gap_stays_open_unless_filling_it_is_asked_for_and_a_true_zero_is_no_gap(read):
     rows = intervals("2025-06-13", hours=48)
     rows[5] = (*rows[5][:2], 0)
