@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check format bench
+.PHONY: demo test check format bench emulate
 
 demo: .venv/.installed
 	$(BIN)/gridpact demo
 
 test: .venv/.developing
 	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
+
+emulate: .venv/.developing
+	$(BIN)/pytest tests/rollout/emulated.py
 
 check: .venv/.developing
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
 _AUTHORITY_LIFE = timedelta(days=30 * 365)
 _CERTIFICATE_LIFE = timedelta(days=10 * 365)
 # A board with no real-time clock boots at the date of its image.
-_BACKDATING = timedelta(days=3 * 365)
+BACKDATING = timedelta(days=3 * 365)
 
 
 def new_tls_key() -> ec.EllipticCurvePrivateKey:
@@ -41,7 +41,7 @@ class Authority:
 
     def revocation_list(self, serials: Iterable[int]) -> x509.CertificateRevocationList:
         """It lasts as long as the authority, because an expired list would lock everyone out."""
-        since = datetime.now(UTC) - _BACKDATING
+        since = datetime.now(UTC) - BACKDATING
         draft = (
             x509.CertificateRevocationListBuilder()
             .issuer_name(self.certificate.subject)
@@ -78,7 +78,7 @@ def _draft(
     )
     return (
         x509.CertificateBuilder(issuer, subject, key.public_key(), x509.random_serial_number())
-        .not_valid_before(now - _BACKDATING)
+        .not_valid_before(now - BACKDATING)
         .not_valid_after(now + life)
         .add_extension(x509.BasicConstraints(ca=is_authority, path_length=0 if is_authority else None), critical=True)
         .add_extension(usage, critical=True)

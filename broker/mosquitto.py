@@ -3,9 +3,9 @@
 import os
 import shutil
 from collections import defaultdict
-from collections.abc import Collection
-from pathlib import PurePath
+from collections.abc import Collection, Mapping
 
+from gridpact.address import Broker
 from gridpact.protocol import wire
 from gridpact.site import PCC, Site
 
@@ -15,14 +15,15 @@ def find_mosquitto() -> str | None:
     return shutil.which("mosquitto", path=f"{os.environ.get('PATH', '')}:/usr/sbin:/usr/local/sbin")
 
 
-def configuration(folder: PurePath, *, port: int, listen: str) -> str:
+def configuration(*, port: int, listen: str | None) -> str:
+    """Its paths are relative, so Mosquitto must start in the folder that holds it."""
     return f"""\
-listener {port} {listen}
-cafile {folder / "ca.crt"}
-certfile {folder / "tls.crt"}
-keyfile {folder / "tls.key"}
-crlfile {folder / "revoked.crl"}
-acl_file {folder / "access.acl"}
+listener {port}{f" {listen}" if listen else ""}
+cafile ca.crt
+certfile tls.crt
+keyfile tls.key
+crlfile revoked.crl
+acl_file access.acl
 
 # A client is the name in its certificate, and cannot take over another's session.
 require_certificate true
@@ -40,25 +41,46 @@ max_queued_bytes {32 * wire.MAX_PAYLOAD_BYTES}
 """
 
 
-def access_rules(site: Site, nodes: Collection[str]) -> str:
-    """Each node is named, with no patterns, so that taking it out silences even its open connection."""
+def bridge(site: Site, region: str, nodes: Collection[str], hub: Broker) -> str:
+    """What joins a region's broker to the PCC's. Only what its own nodes and the PCC say to each other crosses."""
+    root = wire.root(site.id)
+    topics = [f"topic {root}/all/+ in 0"]
+    for name in sorted(nodes):
+        topics += [f"topic {root}/from/{name}/+ out 0", f"topic {root}/to/{name}/+ in 0"]
+    return f"""
+connection {region}
+address {hub.host}:{hub.port}
+bridge_cafile ca.crt
+bridge_certfile bridge/tls.crt
+bridge_keyfile bridge/tls.key
+bridge_protocol_version mqttv311
+cleansession true
+notifications false
+keepalive_interval 20
+restart_timeout 2
+""" + "\n".join([*topics, ""])
+
+
+def access_rules(site: Site, nodes: Collection[str], bridges: Mapping[str, Collection[str]]) -> str:
+    """Each node is named, with no patterns, so that taking it out silences even its open connection.
+
+    A bridge speaks for the nodes behind it, and for no others.
+    """
     root = wire.root(site.id)
     by_region = defaultdict(list)
     for name in site.customer:
         by_region[site.region(name)].append(name)
 
-    lines = [
-        f"user {PCC}",
-        f"topic read {root}/from/#",
-        f"topic write {root}/to/#",
-        f"topic write {root}/all/#",
-    ]
-    for name in sorted(set(nodes) - {PCC}):
-        lines += ["", f"user {name}", f"topic write {root}/from/{name}/+"]
-        lines += [f"topic read {root}/to/{name}/+", f"topic read {root}/all/+"]
+    lines = []
+    if PCC in nodes:
+        lines += [f"user {PCC}", f"topic read {root}/from/#", f"topic write {root}/to/#", f"topic write {root}/all/#"]
+    for user, names in sorted({**{name: [name] for name in nodes if name != PCC}, **bridges}.items()):
+        lines += ["", f"user {user}", f"topic read {root}/all/+"]
+        for name in sorted(names):
+            lines += [f"topic write {root}/from/{name}/+", f"topic read {root}/to/{name}/+"]
 
         # A cluster's bounds move with the sun, but never beyond its branch.
-        if site.control.controller == "cbsc" and name in site.customer and site.customer[name].is_controlled:
-            others = [other for other in by_region[site.region(name)] if other != name]
+        if site.control.controller == "cbsc" and user in site.customer and site.customer[user].is_controlled:
+            others = [other for other in by_region[site.region(user)] if other != user]
             lines += [f"topic read {wire.topic(site.id, other, PCC, 'reading')}" for other in others]
     return "\n".join(lines) + "\n"

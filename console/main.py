@@ -5,7 +5,7 @@ import sys
 
 import typer
 
-from console.commands import accounts, imports, market, replay, research, running, sites, watching
+from console.commands import accounts, devices, imports, market, replay, research, running, sites, watching
 from console.screen import err, say
 from gridpact.errors import CheckFailed, InputError, SolverError
 
@@ -24,6 +24,9 @@ for command in (
     running.testbed,
     running.simulate,
     running.faults,
+    devices.provision,
+    devices.flash,
+    devices.doctor,
     accounts.report,
     accounts.bill,
     accounts.export,
@@ -47,5 +50,9 @@ def main() -> None:
     except (CheckFailed, SolverError) as error:
         say(str(error), to=err)
         sys.exit(1)
+    except ModuleNotFoundError as error:
+        # A device carries only what its node needs.
+        say(f"this command needs {error.name}, which is not installed; run it where gridpact is in full", to=err)
+        sys.exit(2)
     except asyncio.CancelledError:
         sys.exit(143)

@@ -44,6 +44,7 @@ lines = [
 # Each customer follows a meter export (profile), or has a steady load_kw and pv_kw.
 # Where an export does not say everything: profile = {{ file = "house.csv", unit = "kWh", fill_gaps = true }}
 # To add a battery:                        battery = {{ capacity_kwh = 10, power_kw = 5 }}
+# For a real device:                       meter = {{ driver = "p1", address = "/dev/ttyUSB0" }}
 """
 _EXAMPLES = {
     "solar-home": "load_kw = 0.5\npv_kw = 4.0\ninverter_kva = 5",

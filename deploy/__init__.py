@@ -1,1 +1,1 @@
-"""Turning a site file into each node's keys and configuration."""
+"""From a site file to running devices: keys, bundles, systemd units and SD cards."""

@@ -1,4 +1,4 @@
-"""A fleet's keys and certificates on disk. What exists is kept, and what is missing is made."""
+"""A fleet's keys and certificates on disk. What exists is kept, and what never existed is made."""
 
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -11,55 +11,67 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 
 from broker.authority import Authority, new_tls_key
 from gridpact.errors import InputError
-from gridpact.files import read_bytes, write_file
+from gridpact.files import write_file
+from gridpact.node.certificate import read_certificate
 from gridpact.node.config import read_private_key
 
 K = TypeVar("K", EllipticCurvePrivateKey, Ed25519PrivateKey)
 
 
 class Credentials:
+    """The authority keeps a copy of each certificate, in issued/NAME or, once revoked, in revoked/NAME."""
+
     def __init__(self, folder: Path, site: str) -> None:
         self._folder = folder
-        key = _key(folder / "ca.key", EllipticCurvePrivateKey, new_tls_key)  # type: ignore[type-abstract]
-        if not (folder / "ca.crt").exists():
+        is_new = not (folder / "ca.crt").exists()
+        key = _key(folder / "ca.key", EllipticCurvePrivateKey, new_tls_key if is_new else None)  # type: ignore[type-abstract]
+        if is_new:
             write_file(folder / "ca.crt", Authority.create(site, key).certificate.public_bytes(Encoding.PEM))
         self._authority = Authority(key, read_certificate(folder / "ca.crt"))
 
-    def signing_key(self, bundle: Path) -> Ed25519PrivateKey:
-        return _key(bundle / "signing.key", Ed25519PrivateKey, Ed25519PrivateKey.generate)  # type: ignore[type-abstract]
+    def signing_key(self, bundle: Path, name: str) -> Ed25519PrivateKey:
+        """A lost key is not made again in silence, since that would lock out the device that holds it."""
+        make = None if self._copies("issued", name) else Ed25519PrivateKey.generate
+        return _key(bundle / "signing.key", Ed25519PrivateKey, make)  # type: ignore[type-abstract]
 
-    def certify(self, bundle: Path, name: str, *, hosts: Sequence[str] = ()) -> None:
-        """A broker's certificate is issued afresh, since its hosts may have changed."""
+    def certify(self, bundle: Path, name: str, *, hosts: Sequence[str] = (), afresh: bool = False) -> None:
+        """Give a bundle its certificate, unless it has one for this key and these hosts."""
         key = _key(bundle / "tls.key", EllipticCurvePrivateKey, new_tls_key)  # type: ignore[type-abstract]
-        if hosts or not (bundle / "tls.crt").exists():
-            write_file(bundle / "tls.crt", self._authority.issue(name, key, hosts=hosts).public_bytes(Encoding.PEM))
+        old = read_certificate(bundle / "tls.crt") if (bundle / "tls.crt").exists() else None
+
+        if afresh or not old or old.public_key() != key.public_key() or _hosts(old) != list(hosts):
+            new = self._authority.issue(name, key, hosts=hosts)
+            write_file(self._folder / "issued" / name / f"{new.serial_number:x}.crt", new.public_bytes(Encoding.PEM))
+            write_file(bundle / "tls.crt", new.public_bytes(Encoding.PEM))
         write_file(bundle / "ca.crt", self._authority.certificate.public_bytes(Encoding.PEM))
 
     def revoke(self, bundle: Path, name: str) -> None:
-        write_file(
-            self._folder / "revoked" / f"{name}.{read_certificate(bundle / 'tls.crt').serial_number:x}.crt",
-            read_bytes(bundle / "tls.crt"),
-        )
+        """Revoke every certificate that a name ever had, and drop its keys, which are no longer secret."""
+        (self._folder / "revoked" / name).mkdir(parents=True, exist_ok=True)
+        for path in self._copies("issued", name):
+            path.replace(self._folder / "revoked" / name / path.name)
+        for file in "signing.key", "tls.key", "tls.crt":
+            (bundle / file).unlink(missing_ok=True)
 
-    def is_revoked(self, bundle: Path) -> bool:
-        return (bundle / "tls.crt").exists() and read_certificate(bundle / "tls.crt").serial_number in self._revoked()
+    def is_revoked(self, name: str) -> bool:
+        return (self._folder / "revoked" / name).exists() and not self._copies("issued", name)
 
     def revocation_list(self) -> bytes:
-        return self._authority.revocation_list(self._revoked()).public_bytes(Encoding.PEM)
+        serials = sorted(int(path.stem, 16) for path in self._folder.glob("revoked/*/*.crt"))
+        return self._authority.revocation_list(serials).public_bytes(Encoding.PEM)
 
-    def _revoked(self) -> set[int]:
-        return {read_certificate(path).serial_number for path in self._folder.glob("revoked/*.crt")}
-
-
-def read_certificate(path: Path) -> x509.Certificate:
-    data = read_bytes(path)
-    try:
-        return x509.load_pem_x509_certificate(data)
-    except ValueError:
-        raise InputError(f"{path}: is not a certificate; restore it from a backup") from None
+    def _copies(self, state: str, name: str) -> list[Path]:
+        return list((self._folder / state / name).glob("*.crt"))
 
 
-def _key(path: Path, kind: type[K], make: Callable[[], K]) -> K:
+def _hosts(certificate: x509.Certificate) -> list[str]:
+    names = [each.value for each in certificate.extensions if isinstance(each.value, x509.SubjectAlternativeName)]
+    return [str(host.value) for each in names for host in each]
+
+
+def _key(path: Path, kind: type[K], make: Callable[[], K] | None) -> K:
     if not path.exists():
+        if not make:
+            raise InputError(f"{path}: is missing; restore it from a backup or, for a node, --revoke and --renew it")
         write_file(path, make().private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()), private=True)
     return read_private_key(path, kind)

@@ -1,8 +1,8 @@
-"""Writes a bundle for each node, holding only its own secrets and data, and one for the broker."""
+"""Writes a bundle for each node, holding only its own secrets and data, and one for each broker."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, field
-from datetime import datetime
+from collections import defaultdict
+from collections.abc import Collection
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
@@ -10,15 +10,28 @@ import tomli_w
 from pydantic import BaseModel
 
 from broker import mosquitto
+from deploy.configs import Placement, node_config, pccs_site, region_of
 from deploy.credentials import Credentials
-from gridpact.files import read_bytes, write_file
-from gridpact.node.config import Bench, Broker, CustomerConfig, NodeConfig, OwnTariff
+from gridpact.files import write_file
 from gridpact.protocol.signing import Identity
-from gridpact.site import PCC, Customer, Site
-from gridpact.tariff import PriceFile, Rate, Schedule
-from pcc_node.config import CoordinatorConfig, Dashboard, Members, PccConfig
+from gridpact.site import PCC, Site
+from pcc_node.config import Members
 
 Program = Literal["pcc_node", "der_node", "load_node"]
+
+
+def node_bundle(fleet: Path, name: str) -> Path:
+    return fleet / "nodes" / name
+
+
+def broker_bundle(fleet: Path, host: str) -> Path:
+    """The bundle of the broker that runs beside the PCC, or beside a region's coordinator."""
+    return fleet / "broker" if host == PCC else fleet / "region-brokers" / host
+
+
+def bridge_name(region: str) -> str:
+    """No node's id holds a dot."""
+    return f"{region}.bridge"
 
 
 @dataclass(frozen=True)
@@ -27,14 +40,14 @@ class Fleet:
     site: Site
 
     def bundle(self, name: str) -> Path:
-        return self.folder / "nodes" / name
+        return node_bundle(self.folder, name)
 
     def config(self, name: str) -> Path:
         return self.bundle(name) / "node.toml"
 
     @property
     def broker(self) -> Path:
-        return self.folder / "broker"
+        return broker_bundle(self.folder, PCC)
 
     @property
     def nodes(self) -> list[str]:
@@ -49,120 +62,51 @@ class Fleet:
             return "pcc_node"
         return "der_node" if self.site.customer[name].is_der else "load_node"
 
-
-@dataclass(frozen=True)
-class Placement:
-    """Where a fleet runs."""
-
-    broker: Broker
-    listen: str = "127.0.0.1"
-    ledger: str = "ledger.sqlite"
-    testbed: Bench | None = None
-    trade_until: datetime | None = None
-    keep_traces_days: float = 7
-    dashboard: Dashboard = field(default_factory=Dashboard)
-    detours: Mapping[str, int] = field(default_factory=dict)  # loopback ports by which nodes reach the broker
-
-    def broker_of(self, name: str) -> Broker:
-        if name not in self.detours:
-            return self.broker
-        return self.broker.replace(url=f"{self.broker.address.scheme}://127.0.0.1:{self.detours[name]}")
+    def revoke(self, name: str) -> None:
+        """A coordinator's device may also hold the keys of its region's broker and bridge."""
+        self.credentials.revoke(self.bundle(name), name)
+        if (broker := broker_bundle(self.folder, name)).exists():
+            self.credentials.revoke(broker, f"{name}.broker")
+            self.credentials.revoke(broker / "bridge", bridge_name(name))
 
 
-def with_certificate(url: str) -> Broker:
-    return Broker(url=url, ca="ca.crt", certificate="tls.crt", private_key="tls.key")
-
-
-def provision(fleet: Fleet, site_folder: Path, placement: Placement) -> None:
-    """Write every bundle. Keys that exist are kept, and revoked nodes stay out."""
+def provision(fleet: Fleet, site_folder: Path, placement: Placement, renew: Collection[str] = ()) -> list[str]:
+    """Write every bundle, and return the nodes that are in. Keys are kept, and revoked nodes stay out."""
     site, credentials = fleet.site, fleet.credentials
-    active = [name for name in fleet.nodes if not credentials.is_revoked(fleet.bundle(name))]
-    keys = {name: Identity(site.id, name, credentials.signing_key(fleet.bundle(name))).key for name in active}
+    active = [name for name in fleet.nodes if name in renew or not credentials.is_revoked(name)]
+    keys = {name: Identity(site.id, name, credentials.signing_key(fleet.bundle(name), name)).key for name in active}
+    write_toml(fleet.bundle(PCC) / "site.toml", pccs_site(fleet.bundle(PCC), site, site_folder))
 
+    behind: dict[str, list[str]] = defaultdict(list)  # by the node that their broker runs beside
     for name in active:
-        credentials.certify(fleet.bundle(name), name)
+        credentials.certify(fleet.bundle(name), name, afresh=name in renew)
         # A broker's URL may hold a password.
-        _write_toml(fleet.config(name), _config(site, name, keys[PCC], placement), private=True)
+        write_toml(fleet.config(name), node_config(site, name, keys[PCC], placement), private=True)
+        behind[region if (region := region_of(site, name)) and region in placement.regions else PCC].append(name)
 
-    _write_site(fleet.bundle(PCC), site, site_folder)
-    _write_toml(fleet.bundle(PCC) / "members.toml", Members(keys={n: key for n, key in keys.items() if n != PCC}))
-
-    credentials.certify(fleet.broker, "broker", hosts=sorted({placement.broker.host, "127.0.0.1", "localhost"}))
-    write_file(fleet.broker / "revoked.crl", credentials.revocation_list())
-    write_file(fleet.broker / "access.acl", mosquitto.access_rules(site, active))
-    text = mosquitto.configuration(Path(), port=placement.broker.port, listen=placement.listen)
-    write_file(fleet.broker / "mosquitto.conf", text)
+    write_toml(fleet.bundle(PCC) / "members.toml", Members(keys={n: key for n, key in keys.items() if n != PCC}))
+    _write_brokers(fleet, placement, {host: names for host, names in behind.items() if host in keys}, renew)
+    return active
 
 
-def _config(site: Site, name: str, pcc_key: str, placement: Placement) -> NodeConfig:
-    broker, testbed = placement.broker_of(name), placement.testbed
-    if name == PCC:
-        return PccConfig(
-            site=site.id,
-            broker=broker,
-            testbed=testbed,
-            store=placement.ledger,
-            trade_until=placement.trade_until,
-            keep_traces_days=placement.keep_traces_days,
-            dashboard=placement.dashboard,
-        )
-    if name not in site.customer:
-        return CoordinatorConfig(
-            role="coordinator",
-            site=site.id,
-            id=name,
-            broker=broker,
-            testbed=testbed,
-            pcc_key=pcc_key,
-            timing=site.timing,
-        )
-    return customer_config(site, name, pcc_key, placement)
+def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[str]], renew: Collection[str]) -> None:
+    site, credentials = fleet.site, fleet.credentials
+    bridges = {bridge_name(host): names for host, names in behind.items() if host != PCC}
+    revoked = credentials.revocation_list()
+
+    for host, names in behind.items():
+        folder, address = broker_bundle(fleet.folder, host), placement.regions.get(host, placement.broker)
+        hosts = sorted({address.host, "127.0.0.1", "localhost"})
+        credentials.certify(folder, f"{host}.broker", hosts=hosts, afresh=host in renew)
+        text = mosquitto.configuration(port=address.port, listen=placement.listen)
+        if host != PCC:
+            credentials.certify(folder / "bridge", bridge_name(host), afresh=host in renew)
+            text += mosquitto.bridge(site, host, names, placement.route(bridge_name(host), None))
+
+        write_file(folder / "revoked.crl", revoked)
+        write_file(folder / "access.acl", mosquitto.access_rules(site, names, bridges if host == PCC else {}))
+        write_file(folder / "mosquitto.conf", text)
 
 
-def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -> CustomerConfig:
-    return CustomerConfig(
-        site=site.id,
-        id=name,
-        broker=placement.broker_of(name),
-        testbed=placement.testbed,
-        pcc_key=pcc_key,
-        timezone=site.timezone,
-        curtail=site.control.curtail,
-        timing=site.timing,
-        tariff=_own_tariff(site, site.customer[name]),
-        home=site.customer[name].home,
-    )
-
-
-def _own_tariff(site: Site, customer: Customer) -> OwnTariff:
-    def fixed(rate: Rate) -> Schedule | None:
-        return None if isinstance(rate, PriceFile) else rate
-
-    tariff = site.tariffs[site.tariff_name(customer)]
-    return OwnTariff(retail_price=fixed(tariff.retail_price), feed_in_price=fixed(tariff.feed_in_price))
-
-
-def _write_site(bundle: Path, site: Site, site_folder: Path) -> None:
-    """The PCC's copy of the site has its price files beside it, and nothing about what the homes consume."""
-
-    def copied(rate: Rate, name: str) -> Rate:
-        if not isinstance(rate, PriceFile):
-            return rate
-        file = f"prices/{name}{Path(rate.file).suffix}"
-        write_file(bundle / file, read_bytes(site_folder / rate.file))
-        return rate.replace(file=file)
-
-    tariffs = {
-        name: tariff.replace(
-            retail_price=copied(tariff.retail_price, f"{number}-retail"),
-            feed_in_price=copied(tariff.feed_in_price, f"{number}-feed-in"),
-        )
-        for number, (name, tariff) in enumerate(site.tariffs.items(), 1)
-    }
-    unknown = dict.fromkeys(("profile", "load_kw", "load_kvar", "pv_kw"))
-    customers = [customer.replace(**unknown) for customer in site.customers]
-    _write_toml(bundle / "site.toml", site.replace(tariffs=tariffs, customers=customers))
-
-
-def _write_toml(path: Path, model: BaseModel, *, private: bool = False) -> None:
+def write_toml(path: Path, model: BaseModel, *, private: bool = False) -> None:
     write_file(path, tomli_w.dumps(model.model_dump(exclude_none=True)), private=private)

@@ -97,6 +97,10 @@ class Ledger:
         by_kind = {each.model_fields["kind"].default: each for each in types}
         return (self._parse(row, by_kind[row.kind]) for row in self.rows(list(by_kind), start, end))
 
+    def rows_after(self, number: int) -> Iterator[Row]:
+        query = "SELECT * FROM entries WHERE number > ? ORDER BY number"
+        return (Row(*row) for row in self.database.execute(query, (number,)))
+
     def all_rows(self) -> Iterator[Row]:
         """Every row, whatever a damaged or altered one may hold."""
         texts = ", ".join(f"CAST({column} AS BLOB)" for column in ("kind", "body", "hash", "signature"))

@@ -45,6 +45,8 @@ _FIXES = {
     "string_too_short": "it must not be empty",
     "string_pattern_mismatch": "use up to 48 letters, digits, - and _, starting with a letter or digit",
     "literal_error": "it must be {expected}",
+    "union_tag_invalid": "{discriminator} must be one of {expected_tags}",
+    "union_tag_not_found": "it needs a {discriminator}",
     "list_type": "it must be a list",
     "model_type": "it must be a table of keys and values",
     "dict_type": "it must be a table of keys and values",

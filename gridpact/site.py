@@ -6,6 +6,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
 
+from gridpact.address import Host, IPv4
+from gridpact.devices.settings import Devices
 from gridpact.errors import InputError
 from gridpact.grid.tree import Feeder, Grid
 from gridpact.home.household import Home
@@ -51,7 +53,18 @@ class Control(Model):
         return self.controller not in ("cbsc", "min-loss")
 
 
-class Customer(Home):
+class Network(Model):
+    """Where the brokers run. A host that is left out is NAME.local, after the site and the node that holds it."""
+
+    broker: Host | None = None
+    listen: IPv4 | None = None  # by default every address
+    dashboard_listen: IPv4 = "127.0.0.1"
+    dashboard_port: Annotated[Count, Field(gt=0, lt=2**16)] = 8470
+    bridged: bool = False  # each region has a broker of its own, beside its coordinator
+    region_brokers: dict[str, Host] = {}
+
+
+class Customer(Devices, Home):
     id: Id
     name: Label | None = None
     bus: Id
@@ -71,7 +84,7 @@ class Customer(Home):
 
     @property
     def is_der(self) -> bool:
-        return self.pv_kw is not None or self.battery is not None or self.inverter_kva > 0
+        return self.pv_kw is not None or self.battery is not None or self.inverter_kva > 0 or bool(self.inverter)
 
 
 class Site(Model):
@@ -83,6 +96,7 @@ class Site(Model):
     market: Market = Market()
     control: Control = Control()
     timing: Timing = Timing()
+    network: Network = Network()
     tariffs: dict[str, Tariff]
     grid: Feeder
     customers: list[Customer]
@@ -108,9 +122,25 @@ class Site(Model):
             if self.tariff_name(customer) not in self.tariffs:
                 problems.append(f"{place}: tariff must name one of [tariffs]: {', '.join(self.tariffs) or 'add one'}")
 
+        if self.network.bridged and self.market.method != "regional":
+            problems.append('network: bridged needs a coordinator in each region; set method = "regional" in [market]')
+        elif not problems and (unknown := self.network.region_brokers.keys() - self.bridged_regions):
+            regions = ", ".join(self.bridged_regions) or "none until bridged = true"
+            problems.append(f'network: region_brokers names "{min(unknown)}"; the regions are {regions}')
+
         if problems:
             raise InputError(*problems)
         return self
+
+    @property
+    def bridged_regions(self) -> list[str]:
+        return self.coordinators if self.network.bridged else []
+
+    @property
+    def without_devices(self) -> Self:
+        """The site as the PCC may know it: the homes' devices and passwords are their own business."""
+        hidden = dict.fromkeys(Devices.model_fields)
+        return self.replace(customers=[each.model_copy(update=hidden) for each in self.customers])
 
     @cached_property
     def tree(self) -> Grid:

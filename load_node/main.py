@@ -13,7 +13,7 @@ from gridpact.node.runner import Parts
 
 def assemble(path: Path, stack: ExitStack) -> Parts:
     config = read_toml(path, CustomerConfig)
-    if config.home.battery or config.home.inverter_kva:
+    if config.home.battery or config.home.inverter_kva or config.inverter:
         raise InputError(f"{path}: home has a battery or an inverter; run it with der-node")
     return assemble_customer(config, path, stack, has_inverter=False)
 

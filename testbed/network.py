@@ -9,10 +9,10 @@ from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from deploy.fleet import Placement, customer_config
+from deploy.configs import Placement, customer_config
+from gridpact.address import Broker
 from gridpact.grid.controller import find_controller
 from gridpact.home.sample import Command
-from gridpact.node.config import Broker
 from gridpact.node.customer import boot_member
 from gridpact.protocol.coordinator import Coordinator
 from gridpact.protocol.machine import Event, Machine, Now, Tick

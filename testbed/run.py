@@ -10,7 +10,9 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from deploy.fleet import Fleet, Placement, provision, with_certificate
+from deploy.configs import Placement, with_certificate
+from deploy.fleet import Fleet, provision
+from gridpact.address import Broker
 from gridpact.devices.bench import Moment
 from gridpact.errors import CheckFailed
 from gridpact.files import new_folder
@@ -37,7 +39,7 @@ _START_S = 120
 @dataclass(frozen=True)
 class Options:
     broker: Kind | None = None
-    external: config.Broker | None = None
+    external: Broker | None = None
     chaos_seed: int | None = None
     dashboard_port: int = 0
     pause_s: float = 0  # before each tick, for someone who watches
@@ -79,9 +81,7 @@ class _Run:
     async def _start(self, kind: Kind | None, bench_port: int) -> None:
         scenario, port = self._scenario, free_port()
         own = with_certificate(f"mqtts://127.0.0.1:{port}")
-        broker = self._options.external or (
-            own if kind == "mosquitto" else config.Broker(url=f"mqtt://127.0.0.1:{port}")
-        )
+        broker = self._options.external or (own if kind == "mosquitto" else Broker(url=f"mqtt://127.0.0.1:{port}"))
         placement = Placement(
             broker,
             ledger="../../../ledger.sqlite",

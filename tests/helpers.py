@@ -1,7 +1,9 @@
 """Small sites, random cases, and running the command line."""
 
 import json
+import os
 import random
+import shutil
 import subprocess
 import sys
 import time
@@ -26,6 +28,11 @@ NOON = 1_800_014_400  # 2027-01-15 12:00 UTC
 HOUR = 3600
 
 needs_mosquitto = pytest.mark.skipif(not find_mosquitto(), reason="needs the system package mosquitto")
+
+
+def needs(*programs):
+    missing = [name for name in programs if not shutil.which(name, path=f"{os.environ['PATH']}:/usr/sbin")]
+    return pytest.mark.skipif(bool(missing), reason=f"needs {', '.join(missing)} from a system package")
 
 
 def command(*arguments):

@@ -56,8 +56,8 @@ def replay(
     as_json: Json = False,
 ) -> None:
     """Verify and recompute a ledger. Then, if asked, try other terms or play it onto a broker."""
+    from gridpact.address import Broker
     from gridpact.ledger import open_ledger
-    from gridpact.node.config import Broker
     from gridpact.schema import parse
 
     def given(**values: object) -> dict[str, object]:

@@ -57,7 +57,7 @@ def testbed(
 ) -> None:
     """Run a broker and one process for each node, on simulated time."""
     from console.progress import watching
-    from gridpact.node.config import Broker
+    from gridpact.address import Broker
     from gridpact.schema import parse
     from testbed.processes import free_port
     from testbed.run import Options, run_testbed

@@ -5,10 +5,10 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
+from gridpact.address import Broker
 from gridpact.errors import CheckFailed
 from gridpact.home.span import Span
 from gridpact.ledger import Ledger
-from gridpact.node.config import Broker
 from gridpact.node.mqtt import Link, ignore_lost_connections, tls_context
 from gridpact.node.runner import cancel_all
 from gridpact.protocol.messages import Billed, Commit, Message, Reading

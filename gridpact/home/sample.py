@@ -9,6 +9,7 @@ class MeterReading:
     export_wh: float
     active_w: float
     reactive_var: float = 0
+    is_summed: bool = False  # the node adds up the power itself, so a crash loses whatever it has not stored
 
 
 @dataclass(frozen=True, slots=True)

@@ -1,14 +1,14 @@
 """A node's configuration file. Paths in it are relative to the file."""
 
-import ipaddress
 from pathlib import Path
-from typing import Annotated, Literal, Self, TypeVar
-from urllib.parse import SplitResult, urlsplit
+from typing import Annotated, Literal, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, Field
 
+from gridpact.address import Broker
+from gridpact.devices.settings import Devices
 from gridpact.errors import InputError
 from gridpact.files import read_bytes
 from gridpact.home.household import Home
@@ -29,49 +29,6 @@ def _is_key(text: str) -> str:
 
 Key = Annotated[str, AfterValidator(_is_key)]
 NodeName = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,63}$")]
-
-
-def is_loopback(host: str) -> bool:
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return host == "localhost"
-
-
-class Broker(Model):
-    url: str
-    ca: str | None = None
-    certificate: str | None = None
-    private_key: str | None = None
-    allow_plain: bool = False
-
-    @model_validator(mode="after")
-    def _check_url(self) -> Self:
-        try:
-            is_url = self.address.scheme in ("mqtt", "mqtts") and self.host and self.port
-        except ValueError:
-            is_url = False
-        if not is_url:
-            raise InputError("url must look like mqtts://host:8883 or mqtt://127.0.0.1:1883")
-        if not (self.uses_tls or self.allow_plain or is_loopback(self.host)):
-            raise InputError(f"url is plain TCP to {self.host}, beyond loopback; use mqtts://, or set allow_plain")
-        return self
-
-    @property
-    def address(self) -> SplitResult:
-        return urlsplit(self.url)
-
-    @property
-    def uses_tls(self) -> bool:
-        return self.address.scheme == "mqtts"
-
-    @property
-    def host(self) -> str:
-        return self.address.hostname or ""
-
-    @property
-    def port(self) -> int:
-        return self.address.port or (8883 if self.uses_tls else 1883)
 
 
 class Bench(Model):
@@ -102,9 +59,10 @@ class OwnTariff(Model):
     feed_in_price: Schedule | None = None
 
 
-class CustomerConfig(NodeConfig):
+class CustomerConfig(Devices, NodeConfig):
     pcc_key: Key
     timezone: Zone = "UTC"
+    currency: str = "EUR"
     curtail: bool = False
     timing: Timing = Timing()
     tariff: OwnTariff = OwnTariff()

@@ -1,6 +1,7 @@
 """The one module that touches MQTT. Everything goes at QoS 0, since the machines repeat what matters."""
 
 import asyncio
+import errno
 import logging
 import random
 import secrets
@@ -8,13 +9,14 @@ import socket
 import ssl
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from urllib.parse import unquote
 
 import aiomqtt
 
+from gridpact.address import Broker
 from gridpact.errors import InputError
-from gridpact.node.config import Broker
 from gridpact.protocol.wire import Packet
 
 _MOST_QUEUED = 50_000
@@ -37,8 +39,13 @@ def tls_context(broker: Broker, folder: Path) -> ssl.SSLContext | None:
 
 
 def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, object]) -> None:
-    """An exception handler. aiomqtt leaves a copy of each connection error in a future that nobody reads."""
-    if not isinstance(context.get("exception"), aiomqtt.MqttError):
+    """An exception handler for what aiomqtt leaves behind when a connection drops.
+
+    That is a copy of the error in a future that nobody reads, or a call to watch a socket that has closed.
+    """
+    error = context.get("exception")
+    is_closed = isinstance(error, OSError) and error.errno == errno.EBADF and ".add_" in str(context.get("handle"))
+    if not (is_closed or isinstance(error, aiomqtt.MqttError)):
         loop.default_exception_handler(context)
 
 
@@ -53,9 +60,13 @@ class Link:
         on_packet: Callable[[Packet], None] = lambda _: None,
         on_change: Callable[[str | None], None] = lambda _: None,
         longest_pause_s: float = 10,
+        will: Packet | None = None,
     ) -> None:
-        """`on_change` is called with None once connected and subscribed, and with the cause when not."""
-        self._broker, self._tls = broker, tls
+        """`on_change` is called with None once connected and subscribed, and with the cause when not.
+
+        The `will` is published when the connection ends, whether by a crash or on purpose.
+        """
+        self._broker, self._tls, self._will = broker, tls, will
         self._on_packet, self._on_change = on_packet, on_change
         self._longest_pause_s = longest_pause_s
         self._topics: frozenset[str] = frozenset()
@@ -90,11 +101,8 @@ class Link:
         pause_s = 0.1
         while True:
             try:
-                async with self._client() as client, asyncio.TaskGroup() as tasks:
-                    tasks.create_task(self._send(client))
-                    # Messages bypass this queue, so the loop only waits for the connection to end.
-                    async for _ in client.messages:
-                        pass
+                async with self._client() as client:
+                    await self._converse(client)
             except* aiomqtt.MqttError as errors:
                 pause_s = 0.1 if self.is_online else 2 * pause_s
                 self.is_online = False
@@ -103,6 +111,19 @@ class Link:
 
             pause_s = min(pause_s, self._longest_pause_s)
             await asyncio.sleep(pause_s * random.uniform(0.5, 1))
+
+    async def _converse(self, client: aiomqtt.Client) -> None:
+        try:
+            async with asyncio.TaskGroup() as tasks:
+                tasks.create_task(self._send(client))
+                # Messages bypass this queue, so the loop only waits for the connection to end.
+                async for _ in client.messages:
+                    pass
+        except asyncio.CancelledError:
+            if will := self._will:
+                with suppress(aiomqtt.MqttError):
+                    await client.publish(will.topic, will.payload, retain=will.retain)
+            raise
 
     async def _send(self, client: aiomqtt.Client) -> None:
         subscribed: frozenset[str] = frozenset()
@@ -121,12 +142,12 @@ class Link:
                 self._on_change(None)
             elif self._outbox:
                 packet = self._outbox.popleft()
-                await client.publish(packet.topic, packet.payload)
+                await client.publish(packet.topic, packet.payload, retain=packet.retain)
             else:
                 await self._has_work.wait()
 
     def _client(self) -> aiomqtt.Client:
-        on_packet, address = self._on_packet, self._broker.address
+        on_packet, address, will = self._on_packet, self._broker.address, self._will
 
         class Handover(asyncio.Queue[aiomqtt.Message]):
             """Handles each message as it is read, so that a flood waits in TCP and not in memory."""
@@ -141,6 +162,7 @@ class Link:
             username=address.username and unquote(address.username),
             password=address.password and unquote(address.password),
             tls_context=self._tls,
+            will=aiomqtt.Will(will.topic, will.payload, retain=will.retain) if will else None,
             keepalive=20,
             # A connection that drops before it is accepted shows only as this running out.
             timeout=min(_TIMEOUT_S, max(2, 4 * self._longest_pause_s)),

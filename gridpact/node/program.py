@@ -14,6 +14,7 @@ from gridpact.errors import InputError
 from gridpact.node.config import NodeConfig
 from gridpact.node.mqtt import ignore_lost_connections
 from gridpact.node.runner import Parts, Runner
+from gridpact.node.service import feed_watchdog
 from gridpact.timing import Timing
 
 Assemble = Callable[[Path, ExitStack], Parts]
@@ -51,5 +52,6 @@ async def _serve(paths: list[Path], assemble: Assemble) -> None:
     with ExitStack() as stack:
         runners = [Runner(assemble(path, stack)) for path in paths]
         async with asyncio.TaskGroup() as tasks:
-            for runner in runners:
-                tasks.create_task(runner.run(stop))
+            watchdog = tasks.create_task(feed_watchdog(runners))
+            await asyncio.wait([tasks.create_task(runner.run(stop)) for runner in runners])
+            watchdog.cancel()

@@ -12,12 +12,14 @@ from typing import Any
 
 from gridpact.devices.interfaces import Clock, Inverter, Meter
 from gridpact.errors import InputError
+from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.node.log import Log
 from gridpact.node.mqtt import Link, tls_context
 from gridpact.node.store import Store
 from gridpact.protocol.machine import Effects, Event, Job, Machine, Now, Tick
 from gridpact.protocol.records import State
+from gridpact.units import DAY_S
 
 
 @dataclass(frozen=True)
@@ -54,10 +56,11 @@ class Runner:
         self._crash: asyncio.Future[None] = self._loop.create_future()
         self._alarm: asyncio.TimerHandle | None = None
         self._is_running = False
-        self.ticked_at = time.monotonic()
+        self.ticked_at, self.tick_s = time.monotonic(), self.machine.context.timing.tick_seconds
 
     async def run(self, stop: asyncio.Event) -> None:
         work = [stop.wait(), self.link.run(), self._tick(), *(service() for service in self._parts.services)]
+        work += [self._watch_certificate()]
         work += [observer(self) for observer in self._parts.observers]
         tasks: list[asyncio.Future[Any]] = [asyncio.ensure_future(each) for each in work]
         self.log.info("started", f"joining the site {self._parts.config.site}")
@@ -82,6 +85,16 @@ class Runner:
                 parts.before_tick(self.machine, self.log)
             meter = parts.meter.read() if parts.meter else None
             self._handle(Tick(meter, parts.inverter.read() if parts.inverter else None))
+
+    async def _watch_certificate(self) -> None:
+        config = self._parts.config
+        if not (config.broker.uses_tls and config.broker.certificate):
+            return await asyncio.Future()
+        certificate = read_certificate(self._parts.folder / config.broker.certificate)
+        while True:
+            if warning := expiry_warning(certificate, config.id):
+                self.log.warn("certificate", warning)
+            await asyncio.sleep(DAY_S)
 
     def _handle(self, event: Event) -> None:
         if self._is_running and (machine := self.machine):
@@ -147,8 +160,8 @@ class Runner:
 
 
 async def cancel_all(tasks: Sequence[asyncio.Future[Any]]) -> None:
-    """Cancel until it takes, because a single cancellation can be lost."""
+    """Cancel until it takes, because a single cancellation can be lost. The wait lets drivers release devices."""
     while pending := [task for task in tasks if not task.done()]:
         for task in pending:
             task.cancel()
-        await asyncio.wait(pending, timeout=1)
+        await asyncio.wait(pending, timeout=4)

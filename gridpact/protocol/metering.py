@@ -16,6 +16,7 @@ from gridpact.units import HOUR_S
 _REGISTER_LAG_S = 300
 # Registers that stay somewhere impossible for this long belong to a new or a reset meter.
 _NEW_METER_AFTER_S = 900
+_STORE_SUMS_EVERY_S = 300
 
 
 def most_metered_wh(connection_w: float, seconds: float) -> float:
@@ -75,6 +76,8 @@ class Metering:
             rises = [rise if 0 <= rise <= most_wh else 0 for rise in rises]
         self._implausible_since = None
         self._spread(mark, now, rises, registers)
+        if reading.is_summed and self._mark and now // _STORE_SUMS_EVERY_S > mark.time // _STORE_SUMS_EVERY_S:
+            self._context.keep(self._mark)
 
     def _spread(self, mark: Mark, now: float, rises: list[float], registers: tuple[float, float]) -> None:
         """Share the rises evenly over the time since the mark, and report each slot that ends in it."""

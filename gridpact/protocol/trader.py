@@ -45,6 +45,17 @@ class Trader:
         contracts = [signed.contract for signed in commit.contracts]
         return position(stance.offer, contracts, commit.target_wh, self._context.timing.slot_s)
 
+    def price_micro(self, slot: int) -> float | None:
+        """What a kWh is worth to the home in a slot: the mean of its contracts, or else its tariff."""
+        if not (stance := self._stances.get(slot)):
+            return None
+        sells, prices = stance.offer.surplus_wh > 0, stance.offer.prices
+        contracts = [signed.contract for signed in stance.commit.contracts] if stance.commit else []
+        if not contracts:
+            return prices.feed_in_micro if sells else prices.retail_micro
+        money = sum(each.energy_wh * (each.price_micro if sells else each.cost_micro) for each in contracts)
+        return money / sum(each.energy_wh for each in contracts)
+
     def on_open(self, request: Open) -> None:
         context, slot, timing = self._context, request.slot, self._context.timing
         if not self._is_coming(slot):

@@ -34,6 +34,7 @@ class Envelope(Data):
 class Packet:
     topic: str
     payload: bytes
+    retain: bool = False  # only ever on a home's own broker
 
 
 def root(site: str) -> str:

@@ -9,8 +9,8 @@ import aiomqtt
 import pytest
 
 from deploy.fleet import Fleet, provision
+from gridpact.address import Broker
 from gridpact.errors import InputError
-from gridpact.node.config import Broker
 from gridpact.node.mqtt import tls_context
 from gridpact.schema import parse
 from gridpact.site import PCC
@@ -91,7 +91,8 @@ def test_a_revoked_node_is_out_at_once_even_on_its_open_connection(tmp_path):
             async with Clients(fleet, placement.broker) as clients:
                 pcc, near, far = [await clients.join(name) for name in (PCC, "near", "far")]
 
-                fleet.credentials.revoke(fleet.bundle("far"), "far")
+                stolen = tls_context(placement.broker, fleet.bundle("far"))
+                fleet.revoke("far")
                 provision(fleet, tmp_path, placement)
                 broker.process.send_signal(signal.SIGHUP)
                 await until(lambda: "Reloading" in broker.log.read_text())
@@ -105,7 +106,7 @@ def test_a_revoked_node_is_out_at_once_even_on_its_open_connection(tmp_path):
 
             with pytest.raises(aiomqtt.MqttError):
                 async with Clients(fleet, placement.broker) as clients:
-                    await clients.join("far")
+                    await clients.join("far", stolen)
             assert "far" not in (fleet.bundle(PCC) / "members.toml").read_text().split()
 
     asyncio.run(scenario())

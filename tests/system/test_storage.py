@@ -125,7 +125,7 @@ def test_another_programs_database_is_not_touched(tmp_path):
 
 
 def test_a_key_that_others_can_read_is_refused(tmp_path):
-    key = Credentials(tmp_path, "street").signing_key(tmp_path)
+    key = Credentials(tmp_path, "street").signing_key(tmp_path, "near")
     (tmp_path / "signing.key").chmod(0o644)
     with pytest.raises(InputError, match="chmod 600"):
         read_private_key(tmp_path / "signing.key", type(key))

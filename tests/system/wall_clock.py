@@ -7,11 +7,13 @@ from dataclasses import replace
 from functools import partial
 
 from broker.mosquitto import find_mosquitto
-from deploy.fleet import Fleet, Placement, provision, with_certificate
+from deploy.configs import Placement, with_certificate
+from deploy.fleet import Fleet, provision
+from gridpact.address import Broker
 from gridpact.devices.wall_clock import WallClock
 from gridpact.files import read_toml
 from gridpact.home.sample import InverterReading, MeterReading
-from gridpact.node.config import Broker, CustomerConfig
+from gridpact.node.config import CustomerConfig
 from gridpact.node.customer import boot_member
 from gridpact.node.runner import Parts, Runner
 from gridpact.node.store import open_store

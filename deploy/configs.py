@@ -1,0 +1,119 @@
+"""What each node is told: its own configuration and, for the PCC, the site."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from datetime import datetime
+from pathlib import Path
+
+from gridpact.address import Broker
+from gridpact.devices.settings import Devices
+from gridpact.files import read_bytes, write_file
+from gridpact.node.config import Bench, CustomerConfig, NodeConfig, OwnTariff
+from gridpact.site import PCC, Customer, Site
+from gridpact.tariff import PriceFile, Rate, Schedule
+from pcc_node.config import CoordinatorConfig, Dashboard, PccConfig
+
+
+@dataclass(frozen=True)
+class Placement:
+    """Where a fleet runs."""
+
+    broker: Broker
+    regions: Mapping[str, Broker] = field(default_factory=dict)  # those with a broker of their own
+    listen: str | None = "127.0.0.1"
+    ledger: str = "ledger.sqlite"
+    store: str = "store.sqlite"
+    testbed: Bench | None = None
+    trade_until: datetime | None = None
+    keep_traces_days: float = 7
+    dashboard: Dashboard = field(default_factory=Dashboard)
+    detours: Mapping[str, int] = field(default_factory=dict)  # loopback ports by which clients reach their broker
+
+    def route(self, client: str, region: str | None) -> Broker:
+        broker = self.regions.get(region or "", self.broker)
+        if client not in self.detours:
+            return broker
+        return broker.replace(url=f"{broker.address.scheme}://127.0.0.1:{self.detours[client]}")
+
+
+def with_certificate(url: str) -> Broker:
+    return Broker(url=url, ca="ca.crt", certificate="tls.crt", private_key="tls.key")
+
+
+def region_of(site: Site, name: str) -> str | None:
+    return site.region(name) if name in site.customer else None if name == PCC else name
+
+
+def node_config(site: Site, name: str, pcc_key: str, placement: Placement) -> NodeConfig:
+    broker, testbed = placement.route(name, region_of(site, name)), placement.testbed
+    if name == PCC:
+        return PccConfig(
+            site=site.id,
+            broker=broker,
+            testbed=testbed,
+            store=placement.ledger,
+            trade_until=placement.trade_until,
+            keep_traces_days=placement.keep_traces_days,
+            dashboard=placement.dashboard,
+        )
+    if name not in site.customer:
+        return CoordinatorConfig(
+            role="coordinator",
+            site=site.id,
+            id=name,
+            store=placement.store,
+            broker=broker,
+            testbed=testbed,
+            pcc_key=pcc_key,
+            timing=site.timing,
+        )
+    return customer_config(site, name, pcc_key, placement)
+
+
+def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -> CustomerConfig:
+    customer = site.customer[name]
+    return CustomerConfig(
+        site=site.id,
+        id=name,
+        store=placement.store,
+        broker=placement.route(name, site.region(name)),
+        testbed=placement.testbed,
+        pcc_key=pcc_key,
+        timezone=site.timezone,
+        currency=site.currency,
+        curtail=site.control.curtail,
+        timing=site.timing,
+        tariff=_own_tariff(site, customer),
+        home=customer.home,
+        **{field: getattr(customer, field) for field in Devices.model_fields},
+    )
+
+
+def _own_tariff(site: Site, customer: Customer) -> OwnTariff:
+    def fixed(rate: Rate) -> Schedule | None:
+        return None if isinstance(rate, PriceFile) else rate
+
+    tariff = site.tariffs[site.tariff_name(customer)]
+    return OwnTariff(retail_price=fixed(tariff.retail_price), feed_in_price=fixed(tariff.feed_in_price))
+
+
+def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
+    """The PCC's copy of the site has its price files beside it, and nothing about the homes' devices or use."""
+
+    def copied(rate: Rate, name: str) -> Rate:
+        if not isinstance(rate, PriceFile):
+            return rate
+        file = f"prices/{name}{Path(rate.file).suffix}"
+        write_file(bundle / file, read_bytes(site_folder / rate.file))
+        return rate.replace(file=file)
+
+    tariffs = {
+        name: tariff.replace(
+            retail_price=copied(tariff.retail_price, f"{number}-retail"),
+            feed_in_price=copied(tariff.feed_in_price, f"{number}-feed-in"),
+        )
+        for number, (name, tariff) in enumerate(site.tariffs.items(), 1)
+    }
+    unknown = dict.fromkeys(("profile", "load_kw", "load_kvar", "pv_kw", *Devices.model_fields))
+    customers = [customer.replace(**unknown) for customer in site.customers]
+    return site.replace(tariffs=tariffs, customers=customers)

@@ -1,0 +1,59 @@
+#!/bin/sh
+# Installs what gridpact flash put on this card, and then takes it off the boot partition.
+# Until that has succeeded it runs again at each boot, so a power cut at any point does no harm.
+set -eu
+card=$(cd "$(dirname "$0")" && pwd)
+root=${GRIDPACT_ROOT:-}
+exec >>"$card.log" 2>&1
+
+mkdir -p "$root/run" "$root/etc/systemd/system"
+exec 9>"$root/run/gridpact-setup.lock"
+flock --nonblock 9 || exit 0
+
+# The unit stays, so that flashing this card again upgrades or renews its node.
+unit=$root/etc/systemd/system/gridpact-setup.service
+cat >"$unit.new" <<'UNIT'
+[Unit]
+Description=Install gridpact from the boot partition
+ConditionPathExists=/boot/firmware/gridpact/firstboot.sh
+RequiresMountsFor=/boot/firmware
+Wants=network-online.target
+After=network-online.target
+StartLimitIntervalSec=0
+
+[Service]
+Type=exec
+ExecStart=/bin/sh /boot/firmware/gridpact/firstboot.sh
+Restart=on-failure
+RestartSec=120
+
+[Install]
+WantedBy=multi-user.target
+UNIT
+sync "$unit.new"
+mv "$unit.new" "$unit"
+systemctl --quiet --root="$root/" enable gridpact-setup.service
+sync -f "$unit"
+
+# If this attempt fails, as it does while Mosquitto cannot be fetched, the unit goes on trying.
+retry() {
+    flock --unlock 9
+    [ -n "$root" ] || [ ! -e "$card" ] || systemctl --no-block start gridpact-setup.service
+}
+trap retry EXIT
+
+if [ ! -e "$card/installed" ]; then
+    # Only the latest attempt is kept, so that failing for weeks cannot fill the partition.
+    : >"$card.log"
+    [ ! -d "$card/broker" ] || sh "$card/broker/install.sh"
+    sh "$card/node/install.sh"
+    touch "$card/installed"
+    sync -f "$card"
+fi
+
+find "$card" -type f \( -name '*.key' -o -name node.toml \) -exec shred --iterations=1 --remove=unlink {} +
+rm -rf "$card/node" "$card/broker"
+rm "$card/firstboot.sh"
+rm -r "$card"
+sync -f "$card.log"
+echo "Done. The secrets are off the boot partition."

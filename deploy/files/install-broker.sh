@@ -1,0 +1,20 @@
+#!/bin/sh
+# Installs or updates the site's Mosquitto on Debian, beside any other. It is safe to run again.
+set -eu
+cd "$(dirname "$0")"
+# shellcheck source=common.sh
+. ./common.sh
+
+settings=$root/etc/gridpact-broker
+[ -n "$root" ] || [ -x /usr/sbin/mosquitto ] || { dpkg --configure -a && install_package mosquitto; }
+
+rm -rf "$settings.new"
+mkdir -p "$settings.new"
+cp mosquitto.conf access.acl revoked.crl ./*.crt ./*.key "$settings.new"
+[ ! -d bridge ] || cp -r bridge "$settings.new"
+give_to gridpact-broker "$settings.new"
+swap_in "$settings"
+
+# A restart also ends the connections of nodes that were revoked.
+start_unit gridpact-broker.service
+echo "Installed the broker."

@@ -1,0 +1,110 @@
+"""The software that a device gets: gridpact as it is installed here, and wheels of what it needs."""
+
+import base64
+import hashlib
+import io
+import os
+import subprocess
+import sys
+import tempfile
+import zipfile
+from collections.abc import Iterable, Mapping
+from importlib.metadata import distribution
+from importlib.util import find_spec
+from pathlib import Path
+
+from packaging.requirements import Requirement
+
+from deploy.fleet import Program
+from gridpact.errors import InputError
+
+_PACKAGES = "gridpact", "pcc_node", "der_node", "load_node", "broker", "deploy", "testbed", "console"
+_ON_EVERY_NODE = {"aiomqtt", "cryptography", "numpy", "paho-mqtt", "pydantic", "rich", "typer", "tzdata"}
+_ON_NO_NODE = {"iotcore", "matplotlib", "pip", "pyyaml"}
+# For each Raspberry Pi OS: its Python, and its glibc's minor version.
+SYSTEMS = {"bookworm": ("3.11", 36), "trixie": ("3.13", 41)}
+
+
+def requirements(program: Program) -> list[str]:
+    declared = [Requirement(text) for text in distribution("gridpact").requires or ()]
+    always = [each for each in declared if not each.marker]
+    if program == "pcc_node":
+        return [str(each) for each in always if each.name not in _ON_NO_NODE]
+
+    drivers = [each for each in declared if each.marker and each.marker.evaluate({"extra": "devices"})]
+    return [str(each).partition(";")[0] for each in always + drivers if each.marker or each.name in _ON_EVERY_NODE]
+
+
+def own_wheel() -> tuple[str, bytes]:
+    """Pack the running gridpact, so that no source tree and no package index is needed."""
+    own = distribution("gridpact")
+    contents = {}
+    for package in _PACKAGES:
+        spec = find_spec(package)
+        assert spec and spec.origin
+        folder = Path(spec.origin).parent
+        for path in folder.rglob("*"):
+            if path.is_file() and "__pycache__" not in path.parts:
+                contents[path.relative_to(folder.parent).as_posix()] = path.read_bytes()
+
+    described = {name: (own.read_text(name) or "").encode() for name in ("METADATA", "entry_points.txt")}
+    described["licenses/LICENSE"] = (own.read_text("licenses/LICENSE") or "").encode()
+    return pack_wheel("gridpact", own.version, contents, described)
+
+
+def pack_wheel(
+    name: str, version: str, contents: Mapping[str, bytes], described: Mapping[str, bytes]
+) -> tuple[str, bytes]:
+    """The same contents give the same bytes, so a device can tell that it has this software already."""
+    info = f"{name}-{version}.dist-info"
+    entries = {**contents, **{f"{info}/{file}": data for file, data in described.items()}}
+    entries[f"{info}/WHEEL"] = b"Wheel-Version: 1.0\nRoot-Is-Purelib: true\nTag: py3-none-any\n"
+
+    def record(path: str) -> str:
+        digest = base64.urlsafe_b64encode(hashlib.sha256(entries[path]).digest()).rstrip(b"=").decode()
+        return f"{path},sha256={digest},{len(entries[path])}\n"
+
+    entries[f"{info}/RECORD"] = ("".join(map(record, sorted(entries))) + f"{info}/RECORD,,\n").encode()
+    with zipfile.ZipFile(packed := io.BytesIO(), "w") as archive:
+        for path in sorted(entries):
+            archive.writestr(zipfile.ZipInfo(path), entries[path], zipfile.ZIP_DEFLATED)
+    return f"{name}-{version}-py3-none-any.whl", packed.getvalue()
+
+
+def aarch64_wheels(needed: list[str], system: str) -> Path:
+    """Return a folder of wheels, which is fetched once and then kept in the user's cache."""
+    key = hashlib.sha256(" ".join([distribution("gridpact").version, *needed]).encode()).hexdigest()[:12]
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gridpact"
+    if (folder := cache / f"{system}-{key}").is_dir():
+        return folder
+
+    cache.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=cache) as scratch:
+        draft = Path(scratch) / "wheels"
+        # dsmr-parser asks for Tailer, which has no wheel and which only its file reader uses.
+        apart = [each for each in needed if each.startswith("dsmr-parser")]
+        if apart:
+            _download([*apart, "--no-deps"], system, draft)
+        theirs = [each for wheel in draft.glob("*.whl") for each in _needs(wheel) if "tailer" not in each.lower()]
+        _download([each for each in needed + theirs if each not in apart], system, draft)
+        if not folder.exists():
+            draft.replace(folder)
+    return folder
+
+
+def _needs(wheel: Path) -> list[str]:
+    with zipfile.ZipFile(wheel) as archive:
+        lines = archive.read(next(name for name in archive.namelist() if name.endswith("/METADATA"))).decode()
+    return [line.partition(":")[2].strip() for line in lines.splitlines() if line.startswith("Requires-Dist:")]
+
+
+def _download(arguments: Iterable[str], system: str, folder: Path) -> None:
+    python, glibc = SYSTEMS[system]
+    platforms = ["manylinux2014_aarch64", *(f"manylinux_2_{minor}_aarch64" for minor in range(17, glibc + 1))]
+    command = [sys.executable, "-m", "pip", "download", "--quiet", "--disable-pip-version-check", f"--dest={folder}"]
+    command += ["--only-binary=:all:", f"--python-version={python}", *(f"--platform={each}" for each in platforms)]
+
+    result = subprocess.run([*command, *arguments], capture_output=True, text=True, check=False)
+    if result.returncode:
+        cause = result.stderr.strip().rpartition("\n")[2]
+        raise InputError(f"the wheels for {system} cannot be fetched ({cause}); go online, or give --wheels")

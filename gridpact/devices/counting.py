@@ -1,0 +1,108 @@
+"""From whatever a meter says to readings fit for a bill."""
+
+import math
+from dataclasses import dataclass
+
+from gridpact.devices.settings import Scaling
+from gridpact.home.sample import MeterReading
+from gridpact.units import HOUR_S
+
+# A register may run this far ahead of twice what the power explains before it needs a second reading.
+_SLACK_WH = 20
+# Power and registers are compared once either has moved this much, which is many steps of any register.
+_COMPARED_WH = 3000
+_MOST_W = 1e8
+
+
+@dataclass(frozen=True, slots=True)
+class Values:
+    """What one message of a meter holds. Powers are positive for import."""
+
+    power_w: float | None = None
+    import_wh: float | None = None
+    export_wh: float | None = None
+    reactive_var: float | None = None
+
+
+class _Register:
+    def __init__(self, start_wh: float, *, is_read: bool) -> None:
+        self.is_read = is_read
+        self.wh = None if is_read else start_wh
+        self._explained_wh = 0.0
+        self._doubted_wh: float | None = None
+
+    def flow(self, energy_wh: float) -> None:
+        self._explained_wh += energy_wh
+        if self.wh is not None and not self.is_read:
+            self.wh += energy_wh
+
+    def take(self, wh: float) -> float:
+        """Return the rise. A move that the power does not explain waits for the next reading to bear it out."""
+        rise_wh = 0 if self.wh is None else wh - self.wh
+        is_explained = 0 <= rise_wh <= 2 * self._explained_wh + _SLACK_WH
+        if not is_explained and (self._doubted_wh is None or wh < self._doubted_wh):
+            self._doubted_wh = wh
+            return 0
+        self.wh, self._explained_wh, self._doubted_wh = wh, 0, None
+        return rise_wh
+
+
+class Counter:
+    """Scales a meter's values, holds back glitches, and adds up the power where it has no register."""
+
+    def __init__(
+        self, scaling: Scaling, *, has_import: bool, has_export: bool, start_wh: tuple[float, float] = (0, 0)
+    ) -> None:
+        self._scaling = scaling
+        if scaling.swap_registers:
+            has_import, has_export = has_export, has_import
+        self._import = _Register(start_wh[0], is_read=has_import)
+        self._export = _Register(start_wh[1], is_read=has_export)
+        self._power_w: float | None = None
+        self._reactive_var = self._time = self._by_power_wh = self._by_registers_wh = 0.0
+        self.discord = ""  # how power and registers contradict each other, if they do
+
+    def take(self, values: Values, now: float) -> None:
+        self.advance(now)
+        scaling = self._scaling
+        if values.power_w is not None and abs(values.power_w * scaling.power_scale) < _MOST_W:
+            self._power_w = values.power_w * scaling.power_scale
+        if values.reactive_var is not None and abs(values.reactive_var * scaling.power_scale) < _MOST_W:
+            self._reactive_var = values.reactive_var * scaling.power_scale
+
+        read = (values.export_wh, values.import_wh) if scaling.swap_registers else (values.import_wh, values.export_wh)
+        for register, wh, sign in zip((self._import, self._export), read, (1, -1), strict=True):
+            if register.is_read and wh is not None and math.isfinite(wh):
+                self._by_registers_wh += sign * register.take(wh * scaling.energy_scale)
+        self._compare()
+
+    def advance(self, now: float) -> None:
+        energy_wh, self._time = (self._power_w or 0) * (now - self._time) / HOUR_S, now
+        register = self._import if energy_wh > 0 else self._export
+        register.flow(abs(energy_wh))
+        self._by_power_wh += energy_wh * register.is_read
+
+    def lose_track(self) -> None:
+        """The meter has gone quiet, so its last power counts no further."""
+        self._power_w = None
+
+    @property
+    def reading(self) -> MeterReading | None:
+        if self._power_w is None or self._import.wh is None or self._export.wh is None:
+            return None
+        is_summed = not (self._import.is_read and self._export.is_read)
+        return MeterReading(self._import.wh, self._export.wh, -self._power_w, -self._reactive_var, is_summed)
+
+    def _compare(self) -> None:
+        by_power, by_registers = self._by_power_wh, self._by_registers_wh
+        if max(abs(by_power), abs(by_registers)) < _COMPARED_WH:
+            return
+        self._by_power_wh = self._by_registers_wh = 0
+
+        found = f"the power adds up to {by_power:.0f} Wh of import, but the registers to {by_registers:.0f} Wh"
+        if not abs(by_power) / 3 < abs(by_registers) < 3 * abs(by_power):
+            self.discord = f"{found}; if this repeats, correct power_scale or energy_scale"
+        elif by_power * by_registers < 0:
+            self.discord = f"{found}; set power_scale = -1, or swap_registers"
+        else:
+            self.discord = ""

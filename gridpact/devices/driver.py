@@ -1,0 +1,63 @@
+"""What every driver shares: it keeps reconnecting, says what is wrong, and lets old values go stale."""
+
+import asyncio
+import math
+import time
+from collections.abc import Callable
+from typing import Generic, TypeVar
+
+Warn = Callable[[str], None]
+T = TypeVar("T")
+
+_LONGEST_PAUSE_S = 30
+
+
+class DeviceError(Exception):
+    """A device cannot be reached or understood. The message says what to check."""
+
+
+class Fresh(Generic[T]):
+    """A value that counts for a while. Its age runs on the monotonic clock, never on a device's stamps."""
+
+    def __init__(self) -> None:
+        self._value: T | None = None
+        self._put_at = -math.inf
+
+    def put(self, value: T) -> None:
+        self._value, self._put_at = value, time.monotonic()
+
+    def get(self, stale_s: float) -> T | None:
+        return self._value if time.monotonic() - self._put_at <= stale_s else None
+
+
+class Driver:
+    def __init__(self, address: str, warn: Warn) -> None:
+        self._address, self._warn = address, warn
+        self._trouble: Fresh[str] = Fresh()
+
+    @property
+    def trouble(self) -> str:
+        """What went wrong last, if that was in the last ten minutes."""
+        return self._trouble.get(600) or ""
+
+    async def run(self) -> None:
+        pause_s, task = 0.1, asyncio.current_task()
+        # pymodbus turns a cancellation into an error of its own, so look for one that is pending.
+        while task and not task.cancelling():
+            since = time.monotonic()
+            try:
+                await self._session()
+            except (DeviceError, OSError) as error:
+                if task.cancelling():
+                    return
+                self.complain(str(error) or "it does not answer; check the cable and the address")
+            pause_s = 0.1 if time.monotonic() - since > _LONGEST_PAUSE_S else min(2 * pause_s, _LONGEST_PAUSE_S)
+            await asyncio.sleep(pause_s)
+
+    def complain(self, text: str) -> None:
+        self._trouble.put(f"{self._address}: {text}")
+        self._warn(self.trouble)
+
+    async def _session(self) -> None:
+        """Connect, and work until that fails."""
+        raise NotImplementedError

@@ -1,0 +1,52 @@
+"""The part of a meter's driver that does not depend on its protocol."""
+
+import time
+from dataclasses import dataclass
+
+from gridpact.devices.counting import Counter, Values
+from gridpact.devices.driver import Driver, Fresh, Warn
+from gridpact.devices.settings import Scaling
+from gridpact.home.sample import MeterReading
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    warn: Warn
+    start_wh: tuple[float, float] = (0, 0)  # where registers that the node adds up itself go on from
+
+
+class MeterDriver(Driver):
+    def __init__(self, address: str, scaling: Scaling, around: Surroundings) -> None:
+        super().__init__(address, around.warn)
+        self._scaling, self._start_wh = scaling, around.start_wh
+        self._stale_s = scaling.stale_seconds or 30
+        self._counter: Counter | None = None
+        self._heard: Fresh[bool] = Fresh()
+
+    def read(self) -> MeterReading | None:
+        if not (counter := self._counter):
+            return None
+        if not self._is_alive():
+            counter.lose_track()
+        counter.advance(time.monotonic())
+        return counter.reading
+
+    def _is_alive(self) -> bool:
+        return bool(self._heard.get(self._stale_s))
+
+    def _take(self, values: Values) -> None:
+        """Unless a driver knows better, the first message shows which registers the meter has."""
+        if not self._counter:
+            self._counter = self._new_counter(values.import_wh is not None, values.export_wh is not None)
+        if not self._is_alive():
+            self._counter.lose_track()
+        if values.power_w is not None:
+            self._heard.put(True)
+
+        earlier = self._counter.discord
+        self._counter.take(values, time.monotonic())
+        if self._counter.discord not in ("", earlier):
+            self.complain(self._counter.discord)
+
+    def _new_counter(self, has_import: bool, has_export: bool) -> Counter:
+        return Counter(self._scaling, has_import=has_import, has_export=has_export, start_wh=self._start_wh)

@@ -1,0 +1,142 @@
+"""Meters and inverters whose values are on a home's own broker."""
+
+import json
+import math
+from collections.abc import Callable, Mapping
+from pathlib import Path
+
+from gridpact.address import Broker
+from gridpact.devices.counting import Values
+from gridpact.devices.driver import Driver, Fresh, Warn
+from gridpact.devices.meter import MeterDriver, Surroundings
+from gridpact.devices.settings import MqttInverter, MqttMeter, Source
+from gridpact.devices.steering import Steering
+from gridpact.home.household import Home
+from gridpact.home.sample import Command, InverterReading
+from gridpact.node.mqtt import Link, tls_context
+from gridpact.protocol.wire import Packet
+
+_LONGEST_PAYLOAD = 65_536
+# A device that publishes only on change may be quiet this long, as long as its status says that it is online.
+_QUIET_S = 3600
+
+
+def number_in(payload: bytes, source: Source) -> float | None:
+    """An array, such as one value for each phase, adds up unless the path picks from it."""
+    try:
+        value = json.loads(payload[:_LONGEST_PAYLOAD])
+        for step in filter(None, source.path.split(".")):
+            value = value[int(step) if isinstance(value, list) else step]
+        total = source.scale * sum(map(float, value if isinstance(value, list) else [value]))
+    except (ValueError, LookupError, TypeError, OverflowError, RecursionError):
+        return None
+    return total if math.isfinite(total) else None
+
+
+class Feed:
+    """The latest number from each source, for as long as it counts."""
+
+    def __init__(
+        self, sources: Mapping[str, list[Source]], status_topic: str | None, stale_s: float, complain: Warn
+    ) -> None:
+        self._sources, self._status_topic, self._stale_s, self._complain = sources, status_topic, stale_s, complain
+        self._latest = {source: Fresh[float]() for each in sources.values() for source in each}
+        self._is_online = False
+
+    def link(self, broker: Broker, folder: Path, on_packet: Callable[[Packet], None], will: Packet | None) -> Link:
+        link = Link(broker, tls_context(broker, folder), on_packet=on_packet, on_change=self._on_link, will=will)
+        link.follow(frozenset(filter(None, [self._status_topic, *(source.topic for source in self._latest)])))
+        return link
+
+    def take(self, packet: Packet) -> set[str]:
+        """Return the names of the values that the packet renews."""
+        if packet.topic == self._status_topic:
+            self._is_online = packet.payload.strip().lower() in (b"online", b"true", b"1")
+            if not self._is_online:
+                self._latest = {source: Fresh() for source in self._latest}
+
+        renewed = set()
+        for source in (source for source in self._latest if source.topic == packet.topic):
+            if (number := number_in(packet.payload, source)) is None:
+                self._complain(f"{source.topic} holds no number" + (f" at {source.path}" if source.path else ""))
+            else:
+                self._latest[source].put(number)
+                renewed.add(source)
+        return {name for name, sources in self._sources.items() if not renewed.isdisjoint(sources)}
+
+    def get(self, name: str) -> float | None:
+        stale_s = max(self._stale_s, _QUIET_S * self._is_online)
+        parts = [self._latest[source].get(stale_s) for source in self._sources[name]]
+        return None if None in parts or not parts else sum(part or 0 for part in parts)
+
+    def _on_link(self, failure: str | None) -> None:
+        if failure:
+            self._is_online = False
+            self._complain(f"no connection to {failure}; check home_broker")
+
+
+class MqttMeterDriver(MeterDriver):
+    def __init__(self, settings: MqttMeter, around: Surroundings, broker: Broker, folder: Path) -> None:
+        super().__init__("MQTT meter", settings, around)
+        sources = {"power_w": settings.power_w, "import_wh": settings.import_wh, "export_wh": settings.export_wh}
+        self._feed = Feed(sources, settings.status_topic, settings.stale_seconds or 120, self.complain)
+        self._link = self._feed.link(broker, folder, self._on_packet, None)
+        self._counter = self._new_counter(bool(settings.import_wh), bool(settings.export_wh))
+
+    async def _session(self) -> None:
+        await self._link.run()
+
+    def _is_alive(self) -> bool:
+        return self._feed.get("power_w") is not None
+
+    def _on_packet(self, packet: Packet) -> None:
+        self.read()  # counts the power so far, or drops it if it went stale
+        self._take(Values(**{name: self._feed.get(name) for name in self._feed.take(packet)}))
+
+
+class MqttInverterDriver(Driver):
+    def __init__(self, settings: MqttInverter, home: Home, broker: Broker, folder: Path, warn: Warn) -> None:
+        super().__init__("MQTT inverter", warn)
+        self._settings, self._battery = settings, home.battery
+        self._steering = Steering(settings.revert_seconds)
+        sources = {"pv_w": settings.pv_w, "battery_w": settings.battery_w, "percent": settings.charge_percent}
+        self._feed = Feed(sources, settings.status_topic, settings.stale_seconds, self.complain)
+        self._link = self._feed.link(broker, folder, self._on_packet, self._setpoint(None))
+
+    def read(self) -> InverterReading | None:
+        pv_w, battery_w, percent = map(self._feed.get, ("pv_w", "battery_w", "percent"))
+        if pv_w is None and battery_w is None:
+            return None
+        stored_wh = None
+        if self._battery and percent is not None and battery_w is not None:
+            stored_wh = self._battery.capacity_wh * min(max(percent, 0), 100) / 100
+        return self._steering.with_shedding(InverterReading(max(pv_w or 0, 0), 0, battery_w or 0, stored_wh))
+
+    def command(self, command: Command | None) -> None:
+        self._steering.command(command)
+        if not self._link.is_online:
+            self._steering.forget_sent()
+        elif self._steering.is_due and (packet := self._setpoint(command)):
+            self._link.publish(packet)
+            self._steering.note_sent(command)
+
+    async def _session(self) -> None:
+        await self._link.run()
+
+    def _on_packet(self, packet: Packet) -> None:
+        self._feed.take(packet)
+
+    def _setpoint(self, command: Command | None) -> Packet | None:
+        """It is never retained, so that nobody acts on one from a node that is gone."""
+        settings = self._settings
+        if not (settings.control and settings.setpoint_topic):
+            return None
+        setpoint: dict[str, float | None] = {"version": 1, "active": command is not None}
+        if command:
+            setpoint |= {
+                "battery_w": round(command.battery_w),
+                "pv_limit_w": command.pv_limit_w and round(command.pv_limit_w),
+                "reactive_var": round(command.reactive_var),
+                "valid_seconds": settings.revert_seconds,
+            }
+        return Packet(settings.setpoint_topic, json.dumps(setpoint).encode())
