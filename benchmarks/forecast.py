@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
+from gridpact.arrays import Floats
 from gridpact.home.forecast import STEP_S, History
-from gridpact.units import Floats
 from testbed.demand import LOAD, PV
 from testbed.scenario import load_scenario
 
@@ -24,7 +24,7 @@ def errors_w(load_w: Floats, sun_w: Floats, start: int) -> Floats:
         history.observe(start + step * STEP_S, load_w[step], sun_w[step])
         # The market opens in an hour's last quarter. Yesterday exists from the second day on.
         if step % 4 == 3 and (hour := step // 4 + 1) >= 24:
-            ours = history.surplus_w(start + (step + 1) * STEP_S, 96).reshape(24, 4).mean(axis=1)
+            ours = np.reshape(history.surplus_w(start + (step + 1) * STEP_S, 96), (24, 4)).mean(axis=1)
             guesses = np.array([ours, np.full(24, hours_w[hour - 1]), hours_w[hour - 24 : hour]])
             misses = guesses - hours_w[hour : hour + 24]
             next_hour.append(misses[:, 0])

@@ -6,8 +6,8 @@ import numpy as np
 import piqp
 from scipy import sparse
 
+from gridpact.arrays import Floats
 from gridpact.errors import SolverError
-from gridpact.units import Floats
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,8 @@ def minimise(
         solver = piqp.SparseSolver()
         solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = accuracy
         solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = accuracy / 1000
+        # Every problem here is feasible and bounded, but wide ranges of scale can look otherwise.
+        solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-30
         solver.setup(
             P=sparse.csc_matrix(diagonal),
             c=-pull,

@@ -57,7 +57,7 @@ _FIXES = {
 class Model(BaseModel):
     """Something that a person writes: frozen, and a key it does not know is a mistake."""
 
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False, defer_build=True)
 
     def replace(self, **changes: object) -> Self:
         """Return a validated copy with some fields changed."""

@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridpact.units import HOUR_S, Floats, Ints
+from gridpact.arrays import Floats, Ints
+from gridpact.units import HOUR_S
 
 
 @dataclass(frozen=True)
@@ -27,6 +28,10 @@ class Series:
     @property
     def hours(self) -> Floats:
         return (self.ends - self.starts) / HOUR_S
+
+    def mean(self, start: float, end: float) -> float | None:
+        mean = self.means(np.array([start, end]))[0]
+        return float(mean) if np.isfinite(mean) else None
 
     def means(self, edges: Floats | Ints) -> Floats:
         """Return the mean between each two edges, or NaN where any of that time has no value."""

@@ -2,22 +2,25 @@
 
 from collections.abc import Mapping
 from functools import cached_property
-from typing import Annotated, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
 
 from gridpact.address import Host, IPv4
 from gridpact.devices.settings import Devices
 from gridpact.errors import InputError
-from gridpact.grid.tree import Feeder, Grid
+from gridpact.grid.feeder import Feeder
 from gridpact.home.household import Home
 from gridpact.inputs.hints import MeterFile
 from gridpact.market.case import Method, Terms
 from gridpact.market.settlement import Prices
 from gridpact.schema import Count, Id, Label, Model, Number, Positive, Zone, repeated
-from gridpact.series import Series
 from gridpact.tariff import PriceFile, Tariff, slot_prices
 from gridpact.timing import Timing
+
+if TYPE_CHECKING:
+    from gridpact.grid.tree import Grid
+    from gridpact.series import Series
 
 PCC = "pcc"
 # As a validation context, it checks the parts of a site but not how they fit together.
@@ -143,7 +146,10 @@ class Site(Model):
         return self.replace(customers=[each.model_copy(update=hidden) for each in self.customers])
 
     @cached_property
-    def tree(self) -> Grid:
+    def tree(self) -> "Grid":
+        # A home's node knows this class but never has a site, so it is spared numpy.
+        from gridpact.grid.tree import Grid
+
         return Grid.of(self.grid)
 
     @cached_property
@@ -171,7 +177,7 @@ class Site(Model):
         rates = [rate for tariff in self.tariffs.values() for rate in (tariff.retail_price, tariff.feed_in_price)]
         return {rate for rate in rates if isinstance(rate, PriceFile)}
 
-    def prices(self, slot: int, files: Mapping[PriceFile, Series]) -> dict[str, Prices]:
+    def prices(self, slot: int, files: Mapping[PriceFile, "Series"]) -> dict[str, Prices]:
         """Return the prices of each customer that has any in this slot."""
         by_name = {
             name: slot_prices(tariff, slot, self.timing.slot_s, self.timezone, files)

@@ -2,17 +2,18 @@
 
 from collections.abc import Mapping
 from datetime import datetime, time
-from typing import Annotated, Literal, get_args
+from typing import TYPE_CHECKING, Annotated, Literal, get_args
 from zoneinfo import ZoneInfo
 
-import numpy as np
 from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag
 
 from gridpact.inputs.hints import PriceFile as PriceFile
 from gridpact.market.settlement import Prices
 from gridpact.schema import Model, Price
-from gridpact.series import Series
 from gridpact.units import MICRO
+
+if TYPE_CHECKING:
+    from gridpact.series import Series
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _WEEK: tuple[Weekday, ...] = get_args(Weekday)
@@ -59,14 +60,16 @@ def rate_micro(rate: Schedule, slot: int, slot_s: int, zone: str) -> int:
     return round(sum(minutes) / len(minutes) * MICRO)
 
 
-def slot_prices(tariff: Tariff, slot: int, slot_s: int, zone: str, files: Mapping[PriceFile, Series]) -> Prices | None:
+def slot_prices(
+    tariff: Tariff, slot: int, slot_s: int, zone: str, files: Mapping[PriceFile, "Series"]
+) -> Prices | None:
     """Return None where a price file does not cover the whole slot."""
 
     def micro(rate: Rate) -> int | None:
         if not isinstance(rate, PriceFile):
             return rate_micro(rate, slot, slot_s, zone)
-        mean = files[rate].means(np.array([slot, slot + slot_s]))[0] if rate in files else np.nan
-        return round(float(mean) * MICRO) if np.isfinite(mean) else None
+        mean = files[rate].mean(slot, slot + slot_s) if rate in files else None
+        return None if mean is None else round(mean * MICRO)
 
     retail, feed_in = micro(tariff.retail_price), micro(tariff.feed_in_price)
     return None if retail is None or feed_in is None else Prices(retail, feed_in)

@@ -2,15 +2,7 @@
 
 from datetime import UTC, datetime
 from decimal import Decimal
-from typing import TypeAlias
 from zoneinfo import ZoneInfo
-
-import numpy as np
-from numpy.typing import ArrayLike, NDArray
-
-Floats: TypeAlias = NDArray[np.float64]
-Ints: TypeAlias = NDArray[np.int64]
-Flags: TypeAlias = NDArray[np.bool_]
 
 WH_PER_KWH = 1000
 MICRO = 1_000_000
@@ -18,15 +10,7 @@ HOUR_S = 3600
 DAY_S = 86_400
 
 # A decimal such as 0.29 is not exact in binary. This much of one step is taken for that noise.
-_NOISE = 1e-5
-
-
-def round_down(values: ArrayLike) -> Ints:
-    return np.asarray(np.floor(np.add(values, _NOISE)), dtype=np.int64)
-
-
-def round_up(values: ArrayLike) -> Ints:
-    return np.asarray(np.ceil(np.subtract(values, _NOISE)), dtype=np.int64)
+NOISE = 1e-5
 
 
 def currency(money: int) -> Decimal:

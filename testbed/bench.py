@@ -10,7 +10,9 @@ from gridpact.site import PCC
 
 
 class Bench:
-    def __init__(self) -> None:
+    def __init__(self, is_joined: Callable[[str], bool]) -> None:
+        """`is_joined` says whether a node's broker is the PCC's, or has its bridge to that one."""
+        self._is_joined = is_joined
         self.status: dict[str, Status] = {}  # of the nodes that are running
         self._lines: dict[str, asyncio.StreamWriter] = {}
         self._changed = asyncio.Event()
@@ -33,7 +35,7 @@ class Bench:
                         self._lines[name] = writer
                     self.status[name] = status
                     if status.time == self._time:
-                        is_working = status.is_busy and status.is_online
+                        is_working = status.is_busy and self.is_online(name)
                         (self._unsettled.add if is_working else self._unsettled.discard)(name)
                     self._changed.set()
         finally:
@@ -63,7 +65,7 @@ class Bench:
             await self.until(lambda: all(self.status[name].time == time for name in self._unsettled), patience_s)
 
     def is_online(self, name: str) -> bool:
-        return name in self.status and self.status[name].is_online
+        return name in self.status and self.status[name].is_online and self._is_joined(name)
 
     async def until(self, condition: Callable[[], bool], seconds: float) -> bool:
         with suppress(TimeoutError):

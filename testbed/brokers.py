@@ -18,11 +18,12 @@ def choose_broker(wanted: Kind | None) -> Kind:
     return wanted or ("mosquitto" if find_mosquitto() else "embedded")
 
 
-def start_broker(children: Children, kind: Kind, bundle: Path, port: int) -> Child:
+def start_broker(children: Children, kind: Kind, bundle: Path, port: int, region: str = "") -> Child:
     if kind == "embedded":
         return children.start(BROKER, python_module("broker.embedded", port))
 
     # Started as root, Mosquitto would become another user, who cannot read its key.
     stay_root = "user root\n" if os.geteuid() == 0 else ""
     write_file(bundle / "testbed.conf", stay_root + (bundle / "mosquitto.conf").read_text())
-    return children.start(BROKER, [find_mosquitto() or "mosquitto", "-c", "testbed.conf"], bundle)
+    name = f"{BROKER}.{region}" if region else BROKER
+    return children.start(name, [find_mosquitto() or "mosquitto", "-c", "testbed.conf"], bundle)

@@ -6,12 +6,13 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
+from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import read_columns, read_meter
 from gridpact.series import Series
 from gridpact.site import Customer, Site
-from gridpact.units import DAY_S, Floats, iso
+from gridpact.units import DAY_S, iso
 
 QUANTITIES = ("load_kw", "load_kvar", "pv_kw")
 LOAD, LOAD_VAR, PV = range(3)

@@ -94,7 +94,11 @@ class Network:
     def publish(self, sender: str, packet: Packet) -> None:
         levels = packet.topic.split("/")
         patterns = {packet.topic, "/".join([*levels[:-1], "+"]), "/".join([*levels[:-2], "+", "+"])}
-        for name, host in self.hosts.items():
+        # Only under surround control does a customer listen to another.
+        is_overheard = self.site.control.controller == "cbsc" and levels[-1] == "reading"
+        receiver = levels[4] if levels[3] == "to" else PCC
+        for name in self.hosts if levels[3] == "all" or is_overheard else self.hosts.keys() & {receiver}:
+            host = self.hosts[name]
             if host.machine and not patterns.isdisjoint(host.machine.topics):
                 for delay_s, arriving in self.route(sender, name, packet):
                     self.at(self.now + delay_s, partial(self._handle, name, host.machine, arriving))

@@ -10,21 +10,22 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from deploy.configs import Placement, with_certificate
-from deploy.fleet import Fleet, provision
+from deploy.configs import Placement, region_of, with_certificate
+from deploy.fleet import Fleet, bridge_name, broker_bundle, provision
 from gridpact.address import Broker
+from gridpact.arrays import Floats
 from gridpact.devices.bench import Moment
-from gridpact.errors import CheckFailed
+from gridpact.errors import CheckFailed, InputError
 from gridpact.files import new_folder
 from gridpact.node import config
 from gridpact.node.mqtt import Link, tls_context
 from gridpact.site import PCC
-from gridpact.units import DAY_S, Floats
+from gridpact.units import DAY_S
 from pcc_node.config import Dashboard
 from testbed.bench import Bench
 from testbed.brokers import Kind, choose_broker, start_broker
 from testbed.chaos import Chaos, Victim, random_blows
-from testbed.processes import Child, Children, cores, free_port, is_listening, python_module
+from testbed.processes import Child, Children, cores, free_ports, is_listening, python_module
 from testbed.promises import broken_promises_of_run
 from testbed.results import RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
@@ -53,13 +54,16 @@ class _Run:
     def __init__(self, scenario: Scenario, out: Path, options: Options, watcher: Watcher) -> None:
         self._scenario, self._out, self._options, self._watcher = scenario, out, options, watcher
         self._fleet = Fleet(out / "fleet", scenario.site)
-        self._bench, self._twins = Bench(), Twins(scenario)
+        self._bench, self._twins = Bench(self._is_joined), Twins(scenario)
+        self._bridges: dict[str, Wire] = {}  # by region
         self._children = Children(out / "logs")
         self._hosts: dict[str, Child] = {}  # each node's process
         self._chaos, self._victims, self._stack = Chaos(), list[Victim](), ExitStack()
 
     async def run(self) -> None:
         kind = None if self._options.external else choose_broker(self._options.broker)
+        if self._scenario.site.network.bridged and kind != "mosquitto":
+            raise InputError("network: bridged needs Mosquittos that the testbed starts; install it, or unset bridged")
         if external := self._options.external:
             await Link(external, tls_context(external, Path())).probe()
         new_folder(self._out)
@@ -79,30 +83,25 @@ class _Run:
             server.close()
 
     async def _start(self, kind: Kind | None, bench_port: int) -> None:
-        scenario, port = self._scenario, free_port()
+        scenario, regions = self._scenario, self._scenario.site.bridged_regions
+        # The ports are held until the relays have taken theirs, so that none is given out twice.
+        with free_ports(2 + len(regions)) as (port, dashboard_port, *region_ports):
+            ports = dict(zip(regions, region_ports, strict=True))
+            detours = await self._lay_wires(port, ports)
+
         own = with_certificate(f"mqtts://127.0.0.1:{port}")
-        broker = self._options.external or (own if kind == "mosquitto" else Broker(url=f"mqtt://127.0.0.1:{port}"))
         placement = Placement(
-            broker,
+            self._options.external or (own if kind == "mosquitto" else Broker(url=f"mqtt://127.0.0.1:{port}")),
+            regions={region: with_certificate(f"mqtts://127.0.0.1:{each}") for region, each in ports.items()},
             ledger="../../../ledger.sqlite",
             testbed=config.Bench(port=bench_port, foresight=scenario.foresight),
             trade_until=datetime.fromtimestamp(scenario.end, UTC),
             keep_traces_days=(scenario.end - scenario.start) / DAY_S + 1,
-            dashboard=Dashboard(port=self._options.dashboard_port or free_port()),
-            detours={} if self._options.chaos_seed is None else await self._lay_wires(port),
+            dashboard=Dashboard(port=self._options.dashboard_port or dashboard_port),
+            detours=detours,
         )
         provision(self._fleet, scenario.folder, placement)
-
-        if kind:
-            child = start_broker(self._children, kind, self._fleet.broker, port)
-            self._victims.append(Victim.process(child, self._fleet.nodes))
-            await self._wait(lambda: is_listening(port), "the broker did not start")
-        described = {
-            "mosquitto": "Mosquitto with mutual TLS",
-            "embedded": "the embedded broker",
-            None: "your broker",
-        }
-        self._watcher.note(f"Broker: {described[kind]} at {broker.host}:{broker.port}")
+        await self._start_brokers(kind, placement)
 
         for name, nodes in self._processes().items():
             arguments = [part for node in nodes for part in ("--config", self._fleet.config(node))]
@@ -113,14 +112,44 @@ class _Run:
         await self._wait(lambda: all(map(self._bench.is_online, self._hosts)), "not every node reached the broker")
         self._watcher.dashboard_up(f"http://127.0.0.1:{placement.dashboard.port}")
 
-    async def _lay_wires(self, port: int) -> dict[str, int]:
-        ports = {}
-        for name in self._fleet.nodes:
-            wire = Wire(self._chaos.on_traffic)
-            ports[name] = await wire.lay(port)
+    async def _start_brokers(self, kind: Kind | None, placement: Placement) -> None:
+        fleet, hub = self._fleet, placement.broker
+        if kind:
+            self._victims.append(
+                Victim.process(start_broker(self._children, kind, fleet.broker, hub.port), fleet.nodes)
+            )
+            await self._wait(lambda: is_listening(hub.port), "the broker did not start")
+        described = {"mosquitto": "Mosquitto with mutual TLS", "embedded": "the embedded broker", None: "your broker"}
+        self._watcher.note(f"Broker: {described[kind]} at {hub.host}:{hub.port}")
+
+        for region, broker in placement.regions.items():
+            child = start_broker(self._children, "mosquitto", broker_bundle(fleet.folder, region), broker.port, region)
+            self._victims.append(Victim.process(child, self._behind(region)))
+        if placement.regions:
+            self._watcher.note(f"Regions: {len(placement.regions)}, each on a Mosquitto that is bridged to that one")
+
+    async def _lay_wires(self, hub_port: int, region_ports: dict[str, int]) -> dict[str, int]:
+        """Lead each bridge, and under chaos each node too, through a relay. Return the ports of the relays."""
+        near_ports = {}
+
+        async def lay(client: str, far_port: int, nodes: list[str]) -> Wire:
+            near_ports[client] = await (wire := Wire(self._chaos.on_traffic)).lay(far_port)
             self._stack.callback(wire.remove)
-            self._victims.append(Victim.connection(name, wire, [name]))
-        return ports
+            self._victims.append(Victim.connection(client, wire, nodes))
+            return wire
+
+        for region in region_ports:
+            self._bridges[region] = await lay(bridge_name(region), hub_port, self._behind(region))
+        for name in self._fleet.nodes if self._options.chaos_seed is not None else ():
+            await lay(name, region_ports.get(region_of(self._fleet.site, name) or "", hub_port), [name])
+        return near_ports
+
+    def _behind(self, region: str) -> list[str]:
+        return [name for name in self._fleet.nodes if region_of(self._fleet.site, name) == region]
+
+    def _is_joined(self, name: str) -> bool:
+        bridge = self._bridges.get(region_of(self._fleet.site, name) or "") if self._bridges else None
+        return not bridge or bridge.is_in_use
 
     def _processes(self) -> dict[str, list[str]]:
         """One for each node or, on a large site, a few for each program."""

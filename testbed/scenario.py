@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.grid.controller import find_controller
@@ -16,7 +17,7 @@ from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.tariff import PriceFile
 from gridpact.timing import Timing
-from gridpact.units import DAY_S, Floats, iso, parse_time
+from gridpact.units import DAY_S, iso, parse_time
 from testbed.demand import LOAD, PV, Demand
 
 _TICKS_AT_ONCE = 288

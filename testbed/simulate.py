@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from pathlib import Path
 
-import numpy as np
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
+from gridpact.arrays import Floats
 from gridpact.files import new_folder
 from gridpact.grid.controller import DayAhead, Homes, checked_dispatch, find_controller
-from gridpact.home.forecast import STEP_S
+from gridpact.home.forecast import Foresight
 from gridpact.home.household import Household, Position
 from gridpact.home.sample import Command, Sample
 from gridpact.home.span import Span
@@ -26,7 +26,6 @@ from gridpact.protocol.records import Abandoned, Configured, Entry, Settled
 from gridpact.protocol.signing import Identity
 from gridpact.protocol.trading import position, write_offer
 from gridpact.site import PCC
-from gridpact.units import Floats
 from testbed.results import Calm, RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
 from testbed.world import Twins
@@ -72,14 +71,6 @@ def simulated_totals(scenario: Scenario) -> Calm:
     return Calm(traded_wh=total.sold_wh, saving=total.saving)
 
 
-class _Oracle:
-    def __init__(self) -> None:
-        self.time, self.future_w = 0.0, np.zeros(1)
-
-    def surplus_w(self, start: float, steps: int) -> Floats:
-        return self.future_w.take(int(start // STEP_S - self.time // STEP_S) + np.arange(steps), mode="clip")
-
-
 class _Agreed:
     """What one slot's cycle leaves for its delivery."""
 
@@ -95,7 +86,7 @@ class _Community:
         self._on_case = on_case
         self._scenario, self._site, self._world = scenario, scenario.site, twins.market
         self._controller = find_controller(self._site.control.controller)()
-        self._oracles = {name: _Oracle() for name in self._site.customer if scenario.foresight}
+        self._oracles = {name: Foresight() for name in self._site.customer if scenario.foresight}
         self._households = {
             name: Household(customer.home, may_curtail=self._site.control.curtail, forecaster=self._oracles.get(name))
             for name, customer in self._site.customer.items()
@@ -110,7 +101,7 @@ class _Community:
         for name, readings in self._world.sense(power_w, self._commands).items():
             self._households[name].observe(now, Sample.of(*readings))
         if self._oracles:
-            for oracle, future_w in zip(self._oracles.values(), self._scenario.future_w(now), strict=True):
+            for oracle, future_w in zip(self._oracles.values(), self._scenario.future_w(now).tolist(), strict=True):
                 oracle.time, oracle.future_w = now, future_w
 
         if now == slot:

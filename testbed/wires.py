@@ -20,6 +20,10 @@ class Wire:
         port: int = self._server.sockets[0].getsockname()[1]
         return port
 
+    @property
+    def is_in_use(self) -> bool:
+        return bool(self._ends) and not self._is_cut
+
     def cut(self) -> None:
         """Drop what is on its way, and every connection until `mend`."""
         self._is_cut = True

@@ -4,11 +4,12 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from gridpact.arrays import Floats
 from gridpact.errors import InputError, SolverError
 from gridpact.grid.power_flow import power_flow
 from gridpact.home.sample import Command, InverterReading, MeterReading
 from gridpact.site import Customer, Site
-from gridpact.units import HOUR_S, Floats, iso
+from gridpact.units import HOUR_S, iso
 from testbed.results import GridState, SlotPhysics
 from testbed.scenario import Scenario
 

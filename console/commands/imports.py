@@ -10,8 +10,8 @@ from console.screen import say, show_json
 from gridpact.errors import InputError
 
 if TYPE_CHECKING:
+    from gridpact.arrays import Floats
     from gridpact.series import Series
-    from gridpact.units import Floats
 
 File = Annotated[Path, Argument(metavar="FILE", help="CSV, xlsx, JSON or XML, as it was downloaded.")]
 Zone = Annotated[str, Option(metavar="TZ", help="The zone of times that have no offset, such as Europe/Berlin.")]

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from console.grids.network import Imported, Network, write_site
+from gridpact.arrays import Flags, Ints
 from gridpact.errors import InputError
 from gridpact.files import new_folder, write_file
-from gridpact.units import Flags, Ints, iso, parse_time
+from gridpact.units import iso, parse_time
 
 _ZONE = "Europe/Berlin"
 _CREDIT = """\

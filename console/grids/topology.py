@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from gridpact.errors import InputError
-from gridpact.grid.tree import Line, closing_loops
+from gridpact.grid.feeder import Line, closing_loops
 
 Tables = dict[str, dict[int, dict[str, Any]]]
 _HIGHEST_KV = 1

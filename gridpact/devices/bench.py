@@ -6,12 +6,10 @@ It does not pass through the broker, because a real meter keeps counting when th
 import asyncio
 from contextlib import suppress
 
-import numpy as np
 from pydantic import BaseModel
 
-from gridpact.home.forecast import STEP_S
+from gridpact.home.forecast import Foresight
 from gridpact.home.sample import Command, InverterReading, MeterReading
-from gridpact.units import Floats
 
 
 class Moment(BaseModel):
@@ -38,6 +36,7 @@ class BenchLink:
         self._node, self._port = node, port
         self.moment = Moment(time=0)
         self.meter, self.inverter = _Meter(self), _Inverter(self)
+        self.foresight = Foresight()
         self._moments: asyncio.Queue[Moment] = asyncio.Queue()
         self._writer: asyncio.StreamWriter | None = None
         self._flags = False, False
@@ -59,6 +58,7 @@ class BenchLink:
 
     async def next_tick(self) -> None:
         self.moment = await self._moments.get()
+        self.foresight.time, self.foresight.future_w = self.moment.time, self.moment.future_w
 
     def report(self, *, is_busy: bool, is_online: bool) -> None:
         self._flags, command = (is_busy, is_online), self.inverter.wanted
@@ -67,10 +67,6 @@ class BenchLink:
             self._reported = state
             status = Status(node=self._node, time=self.now(), is_busy=is_busy, is_online=is_online, command=command)
             self._writer.write(status.model_dump_json().encode() + b"\n")
-
-    def surplus_w(self, start: float, steps: int) -> Floats:
-        future, first = np.array(self.moment.future_w), int(start // STEP_S - self.now() // STEP_S)
-        return future.take(first + np.arange(steps), mode="clip")
 
 
 class _Meter:

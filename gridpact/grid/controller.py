@@ -8,10 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
+from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.grid.tree import Grid
 from gridpact.home.span import Span
-from gridpact.units import Floats, Ints
 
 
 @dataclass(frozen=True)

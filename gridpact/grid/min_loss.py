@@ -9,12 +9,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from gridpact.arrays import Floats, Ints
 from gridpact.errors import SolverError
 from gridpact.grid.controller import Dispatch, Homes
 from gridpact.grid.power_flow import Flow, broken_limits, power_flow
 from gridpact.grid.tree import Grid
 from gridpact.qp import Rows, minimise
-from gridpact.units import Floats, Ints
 
 _MOST_PASSES = 8
 # Costs, in kW of losses. Curtailing a kW never pays for itself in losses; it only serves a limit.

@@ -3,8 +3,8 @@
 import heapq
 from collections.abc import Sequence
 
+from gridpact.arrays import Floats, Ints
 from gridpact.grid.tree import Grid
-from gridpact.units import Floats, Ints
 
 _NOTHING_W = 1e-6
 

@@ -8,9 +8,9 @@ import numpy as np
 from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
+from gridpact.arrays import Floats
 from gridpact.errors import SolverError
 from gridpact.grid.tree import Grid
-from gridpact.units import Floats
 
 
 @dataclass(frozen=True)

@@ -2,11 +2,9 @@
 
 from typing import Annotated
 
-import numpy as np
 from pydantic import Field
 
 from gridpact.schema import Model, Number, Positive, Share
-from gridpact.units import Floats
 
 
 class Battery(Model):
@@ -32,11 +30,15 @@ class Battery(Model):
         drawn_wh = power_w * hours * (1 / self.efficiency if power_w > 0 else self.efficiency)
         return min(max(stored_wh - drawn_wh, 0), self.capacity_wh)
 
-    def reserve_wh(self, surplus_w: Floats, step_hours: float) -> float:
+    def reserve_wh(self, surplus_w: list[float], step_hours: float) -> float:
         """Return the charge that sees the house through the deepest deficit of a forecast."""
-        power_w = np.clip(-surplus_w, -1000 * self.power_kw, 1000 * self.power_kw)
-        drawn_wh = step_hours * np.where(power_w > 0, power_w / self.efficiency, power_w * self.efficiency)
-        needed_wh = float(np.cumsum(drawn_wh).max(initial=0))
+        most_w, drawn_wh, needed_wh = 1000 * self.power_kw, 0.0, 0.0
+        for watts in surplus_w:
+            if watts < 0:
+                drawn_wh += step_hours * min(-watts, most_w) / self.efficiency
+                needed_wh = max(needed_wh, drawn_wh)
+            else:
+                drawn_wh -= step_hours * min(watts, most_w) * self.efficiency
         return min(max(needed_wh, self.keep_share * self.capacity_wh), self.capacity_wh)
 
     def power_to_reach_w(self, goal_wh: float, stored_wh: float, hours: float) -> float:

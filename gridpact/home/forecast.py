@@ -1,83 +1,123 @@
 """Forecasts of one home's surplus, made from nothing but its own past readings."""
 
+import math
+from array import array
+from collections.abc import Sequence
 from typing import Protocol
 
-import numpy as np
-
-from gridpact.units import DAY_S, Floats
+from gridpact.units import DAY_S
 
 STEP_S = 900
 STEPS_A_DAY = DAY_S // STEP_S
 DAYS_KEPT = 14
 
 # Recent days count more, and so does the same weekday.
-_DAY_WEIGHTS = 0.8 ** np.arange(DAYS_KEPT) + 0.8 * (np.arange(1, DAYS_KEPT + 1) % 7 == 0)
+_DAY_WEIGHTS = [0.8**day + 0.8 * (day % 7 == 6) for day in range(DAYS_KEPT)]
 # How much of today's departure from the usual day is left after each step.
 _LOAD_MEMORY, _WEATHER_MEMORY = 0.85, 0.93
+_RING = (DAYS_KEPT + 1) * STEPS_A_DAY
 
 
 class Forecaster(Protocol):
-    def surplus_w(self, start: float, steps: int) -> Floats:
+    def surplus_w(self, start: float, steps: int) -> list[float]:
         """Return generation less consumption for each quarter of an hour, from the one that holds `start`."""
 
 
-class History:
-    """Mean consumption and generation in each recent quarter of an hour, NaN where nothing was read."""
+class Foresight:
+    """On a testbed: the true surplus of each quarter of an hour, from the one that holds `time`."""
 
     def __init__(self) -> None:
-        # A ring of whole days, so a column is always the same time of day.
-        self._means = np.full((2, DAYS_KEPT + 1, STEPS_A_DAY), np.nan)
-        self._step = -1
+        self.time, self.future_w = 0.0, [0.0]
+
+    def surplus_w(self, start: float, steps: int) -> list[float]:
+        first, last = int(start // STEP_S - self.time // STEP_S), len(self.future_w) - 1
+        return [self.future_w[min(max(first + step, 0), last)] for step in range(steps)]
+
+
+class _Curve:
+    """One power's mean in each recent quarter of an hour, and from those, what is usual at each time of day."""
+
+    def __init__(self) -> None:
+        # A ring of whole days, with NaN where nothing was read.
+        self.means = array("d", [math.nan]) * _RING
+        self.usual: list[float | None] = [None] * STEPS_A_DAY
+        self.highest = [0.0] * STEPS_A_DAY
+
+    def learn(self, step: int) -> None:
+        """Renew one time of day, from a step that has ended and the same step of the days before."""
+        total = weights = highest = 0.0
+        for day, weight in enumerate(_DAY_WEIGHTS):
+            if not math.isnan(mean := self.means[(step - day * STEPS_A_DAY) % _RING]):
+                total, weights, highest = total + weight * mean, weights + weight, max(highest, mean)
+        self.usual[step % STEPS_A_DAY] = total / weights if weights else None
+        self.highest[step % STEPS_A_DAY] = highest
+
+    def outlook(self, step: int) -> tuple[float, list[float]]:
+        """Return the latest mean and the usual day. With no past day to go by, things stay as they are."""
+        latest = 0 if math.isnan(mean := self.means[step % _RING]) else mean
+        return latest, [latest if usual is None else usual for usual in self.usual]
+
+
+class History:
+    def __init__(self) -> None:
+        self._load, self._sun = self._curves = _Curve(), _Curve()
+        self._step = self._learnt_until = -1
         self._samples = 0
 
     def observe(self, time: float, consumption_w: float, generation_w: float) -> None:
         step = int(time // STEP_S)
         if step != self._step:
             self._turn_to(step)
-        day, column = divmod(step, STEPS_A_DAY)
-        means = self._means[:, day % (DAYS_KEPT + 1), column]
-
         self._samples += 1
-        sample = np.array([consumption_w, generation_w])
-        means[:] = sample if self._samples == 1 else means + (sample - means) / self._samples
+        for curve, power_w in (self._load, consumption_w), (self._sun, generation_w):
+            mean = curve.means[step % _RING] if self._samples > 1 else power_w
+            curve.means[step % _RING] = mean + (power_w - mean) / self._samples
 
-    def day(self, day: int) -> Floats:
-        """The means of one day since 1970, as a view that can also be filled from a store."""
+    def day(self, day: int) -> list[list[int | None]]:
+        """The means of one day since 1970: a row of consumption and one of generation."""
+        first = day * STEPS_A_DAY % _RING
+        rows = (curve.means[first : first + STEPS_A_DAY] for curve in self._curves)
+        is_to_come = day > self._step // STEPS_A_DAY
+        return [[None if is_to_come or math.isnan(mean) else round(mean) for mean in row] for row in rows]
+
+    def restore(self, day: int, means_w: Sequence[Sequence[int | None]]) -> None:
         if day > self._step // STEPS_A_DAY:
             self._turn_to(day * STEPS_A_DAY)
-        return self._means[:, day % (DAYS_KEPT + 1)]
+        self._fill(day, [[math.nan if mean is None else mean for mean in row] for row in means_w])
+        self._learnt_until = -1
+
+    def _fill(self, day: int, rows: list[list[float]]) -> None:
+        first = day * STEPS_A_DAY % _RING
+        for curve, row in zip(self._curves, rows, strict=True):
+            curve.means[first : first + STEPS_A_DAY] = array("d", row)
 
     def _turn_to(self, step: int) -> None:
         today, before = step // STEPS_A_DAY, self._step // STEPS_A_DAY
         for day in range(max(before + 1, today - DAYS_KEPT), today + 1):
-            self._means[:, day % (DAYS_KEPT + 1)] = np.nan
+            self._fill(day, [[math.nan] * STEPS_A_DAY] * 2)
+        if step < self._step:
+            self._learnt_until = -1
         self._step, self._samples = step, 0
 
-    def surplus_w(self, start: float, steps: int) -> Floats:
-        # Row 0 is the last 24 hours and row 1 the day before. The last column is now, the first is next.
-        ring = self._means.reshape(2, -1)
-        ago = np.arange(DAYS_KEPT)[:, None] * STEPS_A_DAY + np.arange(STEPS_A_DAY)[::-1]
-        past = ring[:, (self._step - ago) % ring.shape[1]]
-        latest = np.nan_to_num(past[:, 0, -1])
-        # What is usual for now must not include now.
-        past[:, :, -1] = np.roll(past[:, :, -1], -1, axis=1)
-        past[:, -1, -1] = np.nan
+    def surplus_w(self, start: float, steps: int) -> list[float]:
+        now = self._step
+        for step in range(max(self._learnt_until, now - STEPS_A_DAY), now):
+            for curve in self._curves:
+                curve.learn(step)
+        self._learnt_until = now
 
-        weights = np.isfinite(past) * _DAY_WEIGHTS[:, None]
-        total = weights.sum(axis=1)
-        usual = (np.nan_to_num(past) * weights).sum(axis=1) / np.maximum(total, 1e-9)
-        # With no past day to go by, things stay as they are.
-        load, sun = np.where(total > 0, usual, latest[:, None])
-
-        ahead = np.maximum(int(start // STEP_S) - self._step + np.arange(steps), 0)
-        column = (ahead - 1) % STEPS_A_DAY
-        consumption = load[column] + (latest[0] - load[-1]) * _LOAD_MEMORY**ahead
-
+        (load_now, load), (sun_now, sun) = self._load.outlook(now), self._sun.outlook(now)
+        extra_load_w = load_now - load[now % STEPS_A_DAY]
         # Clouds scale the sun's usual curve. At dawn that ratio means little, so it is pulled toward 1.
-        faint = 0.05 * sun.max() + 1e-9
-        weather = (latest[1] + faint) / (sun[-1] + faint)
-        generation = sun[column] * (1 + (weather - 1) * _WEATHER_MEMORY**ahead)
+        faint = 0.05 * max(sun) + 1e-9
+        extra_sun = (sun_now + faint) / (sun[now % STEPS_A_DAY] + faint) - 1
+        brightest = max(*self._sun.highest, sun_now)
 
-        brightest = max(float(np.nan_to_num(past[1]).max()), float(latest[1]))
-        surplus: Floats = np.minimum(generation, brightest) - np.maximum(consumption, 0)
+        first, surplus = int(start // STEP_S) - now, []
+        for ahead in range(first, first + steps):
+            ahead = max(ahead, 0)
+            column = (now + ahead) % STEPS_A_DAY
+            consumption = load[column] + extra_load_w * _LOAD_MEMORY**ahead
+            generation = sun[column] and min(sun[column] * (1 + extra_sun * _WEATHER_MEMORY**ahead), brightest)
+            surplus.append(generation - consumption if consumption > 0 else generation)
         return surplus

@@ -70,8 +70,9 @@ class Household:
         steps = max(1, slot_s // STEP_S)
         surplus_w = self._forecaster.surplus_w(slot, STEPS_A_DAY)
         limit_w = 1000 * self.home.connection_kw
-        day_ahead_w = surplus_w.reshape(24, -1).mean(axis=1).clip(-limit_w, limit_w).astype(int).tolist()
-        slot_w, hours = float(surplus_w[:steps].mean()), slot_s / HOUR_S
+        hourly_w = (sum(surplus_w[first : first + 4]) / 4 for first in range(0, STEPS_A_DAY, 4))
+        day_ahead_w = [int(watts if abs(watts) < limit_w else math.copysign(limit_w, watts)) for watts in hourly_w]
+        slot_w, hours = sum(surplus_w[:steps]) / steps, slot_s / HOUR_S
 
         battery = self.home.battery
         if not battery or sample.stored_wh is None:
@@ -79,7 +80,7 @@ class Household:
 
         stored_wh = battery.stored_after(sample.battery_w, sample.stored_wh, max(0, slot - now) / HOUR_S)
         reserve_wh = self._reserve_wh(battery, slot, slot_s)
-        fullest_wh = battery.capacity_wh if surplus_w.max() > 0 else reserve_wh * battery.buy_to_store
+        fullest_wh = battery.capacity_wh if max(surplus_w) > 0 else reserve_wh * battery.buy_to_store
         span = self._battery_span(sample, slot_w, stored_wh, reserve_wh, hours, hours)
         return Prospect(span, day_ahead_w, round(stored_wh), round(max(0, fullest_wh - stored_wh)))
 

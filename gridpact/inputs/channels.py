@@ -6,13 +6,13 @@ from functools import cached_property
 
 import numpy as np
 
+from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.inputs import words
 from gridpact.inputs.hints import Ambiguous, Hints
 from gridpact.inputs.numbers import decimal_marks, read_numbers, unit_in
 from gridpact.inputs.table import Column, Table
 from gridpact.inputs.timeline import Timeline
-from gridpact.units import Floats, Ints
 
 _MOST_KINDS = 50
 

@@ -4,13 +4,14 @@ from datetime import UTC, datetime
 
 import numpy as np
 
+from gridpact.arrays import Flags, Floats, Ints
 from gridpact.errors import InputError
 from gridpact.inputs.channels import Channel
 from gridpact.inputs.hints import Ambiguous
 from gridpact.inputs.timeline import Timeline
 from gridpact.inputs.zones import offsets, to_utc
 from gridpact.series import Series
-from gridpact.units import DAY_S, HOUR_S, Flags, Floats, Ints, iso
+from gridpact.units import DAY_S, HOUR_S, iso
 
 _RUN = 4
 

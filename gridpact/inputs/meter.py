@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.files import decode
 from gridpact.inputs.flows import Flow, find_flows
@@ -14,7 +15,7 @@ from gridpact.inputs.intervals import as_intervals
 from gridpact.inputs.nem12 import is_nem12, nem12_flows
 from gridpact.inputs.source import opened, parse_sheets, sheets_of
 from gridpact.series import Series
-from gridpact.units import DAY_S, HOUR_S, Floats, Ints, iso
+from gridpact.units import DAY_S, HOUR_S, iso
 
 _MOST_FILLED = 2_000_000
 

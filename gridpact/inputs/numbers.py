@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.inputs.hints import Ambiguous
-from gridpact.units import Floats
 
 _BLANK = re.compile(r"[-–?]*|n[/.]?[aedv]\.?|nan|null|none|unavailable|unknown|missing|#[\w/!?]+", re.IGNORECASE)
 _NUMBER = re.compile(

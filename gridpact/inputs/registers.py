@@ -2,8 +2,9 @@
 
 import numpy as np
 
+from gridpact.arrays import Floats, Ints
 from gridpact.series import Series
-from gridpact.units import HOUR_S, Floats, Ints, iso
+from gridpact.units import HOUR_S, iso
 
 _LONGEST_GLITCH = 100
 _MOVES_IN_A_REGISTER = 300

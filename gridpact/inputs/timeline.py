@@ -7,6 +7,7 @@ from typing import Literal
 
 import numpy as np
 
+from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.inputs import words
 from gridpact.inputs.hints import Hints
@@ -14,7 +15,7 @@ from gridpact.inputs.numbers import read_numbers
 from gridpact.inputs.stamps import Stamp, read_dates, read_stamp
 from gridpact.inputs.table import SLOTS_A_DAY, Column, Table
 from gridpact.inputs.zones import offset_s, offsets
-from gridpact.units import DAY_S, HOUR_S, Floats, Ints
+from gridpact.units import DAY_S, HOUR_S
 
 _HEADER_ZONES = {"cet|mez": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon"}
 

@@ -6,7 +6,8 @@ from zoneinfo import ZoneInfo
 
 import numpy as np
 
-from gridpact.units import DAY_S, HOUR_S, Flags, Floats, Ints
+from gridpact.arrays import Flags, Floats, Ints
+from gridpact.units import DAY_S, HOUR_S
 
 
 def offset_s(wall: int, zone: str, fold: int = 0) -> int:

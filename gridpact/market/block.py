@@ -5,10 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from gridpact.arrays import Floats, Ints
 from gridpact.market.book import Book
+from gridpact.market.dual_newton import solve_dual
 from gridpact.market.local import Question
 from gridpact.qp import Rows, minimise
-from gridpact.units import MICRO, Floats, Ints
+from gridpact.units import MICRO
 
 _NEWTON_STEPS = 60
 
@@ -35,6 +37,10 @@ def solve_block(book: Book, *, best_margin: float, expense: Floats, border: Bord
     size = len(inner) + len(outer)
     if size == 0:
         return np.zeros((1 if book.case.rule == "split" else 2, 0))
+
+    is_whole = len(outer) == 0 and best_margin == book.best_margin
+    if book.case.rule == "split" and is_whole and (energy := solve_dual(book)) is not None:
+        return energy[None]
 
     curvature = np.concatenate([book.curvature, question.energy_penalty])
     pull = np.concatenate([book.pull(best_margin), np.multiply(question.energy_penalty, question.energy_kwh)])

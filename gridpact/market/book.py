@@ -5,8 +5,9 @@ from functools import cached_property
 
 import numpy as np
 
+from gridpact.arrays import Flags, Floats, Ints, round_down, round_up
 from gridpact.market.case import Case
-from gridpact.units import MICRO, Flags, Floats, Ints, round_down, round_up
+from gridpact.units import MICRO
 
 # No band reaches past a million a kWh, however close alpha comes to 1.
 _NO_CAP = 1e6

@@ -5,20 +5,22 @@ moves the tangents of rule `paper`, and the inner one is ADMM.
 """
 
 from collections.abc import Callable, Generator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeAlias, TypeVar
 
 import numpy as np
 
+from gridpact.arrays import Floats, round_down
 from gridpact.errors import InputError, SolverError
 from gridpact.market.block import Border, solve_block
 from gridpact.market.book import Book
 from gridpact.market.case import Case, Method
 from gridpact.market.consensus import TOLERANCE_KWH, Consensus, Residuals
-from gridpact.market.contracts import Contract, write_contracts
-from gridpact.market.local import Answer, Question
-from gridpact.market.parties import Customers, Parties, RegionQuestion, Regions
-from gridpact.units import MICRO, WH_PER_KWH, Floats, round_down
+from gridpact.market.contracts import Contract
+from gridpact.market.local import Answer, Question, RegionQuestion
+from gridpact.market.parties import Customers, Parties, Regions
+from gridpact.market.rounding import write_contracts
+from gridpact.units import MICRO, WH_PER_KWH
 
 MOST_ROUNDS = 3000
 _MOST_TANGENTS = 30
@@ -26,6 +28,9 @@ _ROUNDS_PER_TANGENT = 60
 # An expense that heads for zero has an ever steeper logarithm. Its tangent stops at this share of retail.
 _LEAST_EXPENSE = 0.01
 _MOST_ALPHAS = 12
+
+# By a party's id and whether it sells.
+ShadowPrices: TypeAlias = Mapping[tuple[str, bool], float]
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Cleared:
     contracts: list[Contract]
     alpha: float  # below the case's where the discount budget binds
     tangents: list[float]  # under rule `paper`, each party's expense where its logarithm was linearised
+    shadow_prices: ShadowPrices = field(default_factory=dict)  # where ADMM ended, for the next slot to start from
 
 
 T = TypeVar("T")
@@ -54,11 +60,18 @@ Talk: TypeAlias = Generator[Round, Mapping[str, Answer], T]
 Observer: TypeAlias = Callable[[Progress], None]
 
 
-def negotiate(case: Case, method: Method, observe: Observer = lambda _: None) -> Talk[Cleared]:
+def negotiate(
+    case: Case, method: Method, observe: Observer = lambda _: None, start: ShadowPrices | None = None
+) -> Talk[Cleared]:
     def clear_at(alpha: float) -> Talk[Cleared]:
         book = Book.of(case.model_copy(update={"alpha": alpha}))
-        allocation, expense = yield from _allocate(book, method, observe)
-        return Cleared(write_contracts(book, allocation), alpha, expense.tolist() if case.rule == "paper" else [])
+        if case.rule == "paper" and (cause := book.without_logarithm()):
+            raise InputError(f'rule "paper" needs positive revenues and expenses, but {cause}; use rule "split"')
+
+        admm = None if method == "central" or len(book) == 0 else _Admm(book, method, observe, start)
+        allocation, expense = yield from _allocate(book, admm)
+        tangents = expense.tolist() if case.rule == "paper" else []
+        return Cleared(write_contracts(book, allocation), alpha, tangents, admm.shadow_prices if admm else {})
 
     cleared = yield from clear_at(case.alpha)
     if case.discount_budget is None:
@@ -121,11 +134,8 @@ def _discounts(cleared: Cleared) -> int:
     return sum(contract.energy_wh * contract.discount_micro for contract in cleared.contracts)
 
 
-def _allocate(book: Book, method: Method, observe: Observer) -> Talk[tuple[Floats, Floats]]:
-    if book.case.rule == "paper" and (cause := book.without_logarithm()):
-        raise InputError(f'rule "paper" needs positive revenues and expenses, but {cause}; use rule "split"')
+def _allocate(book: Book, admm: "_Admm | None") -> Talk[tuple[Floats, Floats]]:
     expense = _first_expenses(book)
-    admm = None if method == "central" or len(book) == 0 else _Admm(book, method, observe)
 
     def solve(rounds: int) -> Talk[tuple[Floats, bool]]:
         if admm:
@@ -165,18 +175,29 @@ def _expenses(book: Book, allocation: Floats) -> Floats:
 
 
 class _Admm:
-    def __init__(self, book: Book, method: Method, observe: Observer) -> None:
+    def __init__(self, book: Book, method: Method, observe: Observer, start: ShadowPrices | None) -> None:
         self._parties: Parties = Customers(book) if method == "admm" else Regions(book)
-        self._consensus = Consensus(book, self._parties.negotiated)
+        self._keys = list(zip(book.ids, book.is_seller.tolist(), strict=True))
+        prices = np.array([start.get(key, 0) for key in self._keys]) if start and book.case.rule == "split" else None
+        self._consensus = Consensus(book, self._parties.negotiated, self._parties.holders, prices)
         self._observe = observe
+        self._asked: dict[str, Question] = {}
+        self._answers: dict[str, Answer] = {}
+
+    @property
+    def shadow_prices(self) -> ShadowPrices:
+        return dict(zip(self._keys, self._consensus.shadow_prices.tolist(), strict=True))
 
     def run(self, expense: Floats, rounds: int) -> Talk[tuple[Floats, bool]]:
         """Go on from where the last call stopped. Return the allocation and whether it has converged."""
         parties, consensus = self._parties, self._consensus
         consensus.restart()
         for _ in range(rounds):
-            answers = yield Round(parties.ask(consensus.point, consensus.penalty, expense), parties.fits)
-            copies, allocation = parties.read(answers)
+            # Whoever would be asked the same again is left in peace, and its answer stands.
+            earlier, self._asked = self._asked, parties.ask(consensus.point, consensus.penalty, expense)
+            news = {name: question for name, question in self._asked.items() if question != earlier.get(name)}
+            self._answers |= yield Round(news, parties.fits)
+            copies, allocation = parties.read(self._answers)
             residuals = consensus.advance(copies)
             allocation[:, parties.negotiated] = consensus.agreed[:, 0]
             self._observe(Progress(residuals, allocation[0]))

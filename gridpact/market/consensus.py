@@ -11,21 +11,29 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridpact.arrays import Flags, Floats, Ints
 from gridpact.market.anderson import Anderson
 from gridpact.market.book import Book
-from gridpact.units import MICRO, Floats, Ints
+from gridpact.market.clusters import Clusters
+from gridpact.units import MICRO
 
-TOLERANCE_KWH = 5e-5
-_RELAXATION = 1.7
+TOLERANCE_KWH = 1e-4
+# In units of the tolerance: what a whole cluster's gaps may add up to, and the dual residual.
+_CLUSTER_SLACK, _DUAL_SLACK = 8, 5
+# A cluster within this share of the tolerance rests, so its parties need not be asked again.
+_AT_REST = 0.2
+_RELAXATION = 1.85
 
 _ADAPT_EVERY = 5
 # ADMM is only sure to converge once its penalties stand still.
 _ADAPT_UNTIL = 300
-_IMBALANCE = 2.0
-_BOOST_STEP = 3.0
-_MOST_BOOST = 300.0
-# Penalties, in units of a pair's curvature.
-_FREE, _HELD = 1.0, 3.0
+# Penalties, in units of a pair's curvature. News must pass along chains of pairs that limits hold
+# at both ends, and travels faster the stiffer they are, so theirs grows with their number.
+_IDLE, _CHAINED, _CHAIN_GROWTH, _MOST_CHAINED = 20.0, 2.0, 0.3, 14.0
+# A change costs the acceleration its memory, so a smaller factor than this is not worth it.
+_WORTH_A_CHANGE = 2.2
+_STUCK_AFTER, _STUCK_RATIO = 15, 10.0
+_BOOST_STEP, _MOST_BOOST = 5.0, 1e4
 _GAIN_STIFFNESS = 20.0
 
 
@@ -37,23 +45,32 @@ class Residuals:
     dual_kwh: float
 
     def within(self, tolerance_kwh: float) -> bool:
-        return max(self.primal_kwh, self.dual_kwh) <= tolerance_kwh
+        return max(self.primal_kwh, self.dual_kwh / _DUAL_SLACK) <= tolerance_kwh
 
 
 class Consensus:
-    def __init__(self, book: Book, pairs: Ints) -> None:
-        """Negotiate the given open pairs, starting from the controller's target."""
+    def __init__(self, book: Book, pairs: Ints, holders: Ints, start: Floats | None = None) -> None:
+        """Negotiate the given open pairs, from the controller's target or from earlier shadow prices.
+
+        `holders` says, for each party, who takes its step.
+        """
         self._book, self._pairs = book, pairs
         self._owners = book.owners[:, pairs]
+        self._holders = holders[self._owners]
         self._curvature = book.curvature[pairs]
         self._pull = book.pull(book.best_margin)[pairs]
-        self._boost = np.ones(len(book.ids))
-        self._anderson = Anderson()
-        self._round = 0
+        self._anderson = Anderson(len(pairs))
+        self._round, self._boost = 0, np.ones(len(pairs))
+        self.shadow_prices = np.zeros(len(book.ids))  # what one more kWh of each party's limit is worth
 
-        energy = np.minimum(book.target_kwh[pairs], book.limit_kwh[self._owners].min(axis=0))
+        most_kwh = book.limit_kwh[self._owners].min(axis=0)
+        energy = np.minimum(book.target_kwh[pairs], most_kwh)
         self.point = np.tile(energy, (1, 2, 1))
         self.penalty = np.tile(self._curvature, (1, 2, 1))
+        if start is not None:
+            prices = start[self._owners]
+            energy = np.clip((self._pull - prices.sum(axis=0)) / self._curvature, 0, most_kwh)
+            self.point = (energy + prices / self._curvature)[None]
         # What one unit of each quantity is worth in kWh, so that one tolerance serves both.
         self._in_kwh = np.ones_like(self.point)
 
@@ -65,26 +82,50 @@ class Consensus:
             self.penalty = np.stack([self.penalty[0], _GAIN_STIFFNESS * book.weight[self._owners] / turnover**2])
             self._in_kwh = np.stack([self._in_kwh[0], self._in_kwh[0] / price])
 
-        self.agreed = self._earlier = self.point
+        self.agreed = self.point
 
     def restart(self) -> None:
         """Forget the history, because the parties' objectives have changed."""
-        self._anderson.reset()
+        self._anderson.forget()
 
     def advance(self, copies: Floats) -> Residuals:
         """Take the parties' copies, update `agreed`, and choose the next `point` and `penalty`."""
         self._round += 1
         self.agreed = self._own_step(2 * copies - self.point)
-        residuals = self._measure(self.agreed - copies)
+        prices, held = self._read_limits(copies[0])
+        # What the two limits would lose on a kWh that a pair without trade took from others.
+        loss = np.where(self.agreed[0, 0] > 0, 0, prices.sum(axis=0) - self._pull) * self._is_split
+        idle = (loss > 0) | ((self.agreed[0] == 0) & (copies[0] == 0)).all(axis=0)
+        clusters = Clusters(self._holders, (held & ~idle) | (not self._is_split))
 
-        aim = self.agreed
-        if self._round % _ADAPT_EVERY == 1 and self._round < _ADAPT_UNTIL and self._adapt(copies):
-            self._anderson.reset()
-            aim = self._own_step(2 * copies - self.point)
+        primal, dual = self._measure(self.agreed - copies, clusters)
+        rests = clusters.total(np.maximum(primal, dual / _DUAL_SLACK) > _AT_REST * TOLERANCE_KWH) == 0
+        is_adapting = self._round < _ADAPT_UNTIL
+        if is_adapting and self._round % _ADAPT_EVERY == 1:
+            self._balance(np.abs(self.agreed[0] - copies[0]).max(axis=0), dual)
+            self._adapt(copies[0], held.all(axis=0) & ~idle, idle, rests, clusters)
 
-        gap = aim - copies
-        self.point = self._anderson.next_point(self.point + _RELAXATION * gap, gap * np.sqrt(self.penalty))
-        return residuals
+        gap = self._own_step(2 * copies - self.point) - copies
+        point = self._anderson.next_point(self.point + _RELAXATION * gap, gap * np.sqrt(self.penalty), clusters)
+        if is_adapting:
+            # Many dual values suit a pair that is priced out. Those at the edge would drag on its parties'
+            # prices whenever these fall, so it takes the lowest that keep it out.
+            lowest = prices * self._pull / np.maximum(prices.sum(axis=0), 1e-30)
+            point[0] = np.where(loss > 0, lowest / self.penalty[0], point[0])
+        self.point = np.where(rests, self.point, point)
+        return Residuals(float(primal.max(initial=0)), float(dual.max(initial=0)))
+
+    @property
+    def _is_split(self) -> bool:
+        return self._book.case.rule == "split"
+
+    def _read_limits(self, energy: Floats) -> tuple[Floats, Flags]:
+        """From how far each party cut the point back: its shadow price, and whether its limit holds it."""
+        cut = self.point[0] - energy
+        self.shadow_prices = np.zeros(len(self._book.ids))
+        np.maximum.at(self.shadow_prices, self._owners, self.penalty[0] * cut)
+        at_limit = self._by_party(np.where(energy > 0, cut, 0)) > TOLERANCE_KWH / 400
+        return self.shadow_prices[self._owners], at_limit[self._owners]
 
     def _own_step(self, wishes: Floats) -> Floats:
         """For each pair, minimise the distance from the target plus the penalties, within the band."""
@@ -119,37 +160,31 @@ class Consensus:
         buyer_gain = self._book.margin[self._pairs] * energy - (1 - self._book.case.alpha) * seller_gain
         return np.stack([seller_gain, buyer_gain])
 
-    def _measure(self, gap: Floats) -> Residuals:
-        # Gaps that are small on each pair can still add up to a real excess over one party's limit.
-        primal = max(np.abs(gap * self._in_kwh).max(initial=0), np.abs(self._by_party(gap[0])).max(initial=0))
+    def _measure(self, gap: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
+        """Each pair's residuals. Gaps that are small on each pair can add up, at a party or along a chain."""
+        own, at_party = np.abs(gap * self._in_kwh).max(axis=0), np.abs(self._by_party(gap[0]))[self._owners]
+        along = np.abs(clusters.total(gap[0, 0] - gap[0, 1])) / _CLUSTER_SLACK
         force = (self.penalty[0] * gap[0]).sum(axis=0)
-        return Residuals(float(primal), float(np.abs(force / self._curvature).max(initial=0)))
+        return np.maximum(np.maximum(own, at_party).max(axis=0), along), np.abs(force / self._curvature)
 
-    def _adapt(self, copies: Floats) -> bool:
-        """Stiffen the copies that limits hold, more so where the primal residual lags behind the dual."""
-        energy, agreed, penalty = copies[0], self.agreed[0], self.penalty[0]
-        at_limit = self._by_party(np.where(energy > 0, self.point[0] - energy, 0)) > TOLERANCE_KWH / 100
+    def _balance(self, apart_kwh: Floats, dual_kwh: Floats) -> None:
+        """A pair whose copies stay apart while its energy stands still is waiting for its prices. Hurry them."""
+        if self._round > _STUCK_AFTER:
+            is_stuck = apart_kwh > np.maximum(TOLERANCE_KWH, _STUCK_RATIO * dual_kwh)
+            self._boost *= np.where(is_stuck, _BOOST_STEP, np.where(dual_kwh > apart_kwh, 1 / _BOOST_STEP, 1))
+            self._boost = self._boost.clip(1, _MOST_BOOST)
 
-        if self._round > 1:
-            moved = (agreed - self._earlier[0]) / _ADAPT_EVERY * penalty / self._curvature
-            primal, dual = np.sqrt(self._by_party((agreed - energy) ** 2)), np.sqrt(self._by_party(moved**2))
-            unsettled = np.maximum(primal, dual) > TOLERANCE_KWH / 3
-            self._boost[unsettled & at_limit & (primal > _IMBALANCE * dual)] *= _BOOST_STEP
-            self._boost[unsettled & (dual > _IMBALANCE * primal)] /= _BOOST_STEP
-            self._boost = np.clip(self._boost, 1, _MOST_BOOST)
-        self._earlier = self.agreed
-
-        held = at_limit[self._owners]
-        idle = (agreed == 0) & (energy == 0)
-        factor = np.where(held.all(axis=0) | idle, _HELD, _FREE) * np.where(held, self._boost[self._owners], 1)
-        updated = factor * self._curvature
-        if np.array_equal(updated, penalty):
-            return False
+    def _adapt(self, energy: Floats, chained: Flags, idle: Flags, rests: Flags, clusters: Clusters) -> None:
+        in_chain = np.minimum(_CHAINED * clusters.total(chained) ** _CHAIN_GROWTH, _MOST_CHAINED)
+        factor = np.where(idle, _IDLE, np.where(chained, in_chain, 1) * self._boost)
+        wanted, penalty = factor * self._curvature, self.penalty[0]
+        changes = ~rests & (np.abs(np.log(wanted / penalty[0])) > np.log(_WORTH_A_CHANGE))
+        updated = np.where(changes, wanted, penalty)
 
         # The dual variable, penalty·(point − copy), stays as it is.
-        self.point = np.stack([energy + (self.point[0] - energy) * penalty / updated, *self.point[1:]])
-        self.penalty = np.stack([updated, *self.penalty[1:]])
-        return True
+        point = np.where(changes, energy + (self.point[0] - energy) * penalty / updated, self.point[0])
+        self.point, self.penalty = np.stack([point, *self.point[1:]]), np.stack([updated, *self.penalty[1:]])
+        self._anderson.forget(changes & ~(idle & self._is_split))
 
     def _by_party(self, amounts: Floats) -> Floats:
-        return np.bincount(self._owners.ravel(), amounts.ravel(), len(self._boost)).astype(float)
+        return np.bincount(self._owners.ravel(), amounts.ravel(), len(self._book.ids)).astype(float)

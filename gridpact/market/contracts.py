@@ -1,11 +1,8 @@
-"""Contracts in whole Wh and millionths, and the rounding that keeps every limit and band exact."""
+"""A contract, in whole Wh and millionths."""
 
 from dataclasses import dataclass
 
-import numpy as np
-
-from gridpact.market.book import Book
-from gridpact.units import MICRO, WH_PER_KWH, Floats, Ints, round_down
+from gridpact.units import MICRO, WH_PER_KWH
 
 
 @dataclass(frozen=True, slots=True)
@@ -34,51 +31,3 @@ class Contract:
     @property
     def discount(self) -> float:
         return self.discount_micro / MICRO
-
-
-def write_contracts(book: Book, allocation: Floats) -> list[Contract]:
-    """Round an allocation: each open pair's energy and, under rule `paper`, its seller's gain."""
-    energy_wh = _whole_wh(book, allocation[0])
-    alpha, share = book.case.alpha, book.case.seller_share
-
-    if book.case.rule == "split":
-        ideal = (share * book.ceiling + (1 - share) * book.feed_in) / (1 - share * alpha)
-    else:
-        ideal = book.feed_in + allocation[1] / np.maximum(allocation[0], 1e-9)
-    price = np.rint(np.clip(ideal * MICRO, book.lowest, book.highest)).astype(np.int64)
-
-    affordable = book.tariff[book.owners[1]] - book.fee
-    discount = np.maximum(np.rint(alpha * price).astype(np.int64), price - affordable)
-
-    columns = np.vstack([book.owners, energy_wh, price, discount])[:, energy_wh > 0].tolist()
-    return [
-        Contract(book.ids[seller], book.ids[buyer], wh, each_price, each_discount, book.fee)
-        for seller, buyer, wh, each_price, each_discount in zip(*columns, strict=True)
-    ]
-
-
-def _whole_wh(book: Book, energy_kwh: Floats) -> Ints:
-    """Round down, then round up by largest remainder until each buyer has its rounded total."""
-    exact = np.maximum(energy_kwh, 0) * WH_PER_KWH
-    limit = book.limit_kwh * WH_PER_KWH
-    totals = book.per_party(exact)
-    scale = np.divide(limit, totals, out=np.ones_like(limit), where=totals > limit)
-    exact = exact * scale[book.owners].min(axis=0)
-
-    whole: Ints = np.floor(exact).astype(np.int64)
-    most = round_down(limit)
-    wanted = np.where(book.is_seller, most, np.minimum(most, np.rint(totals)))
-    room = (wanted - book.per_party(whole)).tolist()
-
-    remainder = exact - whole
-    candidates = np.flatnonzero(remainder >= 0.1)
-    candidates = candidates[np.argsort(-remainder[candidates], kind="stable")]
-
-    raised = []
-    for pair, seller, buyer in zip(candidates.tolist(), *book.owners[:, candidates].tolist(), strict=True):
-        if room[seller] >= 1 and room[buyer] >= 1:
-            room[seller] -= 1
-            room[buyer] -= 1
-            raised.append(pair)
-    whole[raised] += 1
-    return whole

@@ -5,7 +5,7 @@ from typing import Annotated
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from gridpact.market.case import Buyer, Seller
+from gridpact.market.case import Buyer, Case, Seller
 
 Value = Annotated[float, Field(ge=-1e15, le=1e15)]
 Penalty = Annotated[float, Field(ge=1e-30, le=1e30)]
@@ -26,6 +26,15 @@ class Question(_Numbers):
     gain_penalty: list[Penalty] = []
     weight: Annotated[Value, Field(ge=0)] = 0
     expense: Penalty = 1  # where a buyer linearises its logarithm
+
+
+class RegionQuestion(Question):
+    """A question about a region's border, with all that its coordinator needs to solve the inside."""
+
+    inside: Case
+    border: list[str]  # the party inside that owns each copy
+    best_margin: Value
+    expenses: list[Penalty]  # for each party inside
 
 
 class Answer(_Numbers):

@@ -6,9 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gridpact.arrays import Floats
 from gridpact.market.case import Case
 from gridpact.market.contracts import Contract
-from gridpact.units import MICRO, Floats
+from gridpact.units import MICRO
 
 
 @dataclass(frozen=True)

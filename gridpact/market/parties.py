@@ -6,25 +6,17 @@ from typing import Protocol
 
 import numpy as np
 
+from gridpact.arrays import Floats, Ints
 from gridpact.market.book import Book
 from gridpact.market.case import Case
-from gridpact.market.local import Answer, Penalty, Question, Value
-from gridpact.units import Floats, Ints
+from gridpact.market.local import Answer, Question, RegionQuestion
 
 _SLACK_KWH = 1e-4
 
 
-class RegionQuestion(Question):
-    """A question about a region's border, with all that its coordinator needs to solve the inside."""
-
-    inside: Case
-    border: list[str]  # the party inside that owns each copy
-    best_margin: Value
-    expenses: list[Penalty]  # for each party inside
-
-
 class Parties(Protocol):
     negotiated: Ints  # the open pairs that the PCC takes part in
+    holders: Ints  # for each party, a number for whoever takes its step
 
     def ask(self, point: Floats, penalty: Floats, expense: Floats) -> dict[str, Question]: ...
 
@@ -40,7 +32,7 @@ class Customers:
 
     def __init__(self, book: Book) -> None:
         self._book = book
-        self.negotiated = np.arange(len(book))
+        self.negotiated, self.holders = np.arange(len(book)), np.arange(len(book.ids))
 
         owners = book.owners.ravel()
         self._order = np.argsort(owners, kind="stable")
@@ -96,7 +88,7 @@ class Regions:
         names = ["" if party.region is None else str(party.region) for party in book.case.parties]
         labels, region = np.unique(np.array(names, dtype=str), return_inverse=True)
         ends = region[book.owners]
-        self.negotiated = np.flatnonzero(ends[0] != ends[1])
+        self.negotiated, self.holders = np.flatnonzero(ends[0] != ends[1]), region
 
         self._members: dict[str, Ints] = {}
         self._inside: dict[str, Ints] = {}

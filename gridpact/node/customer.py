@@ -27,7 +27,7 @@ def assemble_customer(config: CustomerConfig, path: Path, stack: ExitStack, *, h
     store = stack.enter_context(open_store(folder / config.store, identity))
 
     if isinstance(clock, BenchLink):
-        forecaster = clock if config.testbed and config.testbed.foresight else None
+        forecaster = clock.foresight if config.testbed and config.testbed.foresight else None
         boot = partial(boot_member, config, identity, forecaster)
         inverter = clock.inverter if has_inverter else None
         return Parts(config, folder, store, boot, clock, clock.meter, inverter, services=[clock.run])

@@ -32,9 +32,12 @@ class Store:
             raise damaged(self._path, str(error).splitlines()[0]) from None
 
     def apply(self, effects: Effects) -> None:
-        """Write all of it or none. Entries and state are on the disk when this returns."""
-        must_last = bool(effects.entries or effects.state)
-        if not (must_last or effects.traces):
+        """Write all of it or none. Entries and new state are on the disk when this returns.
+
+        Forgetting need not be: what comes back after a power cut is sent again, and gets its receipt again.
+        """
+        must_last = bool(effects.entries or any(effects.state.values()))
+        if not (effects.entries or effects.state or effects.traces):
             return
 
         database = self._database

@@ -9,6 +9,8 @@ from gridpact.protocol.machine import Context, Job
 from gridpact.protocol.messages import Refusal, Reply, Request
 from gridpact.protocol.wire import Packet
 
+_LEAST_PATIENCE_S, _SENDING_S = 0.05, 0.002
+
 
 @dataclass(frozen=True)
 class Ask:
@@ -117,7 +119,9 @@ class Conversation:
             return
 
         def quiet_until() -> float:
-            patience_s = max(2 * self._latency_s + 0.02, self._heard_at - self._asked_at)
+            # Signing and sending the requests comes first, and takes its time on a large site.
+            sending_s = _LEAST_PATIENCE_S + _SENDING_S * len(self._unanswered)
+            patience_s = max(2 * self._latency_s + sending_s, self._heard_at - self._asked_at)
             return self._heard_at + min(patience_s, answer_s / 8)
 
         if now >= quiet_until():

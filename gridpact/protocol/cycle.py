@@ -8,7 +8,7 @@ from functools import partial
 from gridpact.errors import PeerError, SolverError
 from gridpact.grid.controller import Controller
 from gridpact.market.case import Case, Method
-from gridpact.market.clearing import Cleared, clear_centrally, runnable
+from gridpact.market.clearing import Cleared, ShadowPrices, clear_centrally, runnable
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
 from gridpact.protocol.conversation import Answers, Ask, Compute, Script
@@ -43,7 +43,9 @@ class Cycle:
         state: CycleState,
         slot: int,
         behind: Iterable[str],
+        shadow_prices: ShadowPrices,
     ) -> None:
+        self.shadow_prices = shadow_prices  # the last slot's, until this one has cleared
         self._context, self._setup, self._controller = context, setup, controller
         self.slot, self.state, self._behind = slot, state, sorted(behind)
         self._negotiate_until = 0.0
@@ -110,6 +112,7 @@ class Cycle:
             attempt,
             record=lambda trace: context.effects.traces.append(trace),
             is_late=lambda: context.now.monotonic >= self._negotiate_until,
+            start=self.shadow_prices,
         )
         cleared: Cleared | None = None
         try:
@@ -129,6 +132,7 @@ class Cycle:
             except Exception as error:
                 raise NoMarket(f"central clearing failed: {error!r}") from error
         assert cleared
+        self.shadow_prices = cleared.shadow_prices
         return committed(
             self.slot, attempt, case, cleared, method=method, rounds=negotiation.rounds, notes=notes
         ), cleared

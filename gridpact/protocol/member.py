@@ -2,8 +2,6 @@
 
 from collections.abc import Iterable
 
-import numpy as np
-
 from gridpact.errors import PeerError
 from gridpact.home.forecast import DAYS_KEPT
 from gridpact.home.household import Household
@@ -50,7 +48,7 @@ class Member(Machine):
 
         self._past_days = {record.slot: record for record in context.recall(PastDay)}
         for start, record in self._past_days.items():
-            household.history.day(start // DAY_S)[:] = np.array(record.means_w, dtype=float)
+            household.history.restore(start // DAY_S, record.means_w)
         self._saved_hour = 0
 
     @property
@@ -116,8 +114,7 @@ class Member(Machine):
         self._saved_hour = hour
 
         for day in {(hour - 1) // 24, hour // 24}:
-            means = self._household.history.day(day).tolist()
-            means_w = [[None if np.isnan(mean) else round(mean) for mean in row] for row in means]
+            means_w = self._household.history.day(day)
             self._past_days[day * DAY_S] = context.keep(PastDay(slot=day * DAY_S, means_w=means_w))
         for start in [start for start in self._past_days if start < context.now.time - (DAYS_KEPT + 1) * DAY_S]:
             context.forget(self._past_days.pop(start))

@@ -7,8 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from gridpact.home.span import Span
 from gridpact.market.contracts import Contract
-from gridpact.market.local import Answer, Question
-from gridpact.market.parties import RegionQuestion
+from gridpact.market.local import Answer, Question, RegionQuestion
 from gridpact.market.settlement import Bill, Energy, Prices
 
 Whole = Annotated[int, Field(ge=0, le=2**53)]

@@ -4,9 +4,8 @@ from collections.abc import Callable, Mapping
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.market.case import Case, Method
-from gridpact.market.clearing import Cleared, Progress, Round, negotiate, region_step
-from gridpact.market.local import Answer
-from gridpact.market.parties import RegionQuestion
+from gridpact.market.clearing import Cleared, Progress, Round, ShadowPrices, negotiate, region_step
+from gridpact.market.local import Answer, RegionQuestion
 from gridpact.protocol.conversation import Answers, Ask, Script
 from gridpact.protocol.messages import Iterate, RegionStep, Reply, Request, Step
 from gridpact.protocol.records import RoundTrace
@@ -29,12 +28,14 @@ class Negotiation:
         *,
         record: Callable[[RoundTrace], None] | None = None,
         is_late: Callable[[], bool] = lambda: False,
+        start: ShadowPrices | None = None,
     ) -> None:
         self._slot, self._attempt, self._record, self._is_late = slot, attempt, record, is_late
+        self._start = start
         self.rounds = 0
 
     def run(self, case: Case, method: Method) -> Script[Cleared]:
-        talk = negotiate(case, method, self._observe)
+        talk = negotiate(case, method, self._observe, self._start)
         try:
             current = next(talk)
             while True:

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 
 from gridpact.errors import PeerError
 from gridpact.grid.controller import Controller
+from gridpact.market.clearing import ShadowPrices
 from gridpact.protocol import wire
 from gridpact.protocol.accounts import Accounts
 from gridpact.protocol.conversation import Conversation, Script
@@ -57,6 +58,7 @@ class Pcc(Machine):
         self.cycle: Cycle | None = None  # until it is committed or abandoned
         self.failure = ""  # why the last cycle gave no commit
         self._retry_at = 0.0
+        self._shadow_prices: ShadowPrices = {}
 
     def reconfigure(self, setup: Setup) -> None:
         """Take new members, terms or prices at the next tick."""
@@ -116,7 +118,8 @@ class Pcc(Machine):
             self._abandon(self.cycle)
         if self._should_open(coming):
             self._retry_at = context.now.monotonic + context.timing.answer_s
-            self.cycle = Cycle(context, self.setup, self._planner, self._state, coming, self._accounts.behind)
+            behind = self._accounts.behind
+            self.cycle = Cycle(context, self.setup, self._planner, self._state, coming, behind, self._shadow_prices)
             self._conversation.start(self._run(self.cycle))
 
     def _should_open(self, slot: int) -> bool:
@@ -137,7 +140,7 @@ class Pcc(Machine):
             self._state, self.failure = cycle.state, str(error)
             self.context.warn("no market", f"no market for {iso(cycle.slot)}: {error}")
         else:
-            self._state = cycle.state
+            self._state, self._shadow_prices = cycle.state, cycle.shadow_prices
             if self.context.now.time < cycle.slot:
                 self._commit(agreement)
 

@@ -1,5 +1,6 @@
 """A customer's own arithmetic in the cycle: its offer, its ADMM step and its check of a proposal."""
 
+import math
 from collections.abc import Sequence
 
 from gridpact.errors import PeerError
@@ -9,7 +10,7 @@ from gridpact.market.contracts import Contract
 from gridpact.market.local import local_step
 from gridpact.market.settlement import Prices
 from gridpact.protocol.messages import Iterate, Offer, Step
-from gridpact.units import HOUR_S, MICRO, WH_PER_KWH, round_down
+from gridpact.units import HOUR_S, MICRO, NOISE, WH_PER_KWH
 
 
 def write_offer(slot: int, slot_s: int, home: Home, prospect: Prospect, prices: Prices, *, day_ahead: bool) -> Offer:
@@ -19,7 +20,7 @@ def write_offer(slot: int, slot_s: int, home: Home, prospect: Prospect, prices: 
         surplus_wh=int(max(span.highest_w, 0) * hours),
         demand_wh=int(max(-span.lowest_w, 0) * hours) if span.highest_w <= 0 else 0,
         prices=prices,
-        price_cap_micro=None if home.price_cap is None else int(round_down(home.price_cap * MICRO)),
+        price_cap_micro=None if home.price_cap is None else math.floor(home.price_cap * MICRO + NOISE),
         span=span,
         day_ahead_w=prospect.day_ahead_w if day_ahead else [],
         stored_wh=prospect.stored_wh if day_ahead else 0,

@@ -6,11 +6,12 @@ import pytest
 from gridpact.files import read_toml
 from gridpact.grid.cbsc import SurroundControl
 from gridpact.grid.controller import DayAhead, Homes
+from gridpact.grid.feeder import Feeder
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.pairing import match_upward, nearest_sellers
 from gridpact.grid.peak_shaving import PeakShaving, flattest_export_w
 from gridpact.grid.power_flow import power_flow
-from gridpact.grid.tree import Feeder, Grid
+from gridpact.grid.tree import Grid
 from gridpact.home.span import Span
 from gridpact.site import Site
 

@@ -24,7 +24,7 @@ class Known:
         self.first_w, self.later_w = first_w, later_w
 
     def surplus_w(self, start, steps):
-        return np.where(start + 900 * np.arange(steps) < NOON + HOUR, self.first_w, self.later_w).astype(float)
+        return np.where(start + 900 * np.arange(steps) < NOON + HOUR, self.first_w, self.later_w).tolist()
 
 
 def household(first_w, later_w, stored_wh=None, may_curtail=False, **home):
@@ -120,7 +120,7 @@ def test_forecasts_beat_persistence_and_the_same_hour_yesterday(week):
         for step in range(7 * 96 - 4):
             history.observe(scenario.start + 900 * step, load_w[step], sun_w[step])
             if step % 4 == 3 and (hour := step // 4 + 1) >= 24:
-                ours = history.surplus_w(scenario.start + HOUR * hour, 4).mean()
+                ours = np.mean(history.surplus_w(scenario.start + HOUR * hour, 4))
                 misses.append(np.array([ours, hours_w[hour - 1], hours_w[hour - 24]]) - hours_w[hour])
     ours, *simple = np.abs(misses).mean(axis=0)
     assert ours < min(simple)

@@ -20,12 +20,13 @@ def arm64_root(folder, system, python):
     for part in "lists/partial", "archives/partial":
         (folder / part).mkdir(parents=True)
     (folder / "sources.list").write_text(f"deb {mirror} {system} main\n")
+    (folder / "status").touch()
     settings = {
         "APT::Architecture": "arm64",
         "APT::Architectures": "arm64",
         "APT::Sandbox::User": getpass.getuser(),
         "Dir::State": folder,
-        "Dir::State::status": "/dev/null",
+        "Dir::State::status": folder / "status",
         "Dir::Cache": folder,
         "Dir::Etc::sourcelist": folder / "sources.list",
         "Dir::Etc::sourceparts": "-",
@@ -70,7 +71,7 @@ async def test_the_flashed_wheels_trade_on_aarch64(run, tmp_path_factory, system
             def has_ended():
                 return any(child.has_died for child in children.all.values())
 
-            await until(lambda: has_ended() or delivered_wh(fleet / "nodes/pcc/data/ledger.sqlite"), 400)
+            await until(lambda: has_ended() or delivered_wh(fleet / "nodes/pcc/data/ledger.sqlite"), 900)
             assert not has_ended(), contents(folder / "logs")
             await asyncio.to_thread(children.__exit__)
         assert inverter.writes

@@ -1,0 +1,108 @@
+"""Rounds of ADMM, and the speed of central clearing beside other ways to solve the same problem.
+
+usage: python benchmarks/clearing.py
+"""
+
+import gzip
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+
+import cvxpy
+import numpy as np
+import piqp
+from scipy import sparse
+
+from gridpact import Case, Contract, clear
+from gridpact.market.book import Book
+from gridpact.market.case import Method
+from gridpact.protocol.negotiation import Negotiation
+from testbed.scenario import load_scenario
+from testbed.simulate import simulated_cases
+
+CASES = Path(__file__).parent.parent / "tests" / "cases"
+
+
+def read_case(path: Path) -> Case:
+    data = path.read_bytes()
+    return Case.model_validate_json(gzip.decompress(data) if path.suffix == ".gz" else data)
+
+
+def error_wh(case: Case, contracts: list[Contract]) -> int:
+    ours, exact = ({(c.seller, c.buyer): c.energy_wh for c in each} for each in (contracts, clear(case).contracts))
+    return max((abs(ours.get(pair, 0) - exact.get(pair, 0)) for pair in ours | exact), default=0)
+
+
+def cold() -> None:
+    print("| Case | Participants | Rounds | Largest gap to `central`, Wh |\n|---|--:|--:|--:|")
+    for path in sorted(CASES.glob("s*.case.json*")):
+        if (case := read_case(path)).sellers:
+            outcome, name = clear(case, method="admm"), path.name.partition(".")[0]
+            print(f"| `{name}` | {len(case.parties)} | {outcome.rounds} | {error_wh(case, outcome.contracts)} |")
+
+
+def rounds_in_a_row(cases: list[Case], method: Method, *, is_warm: bool) -> str:
+    rounds, start = [], None
+    for case in cases:
+        negotiation = Negotiation(start=start if is_warm else None)
+        start = negotiation.run_locally(case, method).shadow_prices
+        rounds += [negotiation.rounds] if negotiation.rounds else []
+    return f"{statistics.median(rounds):g} ({max(rounds)})"
+
+
+def weeks() -> None:
+    print("\n| Median (most) rounds | `admm`, warm | `admm`, cold | `regional`, warm | `regional`, cold |")
+    print("|---|--:|--:|--:|--:|")
+    for name in "rural3", "semiurb5":
+        with tempfile.TemporaryDirectory() as folder:
+            command = [sys.executable, "-m", "console", "import", "simbench", f"1-LV-{name}--2-sw", "--out", folder]
+            subprocess.run(command, check=True, capture_output=True)
+            scenario = load_scenario(Path(folder, "site.toml"), slots=168, start="2016-07-04", tick_minutes=15)
+            cases = simulated_cases(scenario)
+        cells = [rounds_in_a_row(cases, method, is_warm=warm) for method in ("admm", "regional") for warm in (1, 0)]
+        print(f"| `{name}` | {' | '.join(cells)} |")
+
+
+def central() -> None:
+    case = read_case(CASES / "scale-10000.case.json.gz")
+    book = Book.of(case)
+    pairs, pull = np.arange(len(book)), book.pull(book.best_margin)
+    totals = sparse.csc_matrix(
+        (np.ones(2 * len(book)), (book.owners.ravel(), np.tile(pairs, 2))), (len(book.ids), len(book))
+    )
+    curvature = sparse.csc_matrix(sparse.diags(book.curvature))
+
+    def bare() -> None:
+        solver = piqp.SparseSolver()
+        solver.setup(P=curvature, c=-pull, G=totals, h_u=book.limit_kwh, x_l=np.zeros(len(book)))
+        assert solver.solve() == piqp.PIQP_SOLVED
+
+    def modelled() -> None:
+        energy = cvxpy.Variable(len(book), nonneg=True)
+        cost = book.curvature @ cvxpy.square(energy) / 2 - pull @ energy
+        cvxpy.Problem(cvxpy.Minimize(cost), [totals @ energy <= book.limit_kwh]).solve(cvxpy.CLARABEL)
+
+    ways: dict[str, Callable[[], object]] = {
+        "`central`, from parsed case to contracts": lambda: clear(case),
+        "PIQP alone, with its default settings": bare,
+        "CVXPY with Clarabel": modelled,
+    }
+    seconds: dict[str, list[float]] = {name: [] for name in ways}
+    for _ in range(9):
+        for name, way in ways.items():
+            started = time.perf_counter()
+            way()
+            seconds[name].append(time.perf_counter() - started)
+    print("\n| `scale-10000` | Median of 9, ms |\n|---|--:|")
+    for name, each in seconds.items():
+        print(f"| {name} | {1000 * statistics.median(each):.0f} |")
+
+
+if __name__ == "__main__":
+    for part in cold, weeks, central:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()

@@ -1,0 +1,117 @@
+"""What a DER's and a load's node cost their device: memory over a month, and bytes sent and written in a day.
+
+usage: python benchmarks/node.py [month|drivers|day]
+"""
+
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+import tomli_w
+
+from deploy.rollout import roll_out
+from gridpact.node.store import open_store
+from gridpact.site import Site
+from testbed.network import Network
+from testbed.processes import free_port, python_module
+
+from district import district
+
+NOON = 1_800_014_400
+
+
+def street(**changes):
+    data = district(4) | changes
+    data["customers"][0] |= {"pv_kw": 3.0, "inverter_kva": 8, "battery": {"capacity_kwh": 8, "power_kw": 4}}
+    return data
+
+
+def month(folder: Path) -> None:
+    (folder / "site.toml").write_text(tomli_w.dumps(street()))
+    options = ["--slots", 720, "--tick-minutes", 15, "--out", folder / "run"]
+    testbed = psutil.Popen(python_module("console", "testbed", folder / "site.toml", *options), stdout=subprocess.PIPE)
+    megabytes, slots = {"der_node": [], "load_node": []}, 0
+    for line in testbed.stdout:
+        slots += b"losses" in line
+        if b"losses" in line and slots in (24, 10 * 24, 20 * 24, 30 * 24 - 6):
+            for program, samples in megabytes.items():
+                nodes = [child for child in testbed.children() if program in child.cmdline()]
+                samples.append(max(node.memory_info().rss for node in nodes) / 1e6)
+    assert testbed.wait() == 0
+
+    print("| Resident memory, MB | Day 1 | Day 10 | Day 20 | Day 30 |\n|---|--:|--:|--:|--:|")
+    for program, samples in megabytes.items():
+        print(f"| `{program.replace('_', '-')}` | {' | '.join(f'{each:.1f}' for each in samples)} |")
+
+
+def drivers(folder: Path) -> None:
+    """The node runs with its drivers loaded and trying, though no device and no broker answers."""
+    nowhere = f"127.0.0.1:{free_port()}"
+    data = street(network={"broker": nowhere})
+    p1, modbus = {"driver": "p1", "address": f"{folder}/tty"}, {"driver": "sunspec", "address": f"tcp://{nowhere}"}
+    print()
+    for label, devices in {"SunSpec meter": modbus, "P1 meter": p1}.items():
+        data["customers"][0] |= {"meter": devices, "inverter": modbus}
+        (folder / "site.toml").write_text(tomli_w.dumps(data))
+        roll_out(folder / "site.toml", folder / "fleet")
+        command = python_module("der_node", "--config", folder / "fleet/nodes/home-0/node.toml")
+        node = psutil.Popen(command, stderr=subprocess.DEVNULL)
+        time.sleep(6)
+        print(f"A DER with a {label} and a SunSpec inverter: {node.memory_info().rss / 1e6:.1f} MB")
+        node.terminate()
+        node.wait()
+
+
+def day(folder: Path) -> None:
+    site = Site.model_validate(street())
+
+    def powers(name: str, time: float) -> list[float]:
+        customer = site.customer[name]
+        return [1000 * customer.load_kw * (1 + time % 97 / 200), 0, 1000 * (customer.pv_kw or 0)]
+
+    # The machines run on simulated time with ticks of a second. A day is six times the four hours measured.
+    network, hours = Network(site, powers, NOON - 600), 4
+    names = {"home-0": "DER", "home-1": "Load"}
+    counts = {name: {"sent": 0, "received": 0, "written": 0} for name in names}
+
+    def route(sender, receiver, packet):
+        for name, direction in (sender, "sent"), (receiver, "received"):
+            with suppress(KeyError):
+                counts[name][direction] += len(packet.topic) + len(packet.payload)
+        return [(0.01, packet)]
+
+    def stored(name, store, handle):
+        def counted(*event):
+            effects = handle(*event)
+            if effects.state or effects.entries:
+                before = psutil.Process().io_counters().write_chars
+                store.apply(effects)
+                counts[name]["written"] += psutil.Process().io_counters().write_chars - before
+            return effects
+
+        return counted
+
+    network.route = route
+    with (
+        open_store(folder / "der.sqlite", network.hosts["home-0"].identity) as der,
+        open_store(folder / "load.sqlite", network.hosts["home-1"].identity) as load,
+    ):
+        for name, store in zip(names, (der, load), strict=True):
+            machine = network.hosts[name].machine
+            machine.handle = stored(name, store, machine.handle)
+        network.run(NOON - 601 + hours * 3600)
+
+    print("\n| MB a day | Sent | Received | Written |\n|---|--:|--:|--:|")
+    for name, label in names.items():
+        print(f"| {label} | {' | '.join(f'{each * 24 / hours / 1e6:.1f}' for each in counts[name].values())} |")
+
+
+if __name__ == "__main__":
+    for part in month, drivers, day:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            with tempfile.TemporaryDirectory() as scratch:
+                part(Path(scratch))

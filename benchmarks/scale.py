@@ -1,0 +1,89 @@
+"""How a whole cycle grows from 1,000 to 10,000 customers, and 1,000 customers on bridged brokers.
+
+usage: python benchmarks/scale.py [cycles|bridged]
+"""
+
+import json
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import tomli_w
+
+from gridpact.node.store import open_store
+from gridpact.protocol.records import Committed
+from gridpact.site import PCC, Site
+from testbed.network import Network
+
+from district import district
+
+NOON = 1_800_014_400
+
+
+def peak_mb() -> float:
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
+
+
+def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
+    """Every node's state machine in one process, with signed messages, and the PCC's ledger on disk."""
+    before_mb = peak_mb()
+    site = Site.model_validate(district(customers, method) | {"timing": {"tick_seconds": 600}})
+
+    def powers(name: str, _: float) -> list[float]:
+        return [1000 * site.customer[name].load_kw, 0, 1000 * (site.customer[name].pv_kw or 0)]
+
+    network, pcc_s = Network(site, powers, NOON - 600), 0.0
+    pcc = network.hosts[PCC]
+    with tempfile.TemporaryDirectory() as folder, open_store(Path(folder, "ledger.sqlite"), pcc.identity) as store:
+        handle = pcc.machine.handle
+
+        def stored(*event):
+            nonlocal pcc_s
+            started = time.perf_counter()
+            store.apply(effects := handle(*event))
+            effects.traces.clear()
+            pcc_s += time.perf_counter() - started
+            return effects
+
+        pcc.machine.handle, started = stored, time.perf_counter()
+        network.run(NOON - 1)
+        seconds = time.perf_counter() - started
+
+    (commit,) = [entry for entry in pcc.entries if isinstance(entry, Committed)]
+    assert commit.method == method and commit.contracts and not commit.left_out
+    return seconds, pcc_s, peak_mb() - before_mb, commit.rounds
+
+
+def cycles() -> None:
+    print("| Method | Customers | Rounds | Seconds | Of those, the PCC's messages and ledger | Memory, MB |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for method in "admm", "regional", "central":
+        for customers in 1000, 10_000:
+            with ProcessPoolExecutor(1) as pool:
+                seconds, pcc_s, megabytes, rounds = pool.submit(cycle, customers, method).result()
+            print(
+                f"| `{method}` | {customers:,} | {rounds} | {seconds:.1f} | {pcc_s:.1f} | {megabytes:.0f} |", flush=True
+            )
+
+
+def bridged() -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        (site := Path(folder, "site.toml")).write_text(
+            tomli_w.dumps(district(1000, "regional") | {"network": {"bridged": True}})
+        )
+        options = ["--slots", "1", "--tick-minutes", "30", "--out", f"{folder}/run", "--json"]
+        started = time.perf_counter()
+        report = json.loads(subprocess.check_output([sys.executable, "-m", "console", "testbed", site, *options]))
+        seconds = time.perf_counter() - started
+    cleared = f"{report['slots_cleared']} of {report['slots']} slots cleared and {report['traded_kwh']:.0f} kWh traded"
+    print(f"\n1,000 customers on 11 brokers: {cleared}, in {seconds:.0f} s from provisioning to the report.")
+
+
+if __name__ == "__main__":
+    for part in cycles, bridged:
+        if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
+            part()
