@@ -12,6 +12,10 @@ test: .venv/.developing
 emulate: .venv/.developing
 	$(BIN)/pytest tests/rollout/emulated.py
 
+bench: export OPENBLAS_NUM_THREADS = 1
+bench: .venv/.developing
+	for name in clearing rounds node scale reader; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
+
 check: .venv/.developing
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .

@@ -27,6 +27,7 @@ NOON = 1_800_014_400
 def street(**changes):
     data = district(4) | changes
     data["customers"][0] |= {"pv_kw": 3.0, "inverter_kva": 8, "battery": {"capacity_kwh": 8, "power_kw": 4}}
+    data["customers"][1] = {"id": "home-1", "bus": "b1", "tariff": "a", "load_kw": 1.5}
     return data
 
 

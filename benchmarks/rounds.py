@@ -4,12 +4,13 @@ usage: python benchmarks/rounds.py
 """
 
 import asyncio
+import io
 import random
 import socket
 import statistics
 import tempfile
 import time
-from contextlib import AsyncExitStack, ExitStack
+from contextlib import AsyncExitStack, ExitStack, redirect_stderr
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
@@ -37,7 +38,7 @@ from testbed.processes import Children, free_port
 
 from district import district
 
-NOON, HOUR, NODES, SLOTS = 1_800_014_400, 3600, 100, 8
+NOON, HOUR, NODES, SLOTS = 1_800_014_400, 3600, 100, 2
 Round = dict[str, tuple[Packet, Packet]]  # each node's request and reply
 
 
@@ -65,7 +66,7 @@ async def until(condition) -> None:
         await asyncio.sleep(0.1)
 
 
-async def real_rounds(fleet: Fleet) -> tuple[list[float], Round]:
+async def real_rounds(fleet: Fleet, first: int) -> tuple[list[float], Round]:
     """Return the length of each round that asked every node, and the messages of one such."""
     with ExitStack() as stack:
         homes = {PCC: Home()}
@@ -88,7 +89,7 @@ async def real_rounds(fleet: Fleet) -> tuple[list[float], Round]:
         stop = asyncio.Event()
         running = asyncio.gather(*(runner.run(stop) for runner in runners.values()))
         await until(lambda: all(runner.link.is_online for runner in runners.values()))
-        for slot in range(SLOTS):
+        for slot in range(first, first + SLOTS):
             for home in reversed(homes.values()):
                 home.ticks.put_nowait(NOON + slot * HOUR - 600)
             await until(lambda slot=slot: homes[PCC].time > NOON + (slot - 1) * HOUR and not homes[PCC].is_busy)
@@ -123,7 +124,7 @@ async def bare_rounds(fleet: Fleet, placement: Placement, sample: Round) -> list
         tasks = [asyncio.create_task(answer(clients[name], reply)) for name, (_, reply) in sample.items()]
 
         seconds = []
-        for _ in range(50):
+        for _ in range(25):
             started = time.perf_counter()
             for request, _ in sample.values():
                 await clients[PCC].publish(request.topic, request.payload)
@@ -142,8 +143,12 @@ def over_mosquitto(folder: Path) -> None:
     provision(fleet, folder, placement)
     with Children(folder / "logs") as children:
         start_broker(children, "mosquitto", fleet.broker, placement.broker.port)
-        ours, sample = asyncio.run(real_rounds(fleet))
-        bare = asyncio.run(bare_rounds(fleet, placement, sample))
+        # They take turns, since a machine's speed drifts.
+        ours, bare = [], []
+        for turn in range(5):
+            seconds, sample = asyncio.run(real_rounds(fleet, turn * SLOTS))
+            ours += seconds
+            bare += asyncio.run(bare_rounds(fleet, placement, sample))
 
     print(f"| A round with {len(sample)} nodes | Median, ms |\n|---|--:|")
     for name, seconds in {"gridpact": ours, "bare aiomqtt": bare}.items():
@@ -173,6 +178,6 @@ def on_a_poor_network() -> None:
 
 
 if __name__ == "__main__":
-    with tempfile.TemporaryDirectory() as scratch:
+    with tempfile.TemporaryDirectory() as scratch, redirect_stderr(io.StringIO()):
         over_mosquitto(Path(scratch))
     on_a_poor_network()

@@ -19,7 +19,7 @@ from deploy.fleet import Program
 from gridpact.errors import InputError
 
 _PACKAGES = "gridpact", "pcc_node", "der_node", "load_node", "broker", "deploy", "testbed", "console"
-_ON_EVERY_NODE = {"aiomqtt", "cryptography", "paho-mqtt", "pydantic", "rich", "typer", "tzdata"}
+_ON_EVERY_NODE = {"aiomqtt", "cryptography", "paho-mqtt", "pydantic", "pynacl", "rich", "typer", "tzdata"}
 _ON_NO_NODE = {"iotcore", "matplotlib", "pip", "pyyaml"}
 # For each Raspberry Pi OS: its Python, and its glibc's minor version.
 SYSTEMS = {"bookworm": ("3.11", 36), "trixie": ("3.13", 41)}

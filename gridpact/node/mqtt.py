@@ -14,6 +14,7 @@ from pathlib import Path
 from urllib.parse import unquote
 
 import aiomqtt
+from paho.mqtt.client import MQTTMessageInfo
 
 from gridpact.address import Broker
 from gridpact.errors import InputError
@@ -49,6 +50,12 @@ def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, 
         loop.default_exception_handler(context)
 
 
+class _Client(aiomqtt.Client):
+    def post(self, packet: Packet) -> MQTTMessageInfo:
+        """Queue a message. Awaiting `publish` would cost a task, a timer and several turns of the loop for each."""
+        return self._client.publish(packet.topic, packet.payload, retain=packet.retain)
+
+
 class Link:
     """A connection that keeps coming back. What is published while it is down is dropped."""
 
@@ -70,23 +77,28 @@ class Link:
         self._on_packet, self._on_change = on_packet, on_change
         self._longest_pause_s = longest_pause_s
         self._topics: frozenset[str] = frozenset()
-        self._outbox: deque[Packet] = deque(maxlen=_MOST_QUEUED)
-        self._has_work = asyncio.Event()
-        self.is_online = False
+        self._unsent: deque[MQTTMessageInfo] = deque()
+        self._has_new_topics = asyncio.Event()
+        self._online: _Client | None = None
+
+    @property
+    def is_online(self) -> bool:
+        return self._online is not None
 
     def publish(self, packet: Packet) -> None:
-        if self.is_online:
-            self._outbox.append(packet)
-            self._has_work.set()
+        if self._online and self.backlog < _MOST_QUEUED:
+            self._unsent.append(self._online.post(packet))
 
     def follow(self, topics: frozenset[str]) -> None:
         if topics != self._topics:
             self._topics = topics
-            self._has_work.set()
+            self._has_new_topics.set()
 
     @property
     def backlog(self) -> int:
-        return len(self._outbox)
+        while self._unsent and (self._unsent[0].rc or self._unsent[0].is_published()):
+            self._unsent.popleft()
+        return len(self._unsent)
 
     async def probe(self) -> None:
         """Connect once, or raise `InputError`."""
@@ -105,17 +117,17 @@ class Link:
                     await self._converse(client)
             except* aiomqtt.MqttError as errors:
                 pause_s = 0.1 if self.is_online else 2 * pause_s
-                self.is_online = False
-                self._outbox.clear()
+                self._online = None
+                self._unsent.clear()
                 self._on_change(f"{self._broker.host}:{self._broker.port}: {errors.exceptions[0]}")
 
             pause_s = min(pause_s, self._longest_pause_s)
             await asyncio.sleep(pause_s * random.uniform(0.5, 1))
 
-    async def _converse(self, client: aiomqtt.Client) -> None:
+    async def _converse(self, client: _Client) -> None:
         try:
             async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._send(client))
+                tasks.create_task(self._subscribe(client))
                 # Messages bypass this queue, so the loop only waits for the connection to end.
                 async for _ in client.messages:
                     pass
@@ -125,28 +137,25 @@ class Link:
                     await client.publish(will.topic, will.payload, retain=will.retain)
             raise
 
-    async def _send(self, client: aiomqtt.Client) -> None:
+    async def _subscribe(self, client: _Client) -> None:
         subscribed: frozenset[str] = frozenset()
         task = asyncio.current_task()
-        # On Python 3.11 a publish can swallow a cancellation, so look for one that is pending.
+        # On Python 3.11 aiomqtt can swallow a cancellation, so look for one that is pending.
         while task and not task.cancelling():
-            self._has_work.clear()
+            self._has_new_topics.clear()
             if (topics := self._topics) != subscribed:
                 if added := topics - subscribed:
                     await client.subscribe([(topic, 0) for topic in sorted(added)])
                 if removed := subscribed - topics:
                     await client.unsubscribe(sorted(removed))
                 subscribed = topics
-            elif not self.is_online:
-                self.is_online = True
+            elif not self._online:
+                self._online = client
                 self._on_change(None)
-            elif self._outbox:
-                packet = self._outbox.popleft()
-                await client.publish(packet.topic, packet.payload, retain=packet.retain)
             else:
-                await self._has_work.wait()
+                await self._has_new_topics.wait()
 
-    def _client(self) -> aiomqtt.Client:
+    def _client(self) -> _Client:
         on_packet, address, will = self._on_packet, self._broker.address, self._will
 
         class Handover(asyncio.Queue[aiomqtt.Message]):
@@ -155,7 +164,7 @@ class Link:
             def put_nowait(self, item: aiomqtt.Message) -> None:
                 on_packet(Packet(item.topic.value, item.payload))
 
-        return aiomqtt.Client(
+        return _Client(
             self._broker.host,
             self._broker.port,
             identifier=f"gridpact-{secrets.token_hex(6)}",

@@ -1,11 +1,15 @@
-"""Ed25519 signatures, in base64, and the text that a party signs to agree to a contract."""
+"""Ed25519 signatures, in base64, and the text that a party signs to agree to a contract.
+
+libsodium does the arithmetic, in about half of OpenSSL's time. Every message of every round is signed.
+"""
 
 from base64 import b64decode, b64encode
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey, Ed25519PublicKey
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
+from nacl.exceptions import BadSignatureError
+from nacl.signing import SigningKey, VerifyKey
 
 from gridpact.market.contracts import Contract
 
@@ -21,20 +25,24 @@ class Identity:
         return b64encode(self.private_key.public_key().public_bytes_raw()).decode()
 
     def sign(self, text: bytes) -> str:
-        return b64encode(self.private_key.sign(text)).decode()
+        return b64encode(self._signer.sign(text).signature).decode()
+
+    @cached_property
+    def _signer(self) -> SigningKey:
+        return SigningKey(self.private_key.private_bytes_raw())
 
 
 def is_signed(text: bytes, signature: str | bytes, key: str) -> bool:
     try:
-        public_key(key).verify(b64decode(signature, validate=True), text)
-    except (InvalidSignature, ValueError):
+        public_key(key).verify(text, b64decode(signature, validate=True))
+    except (BadSignatureError, ValueError):
         return False
     return True
 
 
 @lru_cache(maxsize=2**14)
-def public_key(key: str) -> Ed25519PublicKey:
-    return Ed25519PublicKey.from_public_bytes(b64decode(key, validate=True))
+def public_key(key: str) -> VerifyKey:
+    return VerifyKey(b64decode(key, validate=True))
 
 
 def contract_text(site: str, slot: int, attempt: int, signer: str, contract: Contract) -> bytes:

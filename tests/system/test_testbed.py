@@ -133,7 +133,7 @@ def test_nothing_listens_beyond_loopback_and_nothing_is_left_behind(tmp_path, ho
 def test_a_customers_node_starts_without_the_heavy_libraries(program):
     code = f"import sys, {program}.main; print(*sys.modules)"
     loaded = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout.split()
-    assert not {"scipy", "pandas", "matplotlib", "piqp", "power_grid_model", "typer"} & set(loaded)
+    assert not {"numpy", "scipy", "pandas", "matplotlib", "piqp", "power_grid_model", "typer"} & set(loaded)
 
 
 def test_the_documented_third_party_controller_runs(testbed, tmp_path, monkeypatch):

@@ -70,7 +70,7 @@ async def broker_for(folder, data):
 async def nodes_of(fleet, adjust=lambda name, parts: parts):
     """Yields each node's parts and runner."""
     with ExitStack() as stack:
-        parts = {PCC: assemble(fleet.config(PCC), stack)}
+        parts = {name: assemble(fleet.config(name), stack) for name in (PCC, *fleet.site.coordinators)}
         for name, customer in fleet.site.customer.items():
             config, folder = read_toml(fleet.config(name), CustomerConfig), fleet.bundle(name)
             identity = config.identity(folder)
