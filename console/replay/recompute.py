@@ -155,24 +155,25 @@ def _compare_clearing(entry: Committed, case: Case, logged: list[Contract]) -> N
     elif sum(each.energy_wh * each.discount_micro for each in logged) > case.discount_budget * MICRO * WH_PER_KWH:
         raise Differs("discount_budget", "the discounts exceed it")
 
-    case, within = case.model_copy(update={"alpha": entry.alpha, "discount_budget": None}), ENERGY_WH[case.rule]
-    again = clear_at_tangents(case, entry.tangents) if case.rule == "paper" else _negotiate(case, entry)
+    case = case.model_copy(update={"alpha": entry.alpha, "discount_budget": None})
+    if case.rule == "paper":
+        _compare_contracts(case, logged, again := clear_at_tangents(case, entry.tangents))
+        _compare_revenues(logged, again)
+        return
+    try:
+        _compare_contracts(case, logged, Negotiation().run_locally(case, entry.method).contracts)
+    except (Differs, SolverError):
+        # The PCC's ADMM started from the slot before, so it may have stopped on the optimum's other side.
+        _compare_contracts(case, logged, clear_centrally(case).contracts)
+
+
+def _compare_contracts(case: Case, logged: list[Contract], again: list[Contract]) -> None:
     first, second = ({f"{each.seller}>{each.buyer}": each for each in side} for side in (logged, again))
     for pair, contract in (first | second).items():
         ours, theirs = (side.get(pair) or replace(contract, energy_wh=0) for side in (first, second))
-        expect(f"contracts.{pair}.energy_wh", ours.energy_wh, theirs.energy_wh, within=within)
+        expect(f"contracts.{pair}.energy_wh", ours.energy_wh, theirs.energy_wh, within=ENERGY_WH[case.rule])
         if case.rule == "split":
             expect(f"contracts.{pair}", asdict(ours), asdict(replace(theirs, energy_wh=ours.energy_wh)), within=1)
-
-    if case.rule == "paper":
-        _compare_revenues(logged, again)
-
-
-def _negotiate(case: Case, entry: Committed) -> list[Contract]:
-    try:
-        return Negotiation().run_locally(case, entry.method).contracts
-    except SolverError:
-        return clear_centrally(case).contracts
 
 
 def _compare_revenues(logged: list[Contract], again: list[Contract]) -> None:
