@@ -113,10 +113,11 @@ class _Community:
 
     def _clear(self, now: float, slot: int) -> Entry:
         site, slot_s = self._site, self._site.timing.slot_s
+        far = site.control.wants_day_ahead
         offers = {
-            name: write_offer(slot, slot_s, household.home, prospect, prices, day_ahead=site.control.wants_day_ahead)
+            name: write_offer(slot, slot_s, household.home, prospect, prices)
             for name, prices in site.prices(slot, self._scenario.price_files).items()
-            if (prospect := (household := self._households[name]).prospect(now, slot, slot_s))
+            if (prospect := (household := self._households[name]).prospect(now, slot, slot_s, day_ahead=far))
         }
         if not offers:
             return Abandoned(slot=slot, reason="nobody could take part: no price for this slot")

@@ -46,7 +46,7 @@ def paper_case(scenario: str, alpha: float) -> Case:
     for name, net_kw in {"G1": g1_kw, "G2": g2_kw, "L1": -100, "L2": -100}.items():
         home = site.customer[name].home.replace(price_cap=round(50 * (1 + alpha), 6))
         prospect = Prospect(Span(1000 * net_kw, 1000 * net_kw, 1000 * net_kw), [])
-        offers[name] = write_offer(0, site.timing.slot_s, home, prospect, site.prices(0, {})[name], day_ahead=False)
+        offers[name] = write_offer(0, site.timing.slot_s, home, prospect, site.prices(0, {})[name])
     return plan_slot(site, SurroundControl(), offers).case.replace(alpha=alpha)
 
 

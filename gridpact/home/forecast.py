@@ -45,12 +45,15 @@ class _Curve:
 
     def learn(self, step: int) -> None:
         """Renew one time of day, from a step that has ended and the same step of the days before."""
+        day, column = divmod(step % _RING, STEPS_A_DAY)
+        means = self.means[column::STEPS_A_DAY]
         total = weights = highest = 0.0
-        for day, weight in enumerate(_DAY_WEIGHTS):
-            if not math.isnan(mean := self.means[(step - day * STEPS_A_DAY) % _RING]):
-                total, weights, highest = total + weight * mean, weights + weight, max(highest, mean)
-        self.usual[step % STEPS_A_DAY] = total / weights if weights else None
-        self.highest[step % STEPS_A_DAY] = highest
+        for mean, weight in zip(means[day::-1] + means[:day:-1], _DAY_WEIGHTS, strict=False):
+            if mean >= 0:  # and so not NaN
+                total += weight * mean
+                weights += weight
+                highest = mean if mean > highest else highest
+        self.usual[column], self.highest[column] = total / weights if weights else None, highest
 
     def outlook(self, step: int) -> tuple[float, list[float]]:
         """Return the latest mean and the usual day. With no past day to go by, things stay as they are."""
@@ -115,7 +118,7 @@ class History:
 
         first, surplus = int(start // STEP_S) - now, []
         for ahead in range(first, first + steps):
-            ahead = max(ahead, 0)
+            ahead = ahead if ahead > 0 else 0
             column = (now + ahead) % STEPS_A_DAY
             consumption = load[column] + extra_load_w * _LOAD_MEMORY**ahead
             generation = sun[column] and min(sun[column] * (1 + extra_sun * _WEATHER_MEMORY**ahead), brightest)

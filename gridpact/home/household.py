@@ -63,14 +63,14 @@ class Household:
         if sample:
             self.history.observe(time, sample.consumption_w, sample.generation_w)
 
-    def prospect(self, now: float, slot: int, slot_s: int) -> Prospect | None:
-        """Forecast a slot. A home that cannot read its meter has nothing to go on."""
+    def prospect(self, now: float, slot: int, slot_s: int, *, day_ahead: bool = True) -> Prospect | None:
+        """Forecast a slot and, if asked, the day. A home that cannot read its meter has nothing to go on."""
         if not (sample := self.latest):
             return None
         steps = max(1, slot_s // STEP_S)
-        surplus_w = self._forecaster.surplus_w(slot, STEPS_A_DAY)
+        surplus_w = self._forecaster.surplus_w(slot, STEPS_A_DAY if day_ahead else steps)
         limit_w = 1000 * self.home.connection_kw
-        hourly_w = (sum(surplus_w[first : first + 4]) / 4 for first in range(0, STEPS_A_DAY, 4))
+        hourly_w = (sum(surplus_w[first : first + 4]) / 4 for first in range(0, STEPS_A_DAY * day_ahead, 4))
         day_ahead_w = [int(watts if abs(watts) < limit_w else math.copysign(limit_w, watts)) for watts in hourly_w]
         slot_w, hours = sum(surplus_w[:steps]) / steps, slot_s / HOUR_S
 
@@ -82,7 +82,8 @@ class Household:
         reserve_wh = self._reserve_wh(battery, slot, slot_s)
         fullest_wh = battery.capacity_wh if max(surplus_w) > 0 else reserve_wh * battery.buy_to_store
         span = self._battery_span(sample, slot_w, stored_wh, reserve_wh, hours, hours)
-        return Prospect(span, day_ahead_w, round(stored_wh), round(max(0, fullest_wh - stored_wh)))
+        room_wh = max(0, fullest_wh - stored_wh)
+        return Prospect(span, day_ahead_w, round(stored_wh), round(room_wh)) if day_ahead else Prospect(span, [])
 
     def span(self, now: float, slot: int, slot_s: int, tick_s: float, position: Position) -> Span | None:
         """Return what the home can do until the next tick."""

@@ -18,10 +18,11 @@ from gridpact.market.clusters import Clusters
 from gridpact.units import MICRO
 
 TOLERANCE_KWH = 1e-4
-# In units of the tolerance: what a whole cluster's gaps may add up to, and the dual residual.
-_CLUSTER_SLACK, _DUAL_SLACK = 8, 5
-# A cluster within this share of the tolerance rests, so its parties need not be asked again.
-_AT_REST = 0.2
+# In units of the tolerance: what a cluster's gaps may add up to, the same for a huge one, and the dual residual.
+_CLUSTER_SLACK, _SLACK_A_PAIR, _DUAL_SLACK = 8, 0.006, 5
+# Nobody is asked the same twice. So a cluster this close to agreement rests, as does a point that moves this little.
+_AT_REST, _NO_NEWS = 0.2, 0.1
+_FEW = 0.2
 _RELAXATION = 1.85
 
 _ADAPT_EVERY = 5
@@ -99,7 +100,8 @@ class Consensus:
         clusters = Clusters(self._holders, (held & ~idle) | (not self._is_split))
 
         primal, dual = self._measure(self.agreed - copies, clusters)
-        rests = clusters.total(np.maximum(primal, dual / _DUAL_SLACK) > _AT_REST * TOLERANCE_KWH) == 0
+        residual = np.maximum(primal, dual / _DUAL_SLACK)
+        rests = clusters.total(residual > _AT_REST * TOLERANCE_KWH) == 0
         is_adapting = self._round < _ADAPT_UNTIL
         if is_adapting and self._round % _ADAPT_EVERY == 1:
             self._balance(np.abs(self.agreed[0] - copies[0]).max(axis=0), dual)
@@ -112,8 +114,15 @@ class Consensus:
             # prices whenever these fall, so it takes the lowest that keep it out.
             lowest = prices * self._pull / np.maximum(prices.sum(axis=0), 1e-30)
             point[0] = np.where(loss > 0, lowest / self.penalty[0], point[0])
-        self.point = np.where(rests, self.point, point)
+        self.point = np.where(self._is_news(point, clusters, residual > TOLERANCE_KWH) & ~rests, point, self.point)
         return Residuals(float(primal.max(initial=0)), float(dual.max(initial=0)))
+
+    def _is_news(self, point: Floats, clusters: Clusters, is_open: Flags) -> Flags:
+        """A party's point stays put while it would barely move, unless an open cluster would all but stand still."""
+        shift = (np.abs(point - self.point) * self._in_kwh).max(axis=0)
+        moves = (self._by_party(shift) > _NO_NEWS * TOLERANCE_KWH)[self._owners]
+        waiting, moving = clusters.total(is_open & ~moves.all(axis=0)), clusters.total(moves[0] | moves[1])
+        return np.asarray(moves | (moving < _FEW * waiting))
 
     @property
     def _is_split(self) -> bool:
@@ -163,7 +172,8 @@ class Consensus:
     def _measure(self, gap: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
         """Each pair's residuals. Gaps that are small on each pair can add up, at a party or along a chain."""
         own, at_party = np.abs(gap * self._in_kwh).max(axis=0), np.abs(self._by_party(gap[0]))[self._owners]
-        along = np.abs(clusters.total(gap[0, 0] - gap[0, 1])) / _CLUSTER_SLACK
+        slack = np.maximum(_CLUSTER_SLACK, _SLACK_A_PAIR * clusters.total(np.ones(gap.shape[-1])))
+        along = np.abs(clusters.total(gap[0, 0] - gap[0, 1])) / slack
         force = (self.penalty[0] * gap[0]).sum(axis=0)
         return np.maximum(np.maximum(own, at_party).max(axis=0), along), np.abs(force / self._curvature)
 

@@ -44,7 +44,7 @@ class Conversation:
         self._unanswered: dict[str, Packet] = {}
         self._answers = Answers()
         self._asked_at = self._heard_at = 0.0
-        self._latency_s = 0.1
+        self._latency_s, self._asks = 0.1, 0
 
     @property
     def is_running(self) -> bool:
@@ -97,7 +97,8 @@ class Conversation:
             self._answers = Answers()
             self._unanswered = {name: self._context.send(name, body) for name, body in step.requests.items()}
             self._asked_at = self._heard_at = self._context.now.monotonic
-            self._watch(step)
+            self._asks += 1
+            self._watch(self._asks)
         else:
             self._resume(Answers())
 
@@ -105,9 +106,12 @@ class Conversation:
         if self._waiting_for is step:
             self._resume(result)
 
-    def _watch(self, ask: Ask) -> None:
-        """Repeat requests once replies have stopped coming, and give up at the deadline."""
-        if self._waiting_for is not ask:
+    def _watch(self, ask: int) -> None:
+        """Repeat requests once replies have stopped coming, and give up at the deadline.
+
+        A timer holds only the number of its ask, so that it keeps no finished round in memory.
+        """
+        if ask != self._asks or not self._unanswered:
             return
         context, answer_s = self._context, self._context.timing.answer_s
         now = context.now.monotonic

@@ -70,10 +70,12 @@ class Trader:
             return self._refuse(request, "the PCC's prices are not those of this node's tariff")
 
         if slot not in self._stances:
-            if not (prospect := self._household.prospect(context.now.time, slot, timing.slot_s)):
+            prospect = self._household.prospect(
+                context.now.time, slot, timing.slot_s, day_ahead=request.wants_day_ahead
+            )
+            if not prospect:
                 return self._refuse(request, "the meter cannot be read")
-            home = self._household.home
-            offer = write_offer(slot, timing.slot_s, home, prospect, prices, day_ahead=request.wants_day_ahead)
+            offer = write_offer(slot, timing.slot_s, self._household.home, prospect, prices)
             for past in [known for known in self._stances if known < context.slot]:
                 context.forget(self._stances.pop(past))
             self._keep(Stance(slot=slot, offer=offer))

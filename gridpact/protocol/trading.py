@@ -13,7 +13,7 @@ from gridpact.protocol.messages import Iterate, Offer, Step
 from gridpact.units import HOUR_S, MICRO, NOISE, WH_PER_KWH
 
 
-def write_offer(slot: int, slot_s: int, home: Home, prospect: Prospect, prices: Prices, *, day_ahead: bool) -> Offer:
+def write_offer(slot: int, slot_s: int, home: Home, prospect: Prospect, prices: Prices) -> Offer:
     span, hours = prospect.span, slot_s / HOUR_S
     return Offer(
         slot=slot,
@@ -22,9 +22,9 @@ def write_offer(slot: int, slot_s: int, home: Home, prospect: Prospect, prices: 
         prices=prices,
         price_cap_micro=None if home.price_cap is None else math.floor(home.price_cap * MICRO + NOISE),
         span=span,
-        day_ahead_w=prospect.day_ahead_w if day_ahead else [],
-        stored_wh=prospect.stored_wh if day_ahead else 0,
-        room_wh=prospect.room_wh if day_ahead else 0,
+        day_ahead_w=prospect.day_ahead_w,
+        stored_wh=prospect.stored_wh,
+        room_wh=prospect.room_wh,
     )
 
 
