@@ -4,6 +4,7 @@ usage: python benchmarks/reader.py
 """
 
 import os
+import random
 import subprocess
 import sys
 import tempfile
@@ -15,11 +16,12 @@ from zoneinfo import ZoneInfo
 
 def write_export(path: Path, years: int) -> None:
     first, zone = datetime(2015, 1, 1, tzinfo=UTC), ZoneInfo("Europe/Berlin")
+    chance = random.Random(1)
     with path.open("w") as file:
         file.write("Von;Bezug (kWh);Einspeisung (kWh)\n")
         for step in range(years * 365 * 96):
             start = (first + timedelta(minutes=15 * step)).astimezone(zone)
-            file.write(f"{start:%d.%m.%Y %H:%M};0,{step * 37 % 991:03};0,{step * 11 % 499:03}\n")
+            file.write(f"{start:%d.%m.%Y %H:%M};0,{chance.randrange(999):03};0,{chance.randrange(499):03}\n")
 
 
 def main() -> None:

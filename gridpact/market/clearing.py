@@ -10,7 +10,7 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 
-from gridpact.arrays import Floats, round_down
+from gridpact.arrays import Flags, Floats, round_down
 from gridpact.errors import InputError, SolverError
 from gridpact.market.block import Border, solve_block
 from gridpact.market.book import Book
@@ -181,7 +181,6 @@ class _Admm:
         prices = np.array([start.get(key, 0) for key in self._keys]) if start and book.case.rule == "split" else None
         self._consensus = Consensus(book, self._parties.negotiated, self._parties.holders, prices)
         self._observe = observe
-        self._asked: dict[str, Question] = {}
         self._answers: dict[str, Answer] = {}
 
     @property
@@ -192,13 +191,14 @@ class _Admm:
         """Go on from where the last call stopped. Return the allocation and whether it has converged."""
         parties, consensus = self._parties, self._consensus
         consensus.restart()
+        news: Flags | None = None
         for _ in range(rounds):
             # Whoever would be asked the same again is left in peace, and its answer stands.
-            earlier, self._asked = self._asked, parties.ask(consensus.point, consensus.penalty, expense)
-            news = {name: question for name, question in self._asked.items() if question != earlier.get(name)}
-            self._answers |= yield Round(news, parties.fits)
+            point, penalty = consensus.point, consensus.penalty
+            self._answers |= yield Round(parties.ask(point, penalty, expense, news), parties.fits)
             copies, allocation = parties.read(self._answers)
             residuals = consensus.advance(copies)
+            news = np.asarray(((consensus.point != point) | (consensus.penalty != penalty)).any(axis=0))
             allocation[:, parties.negotiated] = consensus.agreed[:, 0]
             self._observe(Progress(residuals, allocation[0]))
             if residuals.within(TOLERANCE_KWH):

@@ -31,6 +31,8 @@ _ADAPT_UNTIL = 300
 # Penalties, in units of a pair's curvature. News must pass along chains of pairs that limits hold
 # at both ends, and travels faster the stiffer they are, so theirs grows with their number.
 _IDLE, _CHAINED, _CHAIN_GROWTH, _MOST_CHAINED = 20.0, 2.0, 0.3, 14.0
+# Prices from the slot before have less far to go, and stiff chains would make them overshoot.
+_SOFT, _SOFT_UNTIL = 0.4, 25
 # A change costs the acceleration its memory, so a smaller factor than this is not worth it.
 _WORTH_A_CHANGE = 2.2
 _STUCK_AFTER, _STUCK_RATIO = 15, 10.0
@@ -61,6 +63,7 @@ class Consensus:
         self._curvature = book.curvature[pairs]
         self._pull = book.pull(book.best_margin)[pairs]
         self._anderson = Anderson(len(pairs))
+        self._is_warm = start is not None
         self._round, self._boost = 0, np.ones(len(pairs))
         self.shadow_prices = np.zeros(len(book.ids))  # what one more kWh of each party's limit is worth
 
@@ -186,6 +189,8 @@ class Consensus:
 
     def _adapt(self, energy: Floats, chained: Flags, idle: Flags, rests: Flags, clusters: Clusters) -> None:
         in_chain = np.minimum(_CHAINED * clusters.total(chained) ** _CHAIN_GROWTH, _MOST_CHAINED)
+        if self._is_warm and self._round < _SOFT_UNTIL:
+            in_chain = np.maximum(_SOFT * in_chain, 1)
         factor = np.where(idle, _IDLE, np.where(chained, in_chain, 1) * self._boost)
         wanted, penalty = factor * self._curvature, self.penalty[0]
         changes = ~rests & (np.abs(np.log(wanted / penalty[0])) > np.log(_WORTH_A_CHANGE))

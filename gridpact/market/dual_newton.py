@@ -15,7 +15,7 @@ from gridpact.arrays import Floats, Ints
 from gridpact.market.book import Book
 
 _MOST_STEPS = 80
-_TOLERANCE_KWH = 1e-7
+_TOLERANCE_KWH = 1e-6
 _NOISE = 1e-13
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gridpact.arrays import Floats, Ints
+from gridpact.arrays import Flags, Floats, Ints
 from gridpact.market.book import Book
 from gridpact.market.case import Case
 from gridpact.market.local import Answer, Question, RegionQuestion
@@ -18,7 +18,8 @@ class Parties(Protocol):
     negotiated: Ints  # the open pairs that the PCC takes part in
     holders: Ints  # for each party, a number for whoever takes its step
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats) -> dict[str, Question]: ...
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
+        """Ask whoever holds a copy with news, by side and pair, or with None everyone."""
 
     def fits(self, name: str, answer: Answer) -> bool:
         """Say whether an answer has the right length and keeps within its parties' limits."""
@@ -43,12 +44,16 @@ class Customers:
             if stop > start
         }
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats) -> dict[str, Question]:
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
         points, penalties = (array.reshape(len(array), -1)[:, self._order].tolist() for array in (point, penalty))
+        spans = self._spans
+        if news is not None:
+            names = (self._book.ids[party] for party in np.unique(self._book.owners[news]).tolist())
+            spans = {name: self._spans[name] for name in names}
         if len(point) == 1:
             return {
                 name: Question(energy_kwh=points[0][span], energy_penalty=penalties[0][span])
-                for name, (_, span) in self._spans.items()
+                for name, (_, span) in spans.items()
             }
         return {
             name: Question(
@@ -59,7 +64,7 @@ class Customers:
                 weight=self._book.weight[party],
                 expense=expense[party],
             )
-            for name, (party, span) in self._spans.items()
+            for name, (party, span) in spans.items()
         }
 
     def fits(self, name: str, answer: Answer) -> bool:
@@ -112,9 +117,11 @@ class Regions:
             }
         )
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats) -> dict[str, Question]:
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
         questions: dict[str, Question] = {}
         for name, copies in self._copies.items():
+            if news is not None and not news.ravel()[copies].any():
+                continue
             points, penalties = (array.reshape(len(array), -1)[:, copies] for array in (point, penalty))
             questions[name] = RegionQuestion(
                 energy_kwh=points[0].tolist(),

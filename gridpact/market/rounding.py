@@ -1,5 +1,7 @@
 """From an allocation to contracts, rounded so that every limit and band still holds exactly."""
 
+from itertools import repeat
+
 import numpy as np
 
 from gridpact.arrays import Floats, Ints, round_down
@@ -23,10 +25,8 @@ def write_contracts(book: Book, allocation: Floats) -> list[Contract]:
     discount = np.maximum(np.rint(alpha * price).astype(np.int64), price - affordable)
 
     columns = np.vstack([book.owners, energy_wh, price, discount])[:, energy_wh > 0].tolist()
-    return [
-        Contract(book.ids[seller], book.ids[buyer], wh, each_price, each_discount, book.fee)
-        for seller, buyer, wh, each_price, each_discount in zip(*columns, strict=True)
-    ]
+    sellers, buyers = (map(book.ids.__getitem__, side) for side in columns[:2])
+    return list(map(Contract, sellers, buyers, *columns[2:], repeat(book.fee)))
 
 
 def _whole_wh(book: Book, energy_kwh: Floats) -> Ints:

@@ -46,7 +46,7 @@ class Negotiation:
 
     def run_locally(self, case: Case, method: Method) -> Cleared:
         """Take every node's step in this process."""
-        parties = {party.id: party for party in case.parties}
+        parties = {party.id: party for party in case.parties} if method == "admm" else {}
 
         def reply(name: str, request: Request) -> Iterate:
             if isinstance(request, RegionStep):
