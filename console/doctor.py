@@ -1,6 +1,7 @@
 """`gridpact doctor`: what keeps a node from trading, and what to do about it."""
 
 import asyncio
+import json
 import shutil
 import socket
 import ssl
@@ -14,6 +15,7 @@ from pathlib import Path
 from typing import Literal
 
 from broker.authority import BACKDATING
+from gridpact.address import Broker
 from gridpact.devices.catalogue import Catalogue
 from gridpact.devices.meter import Surroundings
 from gridpact.errors import InputError
@@ -23,6 +25,7 @@ from gridpact.node.config import CustomerConfig, NodeConfig
 from gridpact.node.health import Health, ask_health
 from gridpact.node.mqtt import ignore_lost_connections, tls_context
 from gridpact.node.runner import cancel_all
+from gridpact.node.store import is_in_use
 from gridpact.schema import parse
 from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, PccConfig
@@ -37,6 +40,21 @@ class Finding:
     text: str
 
 
+def examine_installed(patience_s: float) -> list[Finding]:
+    """Each node is examined by its own gridpact, which alone has the packages that it needs."""
+    findings = []
+    # No node's id holds a dot, as the folders of earlier configurations do.
+    for folder in sorted(path for path in Path("/etc/gridpact").glob("*") if "." not in path.name):
+        options = ["--config", str(folder / "node.toml"), "--wait", str(patience_s), "--json"]
+        try:
+            command = [f"/opt/gridpact/{folder.name}/current/bin/gridpact", "doctor", *options]
+            answer = subprocess.run(command, capture_output=True, check=False).stdout
+            findings += [Finding(**each) for each in json.loads(answer)["checks"]]
+        except (OSError, ValueError):
+            findings.append(Finding("software", "failed", f"that of {folder.name} is broken; install it again"))
+    return findings
+
+
 def examine(path: Path, patience_s: float) -> list[Finding]:
     try:
         config = _read_config(path)
@@ -47,8 +65,13 @@ def examine(path: Path, patience_s: float) -> list[Finding]:
     checks: dict[str, Callable[[NodeConfig, Path], Verdict]] = {
         "clock": _clock,
         "certificate": _certificate,
-        "broker": _broker,
+        "broker": lambda config, folder: _broker(
+            config.broker, folder, f"run gridpact provision with --renew {config.id}"
+        ),
+        "service": _service,
     }
+    if isinstance(config, CustomerConfig) and (home := config.home_broker):
+        checks["home broker"] = lambda _, folder: _broker(home, folder, "check home_broker")
     for name, check in checks.items():
         try:
             findings.append(Finding(name, *check(config, path.parent)))
@@ -100,9 +123,14 @@ def _certificate(config: NodeConfig, folder: Path) -> Verdict:
     return "ok", f"valid until {certificate.not_valid_after_utc:%Y-%m-%d}"
 
 
-def _broker(config: NodeConfig, folder: Path) -> Verdict:
+def _service(config: NodeConfig, folder: Path) -> Verdict:
+    if is_in_use(folder / config.store):
+        return "ok", "the node is running"
+    return "warning", f"the node is not running; see why with: journalctl -u gridpact@{config.id}"
+
+
+def _broker(broker: Broker, folder: Path, if_refused: str) -> Verdict:
     """It stops short of an MQTT connection, which would take the running node's place."""
-    broker = config.broker
     tls, where = tls_context(broker, folder), f"{broker.host}:{broker.port}"
     try:
         line = socket.create_connection((broker.host, broker.port), timeout=5)
@@ -124,7 +152,7 @@ def _broker(config: NodeConfig, folder: Path) -> Verdict:
             return "failed", f"{where} is not trusted ({error.verify_message}); check the clock, and provision again"
         except OSError as error:
             cause = getattr(error, "reason", error)
-            return "failed", f"{where} refuses this node ({cause}); run gridpact provision with --renew {config.id}"
+            return "failed", f"{where} refuses this node ({cause}); {if_refused}"
     return "ok", f"{where} accepts this node's certificate"
 
 
@@ -162,7 +190,8 @@ async def _listen(config: CustomerConfig, path: Path, patience_s: float) -> Heal
     with ExitStack() as stack:
         passive = config.replace(inverter=config.inverter and config.inverter.replace(control=False))
         catalogue = Catalogue(passive, path, stack)
-        meter, inverter = catalogue.meter(Surroundings(lambda _: None)), catalogue.inverter(config.home, lambda _: None)
+        meter = catalogue.meter(Surroundings(lambda _: None, 1000 * config.home.connection_kw))
+        inverter = catalogue.inverter(config.home, lambda _: None)
         drivers = [each for each in (meter, inverter) if each]
         tasks = [asyncio.create_task(driver.run()) for driver in drivers]
 

@@ -89,6 +89,17 @@ def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -
     )
 
 
+def with_home_files(config: NodeConfig, bundle: Path, site_folder: Path) -> NodeConfig:
+    """Copy the certificates and the key that a home's own broker needs into its bundle."""
+    if not (isinstance(config, CustomerConfig) and (broker := config.home_broker)):
+        return config
+    copies = {"ca": "home-ca.crt", "certificate": "home-tls.crt", "private_key": "home-tls.key"}
+    copies = {key: copy for key, copy in copies.items() if getattr(broker, key)}
+    for key, copy in copies.items():
+        write_file(bundle / copy, read_bytes(site_folder / getattr(broker, key)), private=True)
+    return config.replace(home_broker=broker.replace(**copies))
+
+
 def _own_tariff(site: Site, customer: Customer) -> OwnTariff:
     def fixed(rate: Rate) -> Schedule | None:
         return None if isinstance(rate, PriceFile) else rate

@@ -17,7 +17,7 @@ _FOLDER = "gridpact"
 _CLUSTER = 32_768  # the most that FAT wastes on a file
 _SPARE = 2**20
 _SETTINGS = "cmdline.txt", "firstrun.sh", "user-data", "meta-data", "issue.txt"
-_TRIXIE_RELEASED = "2025-10-01"
+_BOOKWORM_RELEASED, _TRIXIE_RELEASED = "2023-10-10", "2025-10-01"
 
 
 @dataclass(frozen=True)
@@ -81,6 +81,8 @@ def _write(order: Order, partition: Partition, target: Path) -> Flashed:
         raise InputError("holds the 32-bit Raspberry Pi OS, for which there are no wheels; use the 64-bit one")
 
     found = {name: decode(partition.read(name)) for name in _SETTINGS if name in names}
+    if "vmlinuz" in names or "" < _built(found) < _BOOKWORM_RELEASED:
+        raise InputError("holds another system than Raspberry Pi OS Bookworm or Trixie; write one of those to it")
     system = order.system or _system(found)
     # The first release of Trixie had no cloud-init yet.
     is_early = "user-data" not in found and ("firstrun.sh" in found or _built(found) == _TRIXIE_RELEASED)
@@ -127,6 +129,8 @@ def _gather(order: Order, system: str, folder: Path) -> None:
     shutil.copytree(bundle, folder / "node", ignore=shutil.ignore_patterns("data", "wheels"))
     (folder / "node" / "wheels").mkdir()
     for wheel in wheels.glob("*.whl"):
+        if not software.runs_on(wheel.name, system):
+            raise InputError(f"{wheel} is not for 64-bit {system.title()}; take it out of --wheels")
         shutil.copyfile(wheel, folder / "node" / "wheels" / wheel.name)
     if (broker / "install.sh").exists():
         shutil.copytree(broker, folder / "broker")

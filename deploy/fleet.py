@@ -10,7 +10,7 @@ import tomli_w
 from pydantic import BaseModel
 
 from broker import mosquitto
-from deploy.configs import Placement, node_config, pccs_site, region_of
+from deploy.configs import Placement, node_config, pccs_site, region_of, with_home_files
 from deploy.credentials import Credentials
 from gridpact.files import write_file
 from gridpact.protocol.signing import Identity
@@ -81,7 +81,8 @@ def provision(fleet: Fleet, site_folder: Path, placement: Placement, renew: Coll
     for name in active:
         credentials.certify(fleet.bundle(name), name, afresh=name in renew)
         # A broker's URL may hold a password.
-        write_toml(fleet.config(name), node_config(site, name, keys[PCC], placement), private=True)
+        config = with_home_files(node_config(site, name, keys[PCC], placement), fleet.bundle(name), site_folder)
+        write_toml(fleet.config(name), config, private=True)
         behind[region if (region := region_of(site, name)) and region in placement.regions else PCC].append(name)
 
     write_toml(fleet.bundle(PCC) / "members.toml", Members(keys={n: key for n, key in keys.items() if n != PCC}))

@@ -92,6 +92,12 @@ def aarch64_wheels(needed: list[str], system: str) -> Path:
     return folder
 
 
+def runs_on(wheel: str, system: str) -> bool:
+    abi, platform = wheel.removesuffix(".whl").rpartition("-")[::2]
+    python = "cp" + SYSTEMS[system][0].replace(".", "")
+    return abi.endswith(("-none", "-abi3", f"-{python}")) and (platform == "any" or "aarch64" in platform)
+
+
 def _needs(wheel: Path) -> list[str]:
     with zipfile.ZipFile(wheel) as archive:
         lines = archive.read(next(name for name in archive.namelist() if name.endswith("/METADATA"))).decode()

@@ -12,7 +12,7 @@ from gridpact.schema import Model
 
 
 def _host(text: str) -> str:
-    found = re.fullmatch(r"[A-Za-z0-9](?:[A-Za-z0-9.-]{0,200}[A-Za-z0-9])?(?::([0-9]{1,5}))?", text)
+    found = re.fullmatch(r"(?:[A-Za-z0-9-]{1,63}\.){0,10}[A-Za-z0-9-]{1,63}(?::([0-9]{1,5}))?", text)
     if not found or not 0 < int(found[1] or 1) < 2**16:
         raise ValueError('give a host name or an IPv4 address, such as "192.168.1.10" or "pcc.example.org:8883"')
     return text
@@ -46,7 +46,7 @@ class Broker(Model):
     @model_validator(mode="after")
     def _check_url(self) -> Self:
         try:
-            is_url = self.address.scheme in ("mqtt", "mqtts") and self.host and self.port
+            is_url = self.address.scheme in ("mqtt", "mqtts") and self.host.encode("idna") and self.port
         except ValueError:
             is_url = False
         if not is_url:

@@ -66,6 +66,14 @@ class Network(Model):
     bridged: bool = False  # each region has a broker of its own, beside its coordinator
     region_brokers: dict[str, Host] = {}
 
+    @model_validator(mode="after")
+    def _check_listen(self) -> Self:
+        hosts = {host.partition(":")[0] for host in (self.broker or "", *self.region_brokers.values())}
+        others = sorted(host for host in hosts if host.replace(".", "").isdigit() and host != self.listen)
+        if others and self.listen not in (None, "0.0.0.0"):
+            raise InputError(f"listen is {self.listen}, but a broker is at {others[0]}; leave listen out")
+        return self
+
 
 class Customer(Devices, Home):
     id: Id

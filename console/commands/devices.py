@@ -53,7 +53,7 @@ def flash(
     ] = None,
     out: Annotated[Path | None, Option(metavar="IMG", help="An image's copy; by default IMAGE-NODE.img.")] = None,
     wheels: Annotated[Path | None, Option(metavar="DIR", help="Carry these wheels, and fetch none.")] = None,
-    dry_run: Annotated[bool, Option("--dry-run", help="Check everything, and write nothing.")] = False,
+    dry_run: Annotated[bool, Option("--dry-run", help="Check the target, and write nothing.")] = False,
     as_json: Json = False,
 ) -> None:
     """Put a node on a card or into an image of 64-bit Raspberry Pi OS Lite."""
@@ -81,18 +81,15 @@ def doctor(
     as_json: Json = False,
 ) -> None:
     """Check a node's config, clock, certificate, broker and devices, and say what to fix."""
-    from console.doctor import examine
+    from console.doctor import examine, examine_installed
 
-    # No node's id holds a dot, as the folders of earlier configurations do.
-    folders = sorted(path for path in Path("/etc/gridpact").glob("*") if "." not in path.name)
-    if not (paths := config or [folder / "node.toml" for folder in folders]):
+    findings = [finding for path in config for finding in examine(path, wait)] if config else examine_installed(wait)
+    if not findings:
         raise InputError("no node is installed in /etc/gridpact; name one with --config")
-
-    findings = [finding for path in paths for finding in examine(path, wait)]
     if as_json:
         show_json({"checks": [asdict(finding) for finding in findings]})
     else:
         for finding in findings:
-            say(f"{finding.status:8}{finding.check:12}{finding.text}")
+            say(f"{finding.status:8}{finding.check:13}{finding.text}")
     if failed := [finding.check for finding in findings if finding.status == "failed"]:
         raise CheckFailed(f"To fix: {', '.join(failed)}")

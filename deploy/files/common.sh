@@ -8,6 +8,8 @@ fi
 umask 022
 
 install_package() {
+    # A power cut may have left an earlier attempt half done.
+    DEBIAN_FRONTEND=noninteractive dpkg --configure -a
     apt-get -qq update
     DEBIAN_FRONTEND=noninteractive apt-get -qq -y -o DPkg::Lock::Timeout=300 --no-install-recommends install "$1"
 }

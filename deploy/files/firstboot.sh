@@ -47,6 +47,17 @@ if [ ! -e "$card/installed" ]; then
     : >"$card.log"
     [ ! -d "$card/broker" ] || sh "$card/broker/install.sh"
     sh "$card/node/install.sh"
+
+    # A card is one node's. Another that was flashed onto it before loses its keys, and keeps its data.
+    node=$(basename "$card"/node/gridpact@*.service .service | cut -d @ -f 2)
+    earlier=$(cat "$root/etc/gridpact/.flashed" 2>/dev/null || true)
+    if [ -n "$earlier" ] && [ "$earlier" != "$node" ]; then
+        [ -n "$root" ] || systemctl --no-block stop "gridpact@$earlier.service" || true
+        find "$root/etc/systemd/system" -name "gridpact@$earlier.service" -delete
+        rm -rf "$root/etc/gridpact/$earlier" "$root/etc/gridpact/$earlier.previous" "$root/opt/gridpact/$earlier"
+    fi
+    echo "$node" >"$root/etc/gridpact/.flashed"
+    sync -f "$root/etc"
     touch "$card/installed"
     sync -f "$card"
 fi

@@ -6,7 +6,9 @@ cd "$(dirname "$0")"
 . ./common.sh
 
 settings=$root/etc/gridpact-broker
-[ -n "$root" ] || [ -x /usr/sbin/mosquitto ] || { dpkg --configure -a && install_package mosquitto; }
+if [ -z "$root" ] && ! dpkg-query --status mosquitto 2>/dev/null | grep -q '^Status: .* installed$'; then
+    install_package mosquitto
+fi
 
 rm -rf "$settings.new"
 mkdir -p "$settings.new"

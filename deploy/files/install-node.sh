@@ -14,6 +14,12 @@ data=$root/var/lib/gridpact/$node
 
 # Each version gets a folder of its own, so the old one runs until the new one is whole.
 version=$({ python3 --version && cat gridpact-*.whl requirements.txt; } | sha256sum | cut -c 1-12)
+current=$(readlink "$software/current" || true)
+if [ -d wheels ]; then
+    version=$version-$(cat wheels/*.whl | sha256sum | cut -c 1-12)
+elif [ "${current%-*}" = "$version" ]; then
+    version=$current
+fi
 venv=$software/$version
 if [ ! -e "$venv/complete" ]; then
     python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv

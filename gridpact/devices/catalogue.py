@@ -57,14 +57,14 @@ class Catalogue:
                     return MqttMeterDriver(_with_preset(meter), around, broker, self._config.parent)
         return None
 
-    def inverter(self, home: Home, warn: Warn) -> InverterDriver | None:
+    def inverter(self, home: Home, warn: Warn, *, may_curtail: bool = False) -> InverterDriver | None:
         inverter, broker = self._devices.inverter, self._devices.home_broker
         with self._extras():
             match inverter:
                 case kinds.SunSpecInverter():
                     from gridpact.devices.sunspec_inverter import SunSpecInverterDriver
 
-                    return SunSpecInverterDriver(inverter, home, self._bus(inverter), warn)
+                    return SunSpecInverterDriver(inverter, home, self._bus(inverter), warn, may_curtail=may_curtail)
                 case kinds.MqttInverter() if broker:
                     return MqttInverterDriver(inverter, home, broker, self._config.parent, warn)
         return None

@@ -2,16 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import TypeGuard
 
 from gridpact.devices.settings import Scaling
 from gridpact.home.sample import MeterReading
 from gridpact.units import HOUR_S
 
-# A register may run this far ahead of twice what the power explains before it needs a second reading.
-_SLACK_WH = 20
+# A register may run this far ahead of twice what the power explains. Beyond that it must stay there a while.
+_SLACK_WH, _DOUBT_S = 20, 60
 # Power and registers are compared once either has moved this much, which is many steps of any register.
 _COMPARED_WH = 3000
-_MOST_W = 1e8
 
 
 @dataclass(frozen=True, slots=True)
@@ -29,21 +29,26 @@ class _Register:
         self.is_read = is_read
         self.wh = None if is_read else start_wh
         self._explained_wh = 0.0
-        self._doubted_wh: float | None = None
+        self._doubted: tuple[float, float] | None = None  # since when, and the latest value
+        self.doubt_s = _DOUBT_S
 
     def flow(self, energy_wh: float) -> None:
         self._explained_wh += energy_wh
         if self.wh is not None and not self.is_read:
             self.wh += energy_wh
 
-    def take(self, wh: float) -> float:
-        """Return the rise. A move that the power does not explain waits for the next reading to bear it out."""
+    def take(self, wh: float, now: float) -> float:
+        """Return the rise. A move that the power does not explain waits for later readings to bear it out."""
         rise_wh = 0 if self.wh is None else wh - self.wh
-        is_explained = 0 <= rise_wh <= 2 * self._explained_wh + _SLACK_WH
-        if not is_explained and (self._doubted_wh is None or wh < self._doubted_wh):
-            self._doubted_wh = wh
-            return 0
-        self.wh, self._explained_wh, self._doubted_wh = wh, 0, None
+        if not 0 <= rise_wh <= 2 * self._explained_wh + _SLACK_WH:
+            is_borne_out = self._doubted is not None and wh >= self._doubted[1]
+            since = self._doubted[0] if self._doubted and is_borne_out else now
+            if not is_borne_out or now - since < self.doubt_s:
+                self._doubted = since, wh
+                return 0
+        if rise_wh or self.wh is None:
+            self._explained_wh, self.doubt_s = 0, _DOUBT_S
+        self.wh, self._doubted = wh, None
         return rise_wh
 
 
@@ -51,9 +56,15 @@ class Counter:
     """Scales a meter's values, holds back glitches, and adds up the power where it has no register."""
 
     def __init__(
-        self, scaling: Scaling, *, has_import: bool, has_export: bool, start_wh: tuple[float, float] = (0, 0)
+        self,
+        scaling: Scaling,
+        *,
+        has_import: bool,
+        has_export: bool,
+        start_wh: tuple[float, float],
+        most_w: float,
     ) -> None:
-        self._scaling = scaling
+        self._scaling, self._most_w = scaling, most_w
         if scaling.swap_registers:
             has_import, has_export = has_export, has_import
         self._import = _Register(start_wh[0], is_read=has_import)
@@ -62,18 +73,21 @@ class Counter:
         self._reactive_var = self._time = self._by_power_wh = self._by_registers_wh = 0.0
         self.discord = ""  # how power and registers contradict each other, if they do
 
+    def is_possible(self, power: float | None) -> TypeGuard[float]:
+        return power is not None and abs(power * self._scaling.power_scale) <= self._most_w
+
     def take(self, values: Values, now: float) -> None:
         self.advance(now)
         scaling = self._scaling
-        if values.power_w is not None and abs(values.power_w * scaling.power_scale) < _MOST_W:
+        if self.is_possible(values.power_w):
             self._power_w = values.power_w * scaling.power_scale
-        if values.reactive_var is not None and abs(values.reactive_var * scaling.power_scale) < _MOST_W:
+        if self.is_possible(values.reactive_var):
             self._reactive_var = values.reactive_var * scaling.power_scale
 
         read = (values.export_wh, values.import_wh) if scaling.swap_registers else (values.import_wh, values.export_wh)
         for register, wh, sign in zip((self._import, self._export), read, (1, -1), strict=True):
             if register.is_read and wh is not None and math.isfinite(wh):
-                self._by_registers_wh += sign * register.take(wh * scaling.energy_scale)
+                self._by_registers_wh += sign * register.take(wh * scaling.energy_scale, now)
         self._compare()
 
     def advance(self, now: float) -> None:
@@ -83,8 +97,9 @@ class Counter:
         self._by_power_wh += energy_wh * register.is_read
 
     def lose_track(self) -> None:
-        """The meter has gone quiet, so its last power counts no further."""
+        """The meter has gone quiet, so its last power counts no further, and cannot explain what comes next."""
         self._power_w = None
+        self._import.doubt_s = self._export.doubt_s = 0
 
     @property
     def reading(self) -> MeterReading | None:

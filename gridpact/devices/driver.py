@@ -47,7 +47,7 @@ class Driver:
             since = time.monotonic()
             try:
                 await self._session()
-            except (DeviceError, OSError) as error:
+            except Exception as error:  # whatever a device or its library does, the node goes on
                 if task.cancelling():
                     return
                 self.complain(str(error) or "it does not answer; check the cable and the address")

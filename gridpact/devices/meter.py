@@ -12,13 +12,14 @@ from gridpact.home.sample import MeterReading
 @dataclass(frozen=True)
 class Surroundings:
     warn: Warn
+    connection_w: float
     start_wh: tuple[float, float] = (0, 0)  # where registers that the node adds up itself go on from
 
 
 class MeterDriver(Driver):
     def __init__(self, address: str, scaling: Scaling, around: Surroundings) -> None:
         super().__init__(address, around.warn)
-        self._scaling, self._start_wh = scaling, around.start_wh
+        self._scaling, self._around = scaling, around
         self._stale_s = scaling.stale_seconds or 30
         self._counter: Counter | None = None
         self._heard: Fresh[bool] = Fresh()
@@ -40,8 +41,12 @@ class MeterDriver(Driver):
             self._counter = self._new_counter(values.import_wh is not None, values.export_wh is not None)
         if not self._is_alive():
             self._counter.lose_track()
-        if values.power_w is not None:
+        if self._counter.is_possible(values.power_w):
             self._heard.put(True)
+        elif values.power_w is not None:
+            self.complain(
+                f"ignoring a power of {values.power_w:g}; if this repeats, check power_scale and connection_kw"
+            )
 
         earlier = self._counter.discord
         self._counter.take(values, time.monotonic())
@@ -49,4 +54,5 @@ class MeterDriver(Driver):
             self.complain(self._counter.discord)
 
     def _new_counter(self, has_import: bool, has_export: bool) -> Counter:
-        return Counter(self._scaling, has_import=has_import, has_export=has_export, start_wh=self._start_wh)
+        start_wh, most_w = self._around.start_wh, 2 * self._around.connection_w
+        return Counter(self._scaling, has_import=has_import, has_export=has_export, start_wh=start_wh, most_w=most_w)

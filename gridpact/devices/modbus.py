@@ -110,5 +110,7 @@ class TableMeter(MeterDriver):
     async def _value(self, register: Register) -> float | None:
         words = await self._bus.read(self._settings.unit, register.address, width(register.type), self._table.bank)
         value = decode(register.type, words[::-1] if self._table.low_word_first else words)
-        is_all_ones = register.type.startswith("uint") and min(words) == 0xFFFF
-        return value * register.scale if math.isfinite(value) and not is_all_ones else None
+        # The ends of an integer's range are how meters say that they have no value.
+        half = 2 ** (16 * len(words) - 1)
+        missing = {"u": (2 * half - 1,), "i": (-half, half - 1)}.get(register.type[0], ())
+        return value * register.scale if math.isfinite(value) and value not in missing else None

@@ -87,7 +87,7 @@ class MqttMeterDriver(MeterDriver):
         await self._link.run()
 
     def _is_alive(self) -> bool:
-        return self._feed.get("power_w") is not None
+        return self._counter is not None and self._counter.is_possible(self._feed.get("power_w"))
 
     def _on_packet(self, packet: Packet) -> None:
         self.read()  # counts the power so far, or drops it if it went stale
@@ -133,8 +133,10 @@ class MqttInverterDriver(Driver):
             return None
         setpoint: dict[str, float | None] = {"version": 1, "active": command is not None}
         if command:
+            reading = self.read()
             setpoint |= {
-                "battery_w": round(command.battery_w),
+                # A battery that cannot be read is left to itself.
+                "battery_w": round(command.battery_w) if reading and reading.stored_wh is not None else None,
                 "pv_limit_w": command.pv_limit_w and round(command.pv_limit_w),
                 "reactive_var": round(command.reactive_var),
                 "valid_seconds": settings.revert_seconds,

@@ -15,7 +15,7 @@ from gridpact.devices.driver import DeviceError
 
 _LONGEST_TELEGRAM = 16_384
 # A header line and an empty one begin a telegram. One that is cut short ends where the next begins.
-_HEADER = rb"/[^/\r\n]*+\r?\n\r?\n"
+_HEADER = rb"/[^/!\r\n]*+\r?\n\r?\n"
 _TELEGRAM = re.compile(_HEADER + rb"(?:(?!" + _HEADER + rb")[^!])*+![0-9A-F]{0,4}\r?\n")
 _UNITS = {"w": 1, "wh": 1, "var": 1, "kw": 1000, "kwh": 1000, "kvar": 1000}
 _NUMBERS = ["1.7.0", "2.7.0", "3.7.0", "4.7.0", *(f"{flow}.8.{tariff}" for flow in (1, 2) for tariff in range(5))]
@@ -48,7 +48,7 @@ def parse_telegram(text: str) -> Telegram:
         numbers = {code: _number(lines[code].value, lines[code].unit) for code in _NUMBERS if code in lines}
     except InvalidChecksumError:
         raise DeviceError("a telegram fails its CRC; if many do, check the cable") from None
-    except (ParseError, ArithmeticError, KeyError, TypeError):
+    except (ParseError, ArithmeticError, KeyError, TypeError, ValueError):
         raise DeviceError("a telegram holds a value that cannot be read") from None
 
     def register(flow: int) -> float | None:

@@ -16,7 +16,7 @@ def tcp_address(address: str) -> tuple[str, int] | None:
         return None
     try:
         parts = urlsplit(address)
-        if parts.scheme == "tcp" and parts.hostname and parts.port:
+        if parts.scheme == "tcp" and parts.hostname and parts.hostname.encode("idna") and parts.port:
             return parts.hostname, parts.port
     except ValueError:
         pass

@@ -18,19 +18,22 @@ class Controls:
     rating_w: float
     revert_s: int
     has_battery: bool
+    may_curtail: bool
 
-    def writes(self, command: Command | None, pv_w: float) -> list[tuple[int, list[int]]]:
-        """Points that the device lacks are passed over, as the revert timers often must be."""
+    def writes(self, command: Command | None, pv_w: float) -> list[list[tuple[int, list[int]]]]:
+        """One group for each control. Points that the device lacks are passed over, as revert timers often must be."""
         return [
-            block.encoded(name, value)
+            [
+                block.encoded(name, value)
+                for name, value in settings.items()
+                if block.can_set(name) and not ("Rvrt" in name and block[name] is None)
+            ]
             for block, settings in self._settings(command, pv_w)
-            for name, value in settings.items()
-            if block.can_set(name) and not ("Rvrt" in name and block[name] is None)
         ]
 
     @property
     def are_usable(self) -> bool:
-        return bool(self.writes(None, 0))
+        return any(self.writes(None, 0))
 
     def _settings(self, command: Command | None, pv_w: float) -> Iterator[tuple[Block, Settings]]:
         basic, storage, modern = (self.blocks.get(model) for model in (123, 124, 704))
@@ -41,14 +44,15 @@ class Controls:
             limit = min(max(100 * (command.pv_limit_w + (battery_w or 0)) / self.rating_w, 0), 100)
             pv_w = min(pv_w, command.pv_limit_w)
 
-        if storage and (most_w := storage["WChaMax"]):
+        if storage and self.has_battery and (most_w := storage["WChaMax"]):
             yield storage, self._storage(None if battery_w is None else min(max(100 * battery_w / most_w, -100), 100))
         elif modern and self.has_battery and modern["WSetEna"] is not None:
             yield modern, self._modern("WSet", None if battery_w is None else pv_w + battery_w, WSetMod=_WATTS)
 
-        if modern and modern["WMaxLimPctEna"] is not None:
+        # The limit may be the grid operator's, so it is touched only on a site that curtails.
+        if self.may_curtail and modern and modern["WMaxLimPctEna"] is not None:
             yield modern, self._modern("WMaxLimPct", limit)
-        elif basic and basic.can_set("WMaxLimPct"):
+        elif self.may_curtail and basic and basic.can_set("WMaxLimPct"):
             # Some inverters heed the percentage whatever the switch says, so letting go sets both.
             timer = {} if limit is None else {"WMaxLimPct_RvrtTms": self.revert_s}
             yield basic, {**timer, "WMaxLimPct": 100 if limit is None else limit, "WMaxLim_Ena": limit is not None}

@@ -1,11 +1,10 @@
 """An inverter or a battery that speaks SunSpec."""
 
 import asyncio
-from contextlib import suppress
 from dataclasses import replace
 
 from gridpact.devices.driver import DeviceError, Driver, Fresh, Warn
-from gridpact.devices.modbus import Bus
+from gridpact.devices.modbus import Bus, Refused
 from gridpact.devices.settings import SunSpecInverter
 from gridpact.devices.steering import Steering
 from gridpact.devices.sunspec import Device, Point
@@ -19,9 +18,10 @@ _STORAGE_PORT = 1
 
 
 class SunSpecInverterDriver(Driver):
-    def __init__(self, settings: SunSpecInverter, home: Home, bus: Bus, warn: Warn) -> None:
+    def __init__(self, settings: SunSpecInverter, home: Home, bus: Bus, warn: Warn, *, may_curtail: bool) -> None:
         super().__init__(settings.address, warn)
         self._settings, self._home, self._bus = settings, home, bus
+        self._may_curtail, self._has_seen_battery = may_curtail, False
         self._steering = Steering(settings.revert_seconds)
         self._latest: Fresh[InverterReading] = Fresh()
 
@@ -36,15 +36,19 @@ class SunSpecInverterDriver(Driver):
         device, steering = await Device.find(self._bus, self._settings.unit), self._steering
         try:
             while True:
-                self._latest.put(steering.with_shedding(await self._measure(device)))
+                self._latest.put(reading := steering.with_shedding(await self._measure(device)))
+                if self._has_seen_battery and reading.stored_wh is None:
+                    steering.command(None)
                 if self._settings.control and steering.is_due:
                     await self._tell(device, steering.wanted)
                 await asyncio.sleep(self._settings.poll_seconds)
         finally:
             # The node is stopping, or the device has failed. Either way, no setpoint may stay behind.
             if self._settings.control and steering.may_be_held:
-                with suppress(DeviceError):
+                try:
                     await self._tell(device, None)
+                except DeviceError as error:
+                    self.complain(f"it could not be released: {error}")
 
     async def _measure(self, device: Device) -> InverterReading:
         settings, battery = self._settings, self._home.battery
@@ -69,16 +73,26 @@ class SunSpecInverterDriver(Driver):
         reading = self.read() or InverterReading(0)
         blocks = {model: block for model in (123, 124, 704) if (block := await device.read(model))}
         rating_w = await _first(device, "WMax", 121, 702, 120) or 1000 * self._home.inverter_kva
-        has_battery = self._home.battery is not None and (command is None or reading.stored_wh is not None)
+        self._has_seen_battery |= reading.stored_wh is not None
 
-        controls = Controls(blocks, rating_w, self._settings.revert_seconds, has_battery)
+        controls = Controls(blocks, rating_w, self._settings.revert_seconds, self._has_seen_battery, self._may_curtail)
         if not (rating_w and controls.are_usable):
             self.complain("it offers no controls; allow them in the inverter, or switch control off")
         else:
             self._steering.forget_sent()
-            for address, words in controls.writes(command, reading.pv_w):
-                await device.write(address, words)
+            for group in controls.writes(command, reading.pv_w):
+                await self._write(device, group, is_release=command is None)
         self._steering.note_sent(command)
+
+    async def _write(self, device: Device, group: list[tuple[int, list[int]]], *, is_release: bool) -> None:
+        """A refusal keeps one control from being switched on half set, but nothing from being let go."""
+        for address, words in group:
+            try:
+                await device.write(address, words)
+            except Refused as error:
+                self.complain(str(error))
+                if not is_release:
+                    return
 
 
 async def _first(device: Device, point: str, *models: int) -> float | None:

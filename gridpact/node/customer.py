@@ -38,8 +38,8 @@ def assemble_customer(config: CustomerConfig, path: Path, stack: ExitStack, *, h
 
     log, catalogue = Log(config.id), Catalogue(config, path, stack)
     start_wh = next((record.registers_wh for record in store.state() if isinstance(record, Mark)), (0, 0))
-    meter = catalogue.meter(Surroundings(partial(log.warn, "meter"), start_wh))
-    driver = catalogue.inverter(config.home, partial(log.warn, "inverter"))
+    meter = catalogue.meter(Surroundings(partial(log.warn, "meter"), 1000 * config.home.connection_kw, start_wh))
+    driver = catalogue.inverter(config.home, partial(log.warn, "inverter"), may_curtail=config.curtail)
     if not meter:
         log.warn("meter", f"not trading: {path} names no meter; add one")
 

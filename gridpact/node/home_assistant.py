@@ -34,7 +34,11 @@ async def announce(config: CustomerConfig, folder: Path, runner: Runner) -> None
         introduce()
 
     will = Packet(f"{root}/status", b"offline", retain=True)
-    tls = tls_context(config.home_broker, folder)
+    try:
+        tls = tls_context(config.home_broker, folder)
+    except InputError as error:
+        runner.log.warn("home broker", f"nothing goes to Home Assistant: {error}")
+        return await asyncio.Future()
     link = Link(config.home_broker, tls, on_packet=introduce, on_change=on_change, will=will)
     link.follow(frozenset({f"{prefix}/status"}))  # Home Assistant says here that it has restarted
 

@@ -96,6 +96,15 @@ def open_store(path: Path, identity: Identity, *, keep_traces_days: float = 7) -
         yield Store(database, path, identity, keep_traces_days)
 
 
+def is_in_use(path: Path) -> bool:
+    try:
+        with path.with_name(path.name + ".lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
 def _prepare(database: sqlite3.Connection, path: Path) -> None:
     version = schema_version(database, path)
     if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":

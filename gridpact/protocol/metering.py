@@ -27,12 +27,12 @@ def most_metered_wh(connection_w: float, seconds: float) -> float:
 class Metering:
     def __init__(self, context: Context, connection_w: float) -> None:
         self._context, self._connection_w = context, connection_w
-        self._mark = next(iter(context.recall(Mark)), None)
+        self._mark = self._mark_at_start = next(iter(context.recall(Mark)), None)
         self._unreported = deque(context.recall(Unreported))
         self._sending: Unreported | None = None
         self._latest: tuple[float, MeterReading] | None = None
         self._opened_slot = -math.inf
-        self._implausible_since: float | None = None
+        self._doubted: tuple[float, list[float]] | None = None  # since when, and the rises that began it
 
     @property
     def is_busy(self) -> bool:
@@ -49,6 +49,11 @@ class Metering:
     def on_tick(self, reading: MeterReading | None) -> None:
         now, slot_s = self._context.now.time, self._context.timing.slot_s
         self._latest = (now, reading) if reading else None
+        # A board without a clock starts at the time it stopped, and then jumps. What the meter counted
+        # meanwhile belongs to the whole gap, and not to the moment that the clock showed at first.
+        if self._mark and self._mark_at_start and self._is_gap(now - self._mark.time):
+            self._mark = self._mark_at_start
+
         if reading and (mark := self._mark) and now > mark.time:
             # A long gap may be a clock that jumped. It is booked once the PCC agrees on the time.
             is_confirmed = abs(now - self._opened_slot) <= slot_s
@@ -68,13 +73,19 @@ class Metering:
         rises = [after - before for after, before in zip(registers, mark.registers_wh, strict=True)]
         most_wh = most_metered_wh(self._connection_w, now - mark.time)
 
-        if not all(0 <= rise <= most_wh for rise in rises):
+        since, first_rises = self._doubted or (now, [0.0, 0.0])
+        # More time would make any jump look possible, so one that was doubted must go back to be believed.
+        limits_wh = [min(most_wh, first / 2) if first > 0 else most_wh for first in first_rises]
+
+        if not all(0 <= rise <= limit for rise, limit in zip(rises, limits_wh, strict=True)):
             self._context.warn("meter", f"ignoring registers of {registers} Wh after {mark.registers_wh} Wh")
-            self._implausible_since = self._implausible_since or now
-            if now - self._implausible_since < _NEW_METER_AFTER_S:
+            self._doubted = self._doubted or (now, [rise * (rise > most_wh) for rise in rises])
+            if now - since < _NEW_METER_AFTER_S:
                 return
-            rises = [rise if 0 <= rise <= most_wh else 0 for rise in rises]
-        self._implausible_since = None
+            # A small fall takes back a glitch that was believed, and comes off the slots that follow.
+            least_wh = -most_metered_wh(self._connection_w, 0)
+            rises = [rise if least_wh <= rise <= limit else 0 for rise, limit in zip(rises, limits_wh, strict=True)]
+        self._doubted = None
         self._spread(mark, now, rises, registers)
         if reading.is_summed and self._mark and now // _STORE_SUMS_EVERY_S > mark.time // _STORE_SUMS_EVERY_S:
             self._context.keep(self._mark)
@@ -82,7 +93,7 @@ class Metering:
     def _spread(self, mark: Mark, now: float, rises: list[float], registers: tuple[float, float]) -> None:
         """Share the rises evenly over the time since the mark, and report each slot that ends in it."""
         context, timing = self._context, self._context.timing
-        is_gap = now - mark.time > max(timing.slot_s / 10, 1.5 * timing.tick_seconds)
+        is_gap = self._is_gap(now - mark.time)
         time, counted, estimated = mark.time, list(mark.unreported_wh), mark.estimated or is_gap
 
         def count_until(end: float) -> list[float]:
@@ -109,7 +120,12 @@ class Metering:
         }
         self._mark = mark.model_copy(update=update)
         if slots:
+            self._mark_at_start = None
             context.keep(self._mark)
+
+    def _is_gap(self, seconds: float) -> bool:
+        timing = self._context.timing
+        return seconds > max(timing.slot_s / 10, 1.5 * timing.tick_seconds)
 
     def _send_oldest(self) -> None:
         if self._unreported and not self._sending:

@@ -8,6 +8,7 @@ import tty
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 
+from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
@@ -119,14 +120,18 @@ def solar_inverter(watts, rating_w=10_000, timer=0):
 class ModbusDevice:
     def __init__(self, words, base=40_000):
         self.words, self.base, self.port, self.writes = list(words), base, free_port(), []
+        self.refused = set()
         self.address = f"tcp://127.0.0.1:{self.port}"
 
     async def __aenter__(self):
         async def action(function, first, address, count, current, written):
+            if written and address in self.refused:
+                return ExcCodes.ILLEGAL_ADDRESS
             if written:
                 self.writes.append((address, list(written)))
                 self.words[address - self.base : address - self.base + len(written)] = written
             current[self.base - first : self.base - first + len(self.words)] = self.words
+            return None
 
         data = SimData(self.base, values=self.words, datatype=DataType.REGISTERS)
         self._server = ModbusTcpServer(SimDevice(1, [data], action=action), address=("127.0.0.1", self.port))
@@ -148,13 +153,13 @@ class ModbusDevice:
 
 
 @asynccontextmanager
-async def driving(home=None, start_wh=(0, 0), **settings):
+async def driving(home=None, start_wh=(0, 0), may_curtail=True, **settings):
     """Runs the driver of one device, and yields it. What it warns of is in its `warnings`."""
     warnings = []
     with ExitStack() as stack:
         catalogue = Catalogue(parse(Devices, settings, source="node.toml"), Path("node.toml"), stack)
-        driver = catalogue.meter(Surroundings(warnings.append, start_wh))
-        driver = driver or catalogue.inverter(Home(**home or {}), warnings.append)
+        driver = catalogue.meter(Surroundings(warnings.append, 50_000, start_wh))
+        driver = driver or catalogue.inverter(Home(**home or {}), warnings.append, may_curtail=may_curtail)
         driver.warnings, task = warnings, asyncio.create_task(driver.run())
         try:
             yield driver

@@ -164,3 +164,30 @@ async def test_the_wrong_device_is_named_as_such(words, advice):
     async with ModbusDevice(words) as device, driving(meter=at(device)) as meter:
         await until(lambda: meter.warnings)
         assert advice in meter.trouble and meter.read() is None
+
+
+async def test_a_meter_that_sends_its_sentinel_goes_stale():
+    table = {"power_w": {"address": 0, "type": "int32"}}
+    async with ModbusDevice(words_of(">i", 3000), 0) as device:
+        async with driving(meter=at(device, "modbus", table=table, stale_seconds=0.3)) as meter:
+            await until(meter.read)
+            device.words[:] = 0x8000, 0
+            await until(lambda: meter.read() is None)
+        assert device.writes == []
+
+
+async def test_one_refused_register_holds_up_no_other_control_and_no_release():
+    async with ModbusDevice(sunspec(*solar_inverter(5000), STORAGE, model(802, 62, at47=0, at63=0))) as device:
+        async with driving(BATTERY, inverter=at(device, control=True)) as inverter:
+            await follow(inverter, Command(500, 500, 0), lambda: device.at(123, 9) == [1])
+            device.refused.add(device.base + device.index(124, 12))
+            await follow(inverter, Command(900, 1100, 0), lambda: device.at(123, 5) == [2000])
+        assert device.at(123, 5, 9) == [10_000, 0] and device.at(124, 5) == [0] and "refuses" in inverter.trouble
+
+
+async def test_a_battery_and_a_limit_that_are_not_the_nodes_keep_their_settings():
+    async with ModbusDevice(sunspec(*solar_inverter(5000), STORAGE)) as device:
+        device.words[device.index(123, 5)], device.words[device.index(124, 5)] = 7000, 2
+        async with driving(may_curtail=False, inverter=at(device, control=True)) as inverter:
+            await follow(inverter, Command(0, None, 500), lambda: device.at(123, 22) == [1])
+        assert device.at(123, 5, 22) == [7000, 0] and device.at(124, 5) == [2]

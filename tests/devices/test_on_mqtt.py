@@ -43,7 +43,7 @@ async def test_a_preset_reads_its_device(tmp_path, preset):
 async def test_a_quiet_meter_counts_while_it_is_online_and_a_dead_one_does_not(tmp_path):
     settings = {"driver": "mqtt", "power_w": {"topic": "p", "scale": 1000}, "status_topic": "s", "stale_seconds": 0.3}
     async with home_broker(tmp_path) as home, driving(meter=settings, home_broker=home.settings) as meter:
-        await until(lambda: home.say({"p": 3600}) or meter.read())
+        await until(lambda: home.say({"p": 36}) or meter.read())
         await until(lambda: meter.read() is None)
 
         home.say({"s": "online", "p": 0})
@@ -64,6 +64,7 @@ async def test_a_quiet_meter_counts_while_it_is_online_and_a_dead_one_does_not(t
 @needs_mosquitto
 async def test_a_setpoint_is_published_with_its_lifetime_and_withdrawn_on_shutdown(tmp_path):
     settings = {"driver": "mqtt", "pv_w": "pv", "battery_w": "bat", "charge_percent": "soc", "setpoint_topic": "set"}
+    settings["status_topic"] = "up"
     battery = {"battery": {"capacity_kwh": 8, "power_kw": 4}}
     async with home_broker(tmp_path) as home:
         home.say({"pv": 900, "bat": -400, "soc": 25})
@@ -73,9 +74,12 @@ async def test_a_setpoint_is_published_with_its_lifetime_and_withdrawn_on_shutdo
             )
         async with driving(battery, inverter=settings | {"control": True}, home_broker=home.settings) as inverter:
             assert "set" not in home.heard
-            await until(lambda: inverter.command(Command(1500.2, None, 0)) or home.json("set").get("active"))
+            await until(inverter.read)
+            await until(lambda: inverter.command(Command(1500.2, None, 0)) or home.json("set").get("battery_w"))
             expected = {"battery_w": 1500, "pv_limit_w": None, "reactive_var": 0, "valid_seconds": 60}
             assert home.json("set") == {"version": 1, "active": True, **expected}
+            home.say({"up": "offline"})
+            await until(lambda: inverter.command(Command(0, None, 0)) or home.json("set")["battery_w"] is None)
         await until(lambda: home.json("set") == {"version": 1, "active": False})
 
 
@@ -85,6 +89,7 @@ async def test_a_setpoint_is_published_with_its_lifetime_and_withdrawn_on_shutdo
         ({"meter": {"driver": "p2"}}, "must be one of 'p1'"),
         ({"meter": {"address": "/dev/ttyUSB0"}}, "needs a 'driver'"),
         ({"meter": {"driver": "p1", "address": "COM3"}}, 'meter: address is "COM3"; give a serial port'),
+        ({"meter": {"driver": "p1", "address": "tcp://127.0..1:23"}}, "give a serial port"),
         ({"meter": {"driver": "p1", "adress": "/dev/ttyUSB0"}}, 'did you mean "address"'),
         ({"meter": {"driver": "modbus", "address": "/dev/ttyUSB0"}}, "either a model or a table"),
         ({"meter": {"driver": "mqtt", "power_w": "a/#"}}, "no \\+ or #"),

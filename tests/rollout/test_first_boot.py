@@ -5,6 +5,7 @@ import shutil
 import socket
 import subprocess
 
+from deploy.software import pack_wheel
 from testbed.brokers import start_broker
 from testbed.processes import Children
 
@@ -119,10 +120,22 @@ def test_first_boot_finishes_after_power_cuts_and_an_upgrade_keeps_the_data(run,
     run("provision", write_site(tmp_path, street(currency="CHF")), "--out", fleet, "--renew", "near")
     bundle = shutil.copytree(fleet / "nodes/near", tmp_path / "copied bundle")
     shutil.copytree(wheels, bundle / "wheels")
-    (bundle / "requirements.txt").write_text("those of a later release\n")
+    name, wheel = pack_wheel(
+        "more", "1", {"more.py": b""}, {"METADATA": b"Metadata-Version: 2.1\nName: more\nVersion: 1\n"}
+    )
+    (bundle / "wheels" / name).write_bytes(wheel)
     sh("sh", bundle / "install.sh", env=scratch_environment(root))
 
     assert (root / "var/lib/gridpact/near/store.sqlite").read_text() == "years of bills"
     assert "CHF" in (settings / "node.toml").read_text() and not earlier.exists()
     assert (settings / "tls.crt").read_bytes() == (bundle / "tls.crt").read_bytes()
-    assert "usage: load-node" in sh(software / "current/bin/load-node", "--help")
+    sh(software / "current/bin/python", "-c", "import more, load_node.main", cwd=tmp_path)
+
+    # A bundle that differs only in its settings needs no package index.
+    sh("sh", fleet / "nodes/near/install.sh", env=scratch_environment(root) | {"PIP_NO_INDEX": "1"})
+    assert list(software.glob("current/lib/*/site-packages/more.py"))
+
+    run("flash", fleet, "far", boot, "--wheels", wheels)
+    assert "Done." in first_boot(root) and (root / "var/lib/gridpact/near/store.sqlite").exists()
+    assert {path.name for path in root.glob("etc/systemd/**/gridpact@*")} == {"gridpact@far.service"}
+    assert not list(root.glob("etc/gridpact/near*"))

@@ -76,6 +76,8 @@ def test_user_data_keeps_its_meaning_and_passes_cloud_inits_schema(flash, tmp_pa
     ("files", "message"),
     [
         ({"holiday.jpg": ""}, "not a Raspberry Pi boot partition"),
+        (STOCK | {"issue.txt": "Raspberry Pi reference 2023-05-03"}, "another system"),
+        (STOCK | {"vmlinuz": "", "user-data": USER_DATA}, "another system"),
         (STOCK | {"kernel7l.img": ""}, "32-bit"),
         (STOCK | {"user-data": "#!/bin/sh\nls"}, "not a valid #cloud-config"),
         (STOCK | {"user-data": "#cloud-config\na: ["}, "not a valid #cloud-config"),
@@ -86,6 +88,12 @@ def test_user_data_keeps_its_meaning_and_passes_cloud_inits_schema(flash, tmp_pa
 def test_an_unfit_partition_is_refused_untouched(flash, refused, tmp_path, files, message):
     before = contents(boot := boot_folder(tmp_path / "boot", files))
     assert message in flash("sun", boot, by=refused) and contents(boot) == before
+
+
+@pytest.mark.parametrize("tags", ["cp311-cp311-manylinux_2_28_aarch64", "cp313-cp313-manylinux_2_28_x86_64"])
+def test_a_wheel_for_another_system_is_refused(flash, refused, tmp_path, tags):
+    (tmp_path / f"wheels/odd-1-{tags}.whl").touch()
+    assert "not for 64-bit Trixie" in flash("sun", boot_folder(tmp_path / "boot", IMAGED["trixie"]), by=refused)
 
 
 @needs("mcopy")

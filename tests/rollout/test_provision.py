@@ -31,7 +31,8 @@ def changed(before, after):
 
 def test_a_bundle_holds_only_its_own_secrets_and_data(provision, tmp_path):
     customers = street()["customers"]
-    customers[0] |= {"home_broker": {"url": "mqtt://me:sesame@127.0.0.1"}, "price_cap": 0.2345}
+    customers[0] |= {"home_broker": {"url": "mqtts://me:sesame@127.0.0.1", "ca": "mine.pem"}}
+    (tmp_path / "mine.pem").write_text("my own authority")
     assert "no meter is set for sun, near, far" in provision(customers=customers).err
 
     files = {name: data for name, data in contents(tmp_path / "fleet").items() if not name.endswith(".whl")}
@@ -39,6 +40,7 @@ def test_a_bundle_holds_only_its_own_secrets_and_data(provision, tmp_path):
     assert len(keys) == len(set(keys)) == 10
     assert [name for name, data in files.items() if b"sesame" in data] == ["nodes/sun/node.toml"]
     assert not any(b"sun" in data for name, data in files.items() if name.startswith("nodes/near/") and ".toml" in name)
+    assert files["nodes/sun/home-ca.crt"] == b"my own authority" and b'"home-ca.crt"' in files["nodes/sun/node.toml"]
     assert (tmp_path / "fleet").stat().st_mode & 0o077 == 0
 
 
@@ -85,6 +87,8 @@ def test_mistakes_are_refused_and_change_nothing(provision, refused, tmp_path):
     assert 'no node "moon"' in provision("--revoke", "far", "--renew", "moon", by=refused)
     assert "new fleet" in provision("--revoke", "pcc", by=refused)
     assert "host name" in provision(by=refused, network={"broker": "pi\nlistener 1883"})
+    assert "host name" in provision(by=refused, network={"broker": "192.168..10"})
+    assert "leave listen out" in provision(by=refused, network={"broker": "192.168.1.10", "listen": "127.0.0.1"})
     assert "regional" in provision(by=refused, network={"bridged": True})
     assert contents(tmp_path / "fleet") == before
     assert "is not empty" in refused("provision", write_site(tmp_path, street()), "--out", tmp_path)
@@ -107,6 +111,7 @@ async def test_the_doctor_says_what_to_fix(provision, run, tmp_path, monkeypatch
 
     found = await examine()
     assert "that the broker is running" in found["broker"] and "check the cable" in found["meter"]
+    assert "not running" in found["service"]
     assert found["certificate"].startswith("ok") and not found["clock"].startswith("failed")
 
     terminal = Terminal(tmp_path / "tty")
