@@ -43,15 +43,15 @@ def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
 
         def stored(*event):
             nonlocal pcc_s
-            started = time.perf_counter()
+            started = time.process_time()
             store.apply(effects := handle(*event))
             effects.traces.clear()
-            pcc_s += time.perf_counter() - started
+            pcc_s += time.process_time() - started
             return effects
 
-        pcc.machine.handle, started = stored, time.perf_counter()
+        pcc.machine.handle, started = stored, time.process_time()
         network.run(NOON - 1)
-        seconds = time.perf_counter() - started
+        seconds = time.process_time() - started
 
     (commit,) = [entry for entry in pcc.entries if isinstance(entry, Committed)]
     assert commit.method == method and commit.contracts and not commit.left_out
@@ -59,7 +59,7 @@ def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
 
 
 def cycles() -> None:
-    print("| Method | Customers | Rounds | Seconds | Of those, the PCC's messages and ledger | Memory, MB |")
+    print("| Method | Customers | Rounds | CPU seconds | Of those, the PCC's messages and ledger | Memory, MB |")
     print("|---|--:|--:|--:|--:|--:|")
     for method in "admm", "regional", "central":
         for customers in 1000, 10_000:
