@@ -57,10 +57,15 @@ class Chaos:
     def affected(self) -> set[str]:
         return {name for blow in self._active for name in blow.victim.nodes}
 
-    def before_tick(self, now: float) -> None:
-        for blow in [blow for blow in self._active if blow.until <= now]:
+    def mend(self, now: float) -> bool:
+        """End the faults whose time is up, and say whether there were any."""
+        ended = [blow for blow in self._active if blow.until <= now]
+        for blow in ended:
             self._active.remove(blow)
             blow.victim.end()
+        return bool(ended)
+
+    def before_tick(self, now: float) -> None:
         self._due = sorted((blow for blow in self.plan if blow.time == now), key=lambda blow: -blow.after_packets)
         self._packets = 0
 

@@ -192,6 +192,7 @@ class _Run:
         for now, power_w in scenario.ticks():
             await self._mend(now)
             await asyncio.sleep(self._options.pause_s)
+            self._chaos.before_tick(now)
             await self._bench.tick(now, self._moments(now, power_w), patience_s=scenario.site.timing.answer_s)
             if self._chaos.after_tick():
                 await self._bench.until(self._has_felt_the_faults, scenario.site.timing.answer_s)
@@ -204,8 +205,7 @@ class _Run:
 
     async def _mend(self, now: float) -> None:
         """A tick stands for minutes, so whatever comes back has time to connect before the next one."""
-        self._chaos.before_tick(now)
-        if any(blow.until == now for blow in self._chaos.plan):
+        if self._chaos.mend(now):
             well = self._hosts.keys() - self._chaos.affected
             await self._wait(lambda: all(map(self._bench.is_online, well)), "not every node came back")
 

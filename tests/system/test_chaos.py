@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from helpers import gridpact, gridpact_json, needs_mosquitto, street, write_site
+from helpers import PAPER, gridpact, gridpact_json, needs_mosquitto, street, write_site
 
 
 @pytest.mark.parametrize(("broker", "seed"), [pytest.param("mosquitto", 1, marks=needs_mosquitto), ("embedded", 2)])
@@ -22,3 +22,14 @@ def test_killing_and_cutting_off_real_processes_breaks_no_promise(testbed, tmp_p
         log = (run / "logs" / f"{name}.log").read_text()
         assert [json.loads(line)["event"] for line in log.splitlines()][-1] == "stopped"
         assert not any(key.read_text().splitlines()[1] in log for key in keys)
+
+
+@needs_mosquitto
+def test_a_fault_may_begin_in_the_tick_in_which_another_ends(testbed, tmp_path):
+    site = tmp_path / "site.toml"
+    site.write_text(PAPER.read_text() + "\n[timing]\nanswer_seconds = 2\n")
+    run, output = testbed(site, "--slots", 8, "--chaos", 1)
+    assert "broke no promise" in output
+
+    faults = gridpact_json("report", run)["faults"]
+    assert {fault["time"] for fault in faults} & {fault["until"] for fault in faults}
