@@ -17,6 +17,7 @@ import tomli_w
 from gridpact.node.store import open_store
 from gridpact.protocol.records import Committed
 from gridpact.site import PCC, Site
+from pcc_node.main import collect_garbage_rarely
 from testbed.network import Network
 
 from district import district
@@ -30,6 +31,7 @@ def peak_mb() -> float:
 
 def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
     """Every node's state machine in one process, with signed messages, and the PCC's ledger on disk."""
+    collect_garbage_rarely()
     before_mb = peak_mb()
     site = Site.model_validate(district(customers, method) | {"timing": {"tick_seconds": 600}})
 

@@ -1,5 +1,6 @@
 """Runs the market and the electrical loop for a site, and keeps its ledger."""
 
+import gc
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -24,7 +25,13 @@ def assemble(path: Path, stack: ExitStack) -> Parts:
     return _pcc(read_toml(path, PccConfig), path.parent, stack)
 
 
+def collect_garbage_rarely() -> None:
+    """Python looks for cycles after 700 new objects, so it would trace a large round's messages again and again."""
+    gc.set_threshold(50_000)
+
+
 def main() -> None:
+    collect_garbage_rarely()
     run_program("pcc-node", "Run the gridpact node at a site's transformer, or a region's coordinator.", assemble)
 
 
