@@ -1,7 +1,7 @@
 """The testbed's end of each node's line: it hands out ticks and readings, and hears commands."""
 
 import asyncio
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from contextlib import suppress
 
 from gridpact.devices.bench import Moment, Status
@@ -51,11 +51,21 @@ class Bench:
 
     async def tick(self, time: float, moments: Mapping[str, Moment], *, patience_s: float) -> None:
         """Start a tick, and wait until the nodes have done what they can in it."""
-        self._time, self._unsettled = time, set(self._lines)
-        # The PCC hears last, so that the homes have their readings when it opens the market.
-        for name in sorted(self._lines, key=lambda name: name == PCC):
-            moment = moments.get(name) or Moment(time=time)
-            self._lines[name].write(moment.model_dump_json().encode() + b"\n")
+        is_first, self._time, self._unsettled = not self._time, time, set(self._lines)
+
+        def tell(names: Iterable[str]) -> None:
+            for name in self._lines.keys() & names:
+                moment = moments.get(name) or Moment(time=time)
+                self._lines[name].write(moment.model_dump_json().encode() + b"\n")
+
+        # The PCC hears last, so that the homes have their readings when it opens the market. But a node is
+        # deaf until its first tick, so that one reaches the PCC first, or it would wait for readings that it dropped.
+        if is_first:
+            tell([PCC])
+            await self.until(lambda: PCC not in self.status or self.status[PCC].time == time, patience_s)
+        tell(self._lines.keys() - {PCC})
+        if not is_first:
+            tell([PCC])
 
         # The PCC keeps its own deadlines. The others may be waiting for something that will not come.
         await self.until(lambda: PCC not in self._unsettled, 20 * patience_s)
