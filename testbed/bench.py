@@ -1,7 +1,7 @@
 """The testbed's end of each node's line: it hands out ticks and readings, and hears commands."""
 
 import asyncio
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 
 from gridpact.devices.bench import Moment, Status
@@ -51,28 +51,30 @@ class Bench:
 
     async def tick(self, time: float, moments: Mapping[str, Moment], *, patience_s: float) -> None:
         """Start a tick, and wait until the nodes have done what they can in it."""
-        is_first, self._time, self._unsettled = not self._time, time, set(self._lines)
-
-        def tell(names: Iterable[str]) -> None:
-            for name in self._lines.keys() & names:
-                moment = moments.get(name) or Moment(time=time)
-                self._lines[name].write(moment.model_dump_json().encode() + b"\n")
-
         # The PCC hears last, so that the homes have their readings when it opens the market. But a node is
         # deaf until its first tick, so that one reaches the PCC first, or it would wait for readings that it dropped.
-        if is_first:
-            tell([PCC])
-            await self.until(lambda: PCC not in self.status or self.status[PCC].time == time, patience_s)
-        tell(self._lines.keys() - {PCC})
-        if not is_first:
-            tell([PCC])
+        homes = self._lines.keys() - {PCC}
+        first, then = (homes, {PCC}) if self._time else ({PCC}, homes)
+        self._time, self._unsettled = time, set(self._lines)
+
+        self._tell(first, moments)
+        await self.until(lambda: self._have_ticked(first), patience_s / 2)
+        self._tell(then, moments)
 
         # The PCC keeps its own deadlines. The others may be waiting for something that will not come.
         await self.until(lambda: PCC not in self._unsettled, 20 * patience_s)
         if self.is_online(PCC):
             await self.until(lambda: not self._unsettled, patience_s / 2)
         else:
-            await self.until(lambda: all(self.status[name].time == time for name in self._unsettled), patience_s)
+            await self.until(lambda: self._have_ticked(self._unsettled), patience_s)
+
+    def _tell(self, names: set[str], moments: Mapping[str, Moment]) -> None:
+        for name in names & self._lines.keys():
+            moment = moments.get(name) or Moment(time=self._time)
+            self._lines[name].write(moment.model_dump_json().encode() + b"\n")
+
+    def _have_ticked(self, names: set[str]) -> bool:
+        return all(self.status[name].time == self._time for name in names if name in self.status)
 
     def is_online(self, name: str) -> bool:
         return name in self.status and self.status[name].is_online and self._is_joined(name)
