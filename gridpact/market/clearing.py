@@ -28,6 +28,8 @@ _ROUNDS_PER_TANGENT = 60
 # An expense that heads for zero has an ever steeper logarithm. Its tangent stops at this share of retail.
 _LEAST_EXPENSE = 0.01
 _MOST_ALPHAS = 12
+# False answers can drive the iteration anywhere. Beyond this, rounding would make honest answers look false too.
+_FARTHEST_POINT = 1e9
 
 # By a party's id and whether it sells.
 ShadowPrices: TypeAlias = Mapping[tuple[str, bool], float]
@@ -195,6 +197,8 @@ class _Admm:
         for _ in range(rounds):
             # Whoever would be asked the same again is left in peace, and its answer stands.
             point, penalty = consensus.point, consensus.penalty
+            if not (np.abs(point) <= _FARTHEST_POINT).all():
+                raise SolverError("ADMM diverged")
             self._answers |= yield Round(parties.ask(point, penalty, expense, news), parties.fits)
             copies, allocation = parties.read(self._answers)
             residuals = consensus.advance(copies)

@@ -17,6 +17,18 @@ def test_no_schedule_breaks_a_promise(first):
     assert {seed: broken for seed in range(first, first + 20) if (broken := run_schedule(seed))} == {}
 
 
+@pytest.mark.parametrize("seed", [1978, 4932, 5977, 6708])
+def test_a_liars_huge_gains_neither_stop_the_pcc_nor_shut_out_a_neighbour(seed):
+    assert run_schedule(seed) == []
+
+
+def test_the_ledger_says_when_a_liar_made_admm_diverge():
+    schedule = Schedule(4932)
+    schedule.run()
+    notes = [note for commit in entries(schedule.network, Committed) for note in commit.notes]
+    assert "cleared centrally, because ADMM diverged" in notes
+
+
 def test_a_seed_always_gives_the_same_run():
     runs = Schedule(7), Schedule(7)
     for run in runs:
