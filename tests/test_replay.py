@@ -4,9 +4,9 @@ import asyncio
 import csv
 import json
 import sqlite3
-import tracemalloc
 from contextlib import closing
 from dataclasses import replace
+from functools import partial
 
 import aiomqtt
 import pytest
@@ -27,6 +27,7 @@ from testbed.processes import Children, free_port, is_listening, python_module
 from testbed.schedules import Schedule
 
 from helpers import HOUR, NOON, command, entries, network, save, street, traded, wait_for, write_site
+from memory import traced_bytes
 
 
 @pytest.fixture(scope="module")
@@ -175,14 +176,14 @@ def test_a_customers_store_shows_a_history_that_was_rewritten_or_cut_short(run, 
 
 
 def test_a_long_ledger_needs_no_more_memory_than_a_short_one(tmp_path):
+    def check(ledger):
+        assert verify(ledger, range(FAR_FUTURE)).findings.count == 0
+
     net, peaks = network(timing={"tick_seconds": 600}, market={"method": "central"}, control={"controller": "cbsc"}), []
     for days in 1, 1, 8:
         net.run(NOON + days * 24 * HOUR + 30)
         with open_ledger(save(net, tmp_path / f"{len(peaks)}.sqlite")) as ledger:
-            tracemalloc.start()
-            assert verify(ledger, range(FAR_FUTURE)).findings.count == 0
-            peaks.append(tracemalloc.get_traced_memory()[1])
-            tracemalloc.stop()
+            peaks.append(traced_bytes(partial(check, ledger))[1])
     assert peaks[2] < peaks[1] + 200_000
 
 

@@ -1,7 +1,6 @@
 """What a stranger, a member or the PCC might send, and that the market goes on."""
 
 import json
-import tracemalloc
 from dataclasses import replace
 
 import pytest
@@ -19,6 +18,7 @@ from gridpact.protocol.wire import MAX_PAYLOAD_BYTES, Packet, seal
 from gridpact.site import PCC
 
 from helpers import HOUR, NOON, energies_wh, entries, network
+from memory import traced_bytes
 
 
 def signed(identity, message):
@@ -134,13 +134,12 @@ def test_a_flood_is_cut_short_in_bounded_memory_and_the_others_trade():
     net.run(NOON - 599.999)
     machine, packet = net.hosts[PCC].machine, seal(net.hosts["far"].identity, PCC, Receipt(slot=NOON))
 
-    tracemalloc.start()
-    for number in range(10_000):
-        machine.handle(packet, Now(net.now, net.now))
-        machine.handle(Packet(f"gridpact/v1/street/from/x{number}/offer", b"{}"), Now(net.now, net.now))
-    held, _ = tracemalloc.get_traced_memory()
-    tracemalloc.stop()
+    def flood():
+        for number in range(10_000):
+            machine.handle(packet, Now(net.now, net.now))
+            machine.handle(Packet(f"gridpact/v1/street/from/x{number}/offer", b"{}"), Now(net.now, net.now))
 
+    held, _ = traced_bytes(flood)
     assert held < 50_000 and machine.dropped["unknown sender"] == 10_000
     assert machine.dropped["flood"] >= 10_000 - FLOOD_BURST - 1
     net.run(NOON)
