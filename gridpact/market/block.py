@@ -36,7 +36,7 @@ def solve_block(book: Book, *, best_margin: float, expense: Floats, border: Bord
     inner, outer = np.arange(len(book)), len(book) + np.arange(len(border.owners))
     size = len(inner) + len(outer)
     if size == 0:
-        return np.zeros((1 if book.case.rule == "split" else 2, 0))
+        return np.zeros((book.quantities, 0))
 
     is_whole = len(outer) == 0 and best_margin == book.best_margin
     if book.case.rule == "split" and is_whole and (energy := solve_dual(book)) is not None:

@@ -71,6 +71,11 @@ class Book:
     def __len__(self) -> int:
         return len(self.open_pairs)
 
+    @property
+    def quantities(self) -> int:
+        """How many numbers are decided for each pair: its energy and, under rule `paper`, a gain."""
+        return 1 if self.case.rule == "split" else 2
+
     def per_party(self, amounts: Floats | Ints) -> Floats:
         """Add up amounts, given for each pair or for each side of each pair, by party."""
         both = np.broadcast_to(amounts, self.owners.shape)

@@ -17,8 +17,8 @@ from gridpact.market.book import Book
 from gridpact.market.case import Case, Method
 from gridpact.market.consensus import TOLERANCE_KWH, Consensus, Residuals
 from gridpact.market.contracts import Contract
-from gridpact.market.local import Answer, Question, RegionQuestion
-from gridpact.market.parties import Customers, Parties, Regions
+from gridpact.market.local import Answer
+from gridpact.market.parties import Customers, Parties, RegionQuestion, Regions, Round
 from gridpact.market.rounding import write_contracts
 from gridpact.units import MICRO, WH_PER_KWH
 
@@ -40,13 +40,7 @@ class Progress:
     """Where the previous round left the negotiation."""
 
     residuals: Residuals
-    energy_kwh: Floats  # for each open pair
-
-
-@dataclass(frozen=True)
-class Round:
-    questions: dict[str, Question]
-    fits: Callable[[str, Answer], bool]
+    energy_kwh: Floats  # for each open pair; 0 inside a region until its coordinator has told
 
 
 @dataclass(frozen=True)
@@ -124,12 +118,14 @@ def runnable(case: Case) -> tuple[Case, list[str]]:
 
 
 def region_step(question: RegionQuestion) -> Answer:
-    """The step of a region's coordinator: its own pairs first, then its copies of the border's."""
-    book = Book.of(question.inside)
+    """The step of a region's coordinator: its own pairs if they are wanted, then its copies of the border's."""
+    region, book = question.region, Book.of(question.region.case)
     number = {name: party for party, name in enumerate(book.ids)}
-    border = Border(np.array([number[name] for name in question.border], dtype=np.int64), question)
-    values = solve_block(book, best_margin=question.best_margin, expense=np.array(question.expenses), border=border)
-    return Answer(energy_kwh=values[0].tolist(), gain=values[1:].ravel().tolist())
+    border = Border(np.array([number[name] for name in region.border], dtype=np.int64), question.border)
+    values = solve_block(book, best_margin=region.best_margin, expense=np.array(region.expenses), border=border)
+
+    told = values if question.wants_inside else values[:, len(book) :]
+    return Answer(energy_kwh=told[0].tolist(), gain=told[1:].ravel().tolist())
 
 
 def _discounts(cleared: Cleared) -> int:
@@ -178,6 +174,7 @@ def _expenses(book: Book, allocation: Floats) -> Floats:
 
 class _Admm:
     def __init__(self, book: Book, method: Method, observe: Observer, start: ShadowPrices | None) -> None:
+        self._book = book
         self._parties: Parties = Customers(book) if method == "admm" else Regions(book)
         self._keys = list(zip(book.ids, book.is_seller.tolist(), strict=True))
         prices = np.array([start.get(key, 0) for key in self._keys]) if start and book.case.rule == "split" else None
@@ -193,18 +190,24 @@ class _Admm:
         """Go on from where the last call stopped. Return the allocation and whether it has converged."""
         parties, consensus = self._parties, self._consensus
         consensus.restart()
+        allocation = np.zeros((self._book.quantities, len(self._book)))
+        point, penalty, residuals = consensus.point, consensus.penalty, Residuals(0, 0)
+
         news: Flags | None = None
-        for _ in range(rounds):
+        for _ in range(rounds if len(parties.negotiated) else 0):
             # Whoever would be asked the same again is left in peace, and its answer stands.
             point, penalty = consensus.point, consensus.penalty
             if not (np.abs(point) <= _FARTHEST_POINT).all():
                 raise SolverError("ADMM diverged")
-            self._answers |= yield Round(parties.ask(point, penalty, expense, news), parties.fits)
-            copies, allocation = parties.read(self._answers)
-            residuals = consensus.advance(copies)
+            self._answers |= yield parties.ask(point, penalty, expense, news)
+            residuals = consensus.advance(parties.read(self._answers))
             news = np.asarray(((consensus.point != point) | (consensus.penalty != penalty)).any(axis=0))
             allocation[:, parties.negotiated] = consensus.agreed[:, 0]
             self._observe(Progress(residuals, allocation[0]))
             if residuals.within(TOLERANCE_KWH):
-                return allocation, True
-        return allocation, False
+                break
+
+        if isinstance(parties, Regions) and (last := parties.ask_inside(point, penalty, expense)).questions:
+            allocation += parties.read_inside((yield last))
+            self._observe(Progress(residuals, allocation[0]))
+        return allocation, residuals.within(TOLERANCE_KWH)

@@ -28,11 +28,11 @@ class Question(_Numbers):
     expense: Penalty = 1  # where a buyer linearises its logarithm
 
 
-class RegionQuestion(Question):
-    """A question about a region's border, with all that its coordinator needs to solve the inside."""
+class Region(_Numbers):
+    """What a coordinator must know to solve its region. It stays the same from round to round."""
 
-    inside: Case
-    border: list[str]  # the party inside that owns each copy
+    case: Case  # the parties and pairs inside
+    border: list[str]  # the party inside that owns each copy of a pair that leaves
     best_margin: Value
     expenses: list[Penalty]  # for each party inside
 

@@ -1,6 +1,8 @@
 """Who takes the local steps of ADMM: every seller and buyer, or one coordinator for each region."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import partial
 from itertools import pairwise
 from typing import Protocol
 
@@ -8,24 +10,34 @@ import numpy as np
 
 from gridpact.arrays import Flags, Floats, Ints
 from gridpact.market.book import Book
-from gridpact.market.case import Case
-from gridpact.market.local import Answer, Question, RegionQuestion
+from gridpact.market.local import Answer, Question, Region
 
 _SLACK_KWH = 1e-4
+
+
+@dataclass(frozen=True)
+class RegionQuestion:
+    region: Region
+    border: Question
+    wants_inside: bool = False
+
+
+@dataclass(frozen=True)
+class Round:
+    questions: Mapping[str, Question | RegionQuestion]
+    # Whether an answer has the right length and keeps within its parties' limits.
+    fits: Callable[[str, Answer], bool]
 
 
 class Parties(Protocol):
     negotiated: Ints  # the open pairs that the PCC takes part in
     holders: Ints  # for each party, a number for whoever takes its step
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> Round:
         """Ask whoever holds a copy with news, by side and pair, or with None everyone."""
 
-    def fits(self, name: str, answer: Answer) -> bool:
-        """Say whether an answer has the right length and keeps within its parties' limits."""
-
-    def read(self, answers: Mapping[str, Answer]) -> tuple[Floats, Floats]:
-        """Return the copies of the negotiated pairs, and what was decided on the others, by pair."""
+    def read(self, answers: Mapping[str, Answer]) -> Floats:
+        """Return the copies of the negotiated pairs."""
 
 
 class Customers:
@@ -44,7 +56,10 @@ class Customers:
             if stop > start
         }
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> Round:
+        return Round(self._questions(point, penalty, expense, news), self._fits)
+
+    def _questions(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
         points, penalties = (array.reshape(len(array), -1)[:, self._order].tolist() for array in (point, penalty))
         spans = self._spans
         if news is not None:
@@ -67,7 +82,7 @@ class Customers:
             for name, (party, span) in spans.items()
         }
 
-    def fits(self, name: str, answer: Answer) -> bool:
+    def _fits(self, name: str, answer: Answer) -> bool:
         party, span = self._spans[name]
         return (
             _has_length(self._book, answer, span.stop - span.start)
@@ -75,18 +90,21 @@ class Customers:
             and sum(answer.energy_kwh) <= self._book.limit_kwh[party] + _SLACK_KWH
         )
 
-    def read(self, answers: Mapping[str, Answer]) -> tuple[Floats, Floats]:
+    def read(self, answers: Mapping[str, Answer]) -> Floats:
         rows = [[value for name in self._spans for value in answers[name].energy_kwh]]
         if self._book.case.rule == "paper":
             rows.append([value for name in self._spans for value in answers[name].gain])
 
         copies = np.empty((len(rows), len(self._order)))
         copies[:, self._order] = rows
-        return copies.reshape(len(rows), 2, -1), np.zeros((len(rows), len(self._book)))
+        return copies.reshape(len(rows), 2, -1)
 
 
 class Regions:
-    """Each region's coordinator holds the pairs inside it, and one copy of those that cross its border."""
+    """Each region's coordinator holds the pairs inside it, and one copy of those that cross its border.
+
+    The rounds are about the border alone. The PCC hears about the inside once that has settled.
+    """
 
     def __init__(self, book: Book) -> None:
         self._book = book
@@ -103,40 +121,68 @@ class Regions:
             self._members[name] = np.flatnonzero(region == number)
             self._inside[name] = np.flatnonzero((ends == number).all(axis=0))
             self._copies[name] = np.flatnonzero(ends[:, self.negotiated].ravel() == number)
-        self._cases = {name: self._case_inside(name) for name in self._members}
         self._owners = book.owners[:, self.negotiated].ravel()
+        self._regions: dict[str, Region] = {}
+        self._expense = np.zeros(0)
 
-    def _case_inside(self, name: str) -> Case:
-        case, first_buyer = self._book.case, len(self._book.case.sellers)
-        members = self._members[name]
-        return case.model_copy(
-            update={
-                "sellers": [case.sellers[party] for party in members[members < first_buyer]],
-                "buyers": [case.buyers[party - first_buyer] for party in members[members >= first_buyer]],
-                "pairs": [case.pairs[pair] for pair in self._book.open_pairs[self._inside[name]]],
-            }
-        )
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> Round:
+        has_news = np.ones(len(self._owners), dtype=bool) if news is None else news.ravel()
+        names = [name for name, copies in self._copies.items() if has_news[copies].any()]
+        return self._round(names, point, penalty, expense, wants_inside=False)
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
-        questions: dict[str, Question] = {}
-        for name, copies in self._copies.items():
-            if news is not None and not news.ravel()[copies].any():
-                continue
-            points, penalties = (array.reshape(len(array), -1)[:, copies] for array in (point, penalty))
-            questions[name] = RegionQuestion(
+    def ask_inside(self, point: Floats, penalty: Floats, expense: Floats) -> Round:
+        names = [name for name, inside in self._inside.items() if len(inside)]
+        return self._round(names, point, penalty, expense, wants_inside=True)
+
+    def read(self, answers: Mapping[str, Answer]) -> Floats:
+        copies = np.empty((self._book.quantities, len(self._owners)))
+        for name, answer in answers.items():
+            copies[:, self._copies[name]] = self._rows(answer)
+        return copies.reshape(len(copies), 2, -1)
+
+    def read_inside(self, answers: Mapping[str, Answer]) -> Floats:
+        """Return what the coordinators decided on each open pair, and 0 on the negotiated ones."""
+        decided = np.zeros((self._book.quantities, len(self._book)))
+        for name, answer in answers.items():
+            decided[:, self._inside[name]] = self._rows(answer)[:, : len(self._inside[name])]
+        return decided
+
+    def _rows(self, answer: Answer) -> Floats:
+        return np.array([answer.energy_kwh, answer.gain][: self._book.quantities])
+
+    def _round(self, names: list[str], point: Floats, penalty: Floats, expense: Floats, *, wants_inside: bool) -> Round:
+        if not np.array_equal(expense, self._expense):
+            self._regions, self._expense = {name: self._region(name, expense) for name in self._members}, expense
+
+        questions = {}
+        for name in names:
+            points, penalties = (array.reshape(len(array), -1)[:, self._copies[name]] for array in (point, penalty))
+            border = Question(
                 energy_kwh=points[0].tolist(),
                 energy_penalty=penalties[0].tolist(),
                 gain=points[1:].ravel().tolist(),
                 gain_penalty=penalties[1:].ravel().tolist(),
-                inside=self._cases[name],
-                border=[self._book.ids[party] for party in self._owners[copies]],
-                best_margin=self._book.best_margin,
-                expenses=expense[self._members[name]].tolist(),
             )
-        return questions
+            questions[name] = RegionQuestion(self._regions[name], border, wants_inside)
+        return Round(questions, partial(self._fits, has_inside=wants_inside))
 
-    def fits(self, name: str, answer: Answer) -> bool:
-        inside, copies = self._inside[name], self._copies[name]
+    def _region(self, name: str, expense: Floats) -> Region:
+        book, members = self._book, self._members[name]
+        case, first_buyer = book.case, len(book.case.sellers)
+        inside = {
+            "sellers": [case.sellers[party] for party in members[members < first_buyer]],
+            "buyers": [case.buyers[party - first_buyer] for party in members[members >= first_buyer]],
+            "pairs": [case.pairs[pair] for pair in book.open_pairs[self._inside[name]]],
+        }
+        return Region(
+            case=case.model_copy(update=inside),
+            border=[book.ids[party] for party in self._owners[self._copies[name]]],
+            best_margin=book.best_margin,
+            expenses=expense[members].tolist(),
+        )
+
+    def _fits(self, name: str, answer: Answer, *, has_inside: bool) -> bool:
+        inside, copies = self._inside[name][: None if has_inside else 0], self._copies[name]
         if not _has_length(self._book, answer, len(inside) + len(copies)):
             return False
 
@@ -144,14 +190,6 @@ class Regions:
         parties = np.concatenate([*self._book.owners[:, inside], self._owners[copies]])
         totals = np.bincount(parties, np.append(energy[: len(inside)], energy), len(self._book.ids))
         return bool(energy.min() >= -_SLACK_KWH and (totals <= self._book.limit_kwh + _SLACK_KWH).all())
-
-    def read(self, answers: Mapping[str, Answer]) -> tuple[Floats, Floats]:
-        quantities = 1 if self._book.case.rule == "split" else 2
-        copies, decided = np.empty((quantities, len(self._owners))), np.zeros((quantities, len(self._book)))
-        for name, inside in self._inside.items():
-            values = np.array([answers[name].energy_kwh, answers[name].gain][:quantities])
-            decided[:, inside], copies[:, self._copies[name]] = np.hsplit(values, [len(inside)])
-        return copies.reshape(quantities, 2, len(self.negotiated)), decided
 
 
 def _has_length(book: Book, answer: Answer, pairs: int) -> bool:

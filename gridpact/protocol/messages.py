@@ -7,7 +7,7 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from gridpact.home.span import Span
 from gridpact.market.contracts import Contract
-from gridpact.market.local import Answer, Question, RegionQuestion
+from gridpact.market.local import Answer, Question, Region
 from gridpact.market.settlement import Bill, Energy, Prices
 
 Whole = Annotated[int, Field(ge=0, le=2**53)]
@@ -66,7 +66,10 @@ class Step(Turn):
 
 class RegionStep(Turn):
     kind: Literal["region-step"] = "region-step"
-    question: RegionQuestion
+    question: Question  # about the pairs that leave the region
+    region: Region | None = None  # only when it is new
+    region_round: Whole  # the round of this attempt that brought it
+    wants_inside: bool = False
 
 
 class Iterate(Turn):

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.market.case import Case, Method
-from gridpact.market.clearing import Cleared, Progress, Round, ShadowPrices, negotiate, region_step
-from gridpact.market.local import Answer, RegionQuestion
+from gridpact.market.clearing import Cleared, Progress, ShadowPrices, negotiate, region_step
+from gridpact.market.local import Answer, Question, Region
+from gridpact.market.parties import RegionQuestion, Round
 from gridpact.protocol.conversation import Answers, Ask, Script
 from gridpact.protocol.messages import Iterate, RegionStep, Reply, Request, Step
 from gridpact.protocol.records import RoundTrace
@@ -32,6 +33,7 @@ class Negotiation:
     ) -> None:
         self._slot, self._attempt, self._record, self._is_late = slot, attempt, record, is_late
         self._start = start
+        self._regions: dict[str, tuple[Region, int]] = {}  # what each coordinator was last told, and in which round
         self.rounds = 0
 
     def run(self, case: Case, method: Method) -> Script[Cleared]:
@@ -50,7 +52,8 @@ class Negotiation:
 
         def reply(name: str, request: Request) -> Iterate:
             if isinstance(request, RegionStep):
-                return Iterate.to(request, answer=region_step(request.question))
+                question = RegionQuestion(self._regions[name][0], request.question, request.wants_inside)
+                return Iterate.to(request, answer=region_step(question))
             assert isinstance(request, Step)
             return take_step(request, parties[name])
 
@@ -68,22 +71,34 @@ class Negotiation:
         if self._is_late():
             raise SolverError(f"ADMM was out of time after {self.rounds} rounds")
         self.rounds += 1
-        slot, attempt, number = self._slot, self._attempt, self.rounds
 
         def check(name: str, reply: Reply) -> None:
             if not (isinstance(reply, Iterate) and current.fits(name, reply.answer)):
                 raise PeerError("bad iterate")
 
-        requests = {
-            name: RegionStep(slot=slot, attempt=attempt, round=number, question=question)
-            if isinstance(question, RegionQuestion)
-            else Step(slot=slot, attempt=attempt, round=number, question=question)
-            for name, question in current.questions.items()
-        }
+        requests = {name: self._request(name, question) for name, question in current.questions.items()}
         answers: Answers = yield Ask(requests, check)
         if answers.missing:
             raise Missing(answers.missing)
         return {name: reply.answer for name, reply in answers.replies.items()}
+
+    def _request(self, name: str, question: Question | RegionQuestion) -> Request:
+        slot, attempt, number = self._slot, self._attempt, self.rounds
+        if isinstance(question, Question):
+            return Step(slot=slot, attempt=attempt, round=number, question=question)
+
+        is_new = name not in self._regions or self._regions[name][0] is not question.region
+        if is_new:
+            self._regions[name] = question.region, number
+        return RegionStep(
+            slot=slot,
+            attempt=attempt,
+            round=number,
+            question=question.border,
+            region=question.region if is_new else None,
+            region_round=self._regions[name][1],
+            wants_inside=question.wants_inside,
+        )
 
     def _observe(self, progress: Progress) -> None:
         if self._record:

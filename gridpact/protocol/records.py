@@ -94,7 +94,7 @@ class RoundTrace(Body):
     round: int
     primal_kwh: float
     dual_kwh: float
-    energy_wh: list[float]  # for each open pair of the case
+    energy_wh: list[float]  # for each open pair of the case; 0 inside a region until its coordinator has told
 
 
 class TickTrace(Body):
