@@ -1,6 +1,6 @@
-"""How a whole cycle grows from 1,000 to 10,000 customers, and 1,000 customers on bridged brokers.
+"""How a whole cycle grows from 1,000 to 10,000 customers, what crosses a bridge, and 1,000 bridged customers.
 
-usage: python benchmarks/scale.py [cycles|bridged]
+usage: python benchmarks/scale.py [cycles|crossing|bridged]
 """
 
 import json
@@ -12,10 +12,12 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
+import numpy as np
 import tomli_w
 
 from gridpact.node.store import open_store
 from gridpact.protocol.records import Committed
+from gridpact.protocol.wire import Packet
 from gridpact.site import PCC, Site
 from pcc_node.main import collect_garbage_rarely
 from testbed.network import Network
@@ -29,16 +31,20 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
-    """Every node's state machine in one process, with signed messages, and the PCC's ledger on disk."""
-    collect_garbage_rarely()
-    before_mb = peak_mb()
-    site = Site.model_validate(district(customers, method) | {"timing": {"tick_seconds": 600}})
+def before_noon(data: dict) -> Network:
+    site = Site.model_validate(data | {"timing": {"tick_seconds": 600}})
 
     def powers(name: str, _: float) -> list[float]:
         return [1000 * site.customer[name].load_kw, 0, 1000 * (site.customer[name].pv_kw or 0)]
 
-    network, pcc_s = Network(site, powers, NOON - 600), 0.0
+    return Network(site, powers, NOON - 600)
+
+
+def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
+    """Every node's state machine in one process, with signed messages, and the PCC's ledger on disk."""
+    collect_garbage_rarely()
+    before_mb = peak_mb()
+    network, pcc_s = before_noon(district(customers, method)), 0.0
     pcc = network.hosts[PCC]
     with tempfile.TemporaryDirectory() as folder, open_store(Path(folder, "ledger.sqlite"), pcc.identity) as store:
         handle = pcc.machine.handle
@@ -72,6 +78,39 @@ def cycles() -> None:
             )
 
 
+def crossing() -> None:
+    """One region's traffic with the PCC in an hour of six ticks, from which a tick of a second is scaled."""
+    print("\n| A region's hour | Messages out | MB out | Messages in | MB in | The PCC's CPU seconds on readings |")
+    print("|---|--:|--:|--:|--:|--:|")
+    for name, is_bridged in ("On the PCC's broker", False), ("Behind a bridge", True):
+        network = before_noon(district(1000, "regional") | {"network": {"bridged": is_bridged}})
+        network.run(NOON + 2999)
+        totals = hour_at_the_pcc(network)
+        print("| {} | {:,.0f} | {:.1f} | {:,.0f} | {:.1f} | {:.1f} |".format(name, *totals / 10), flush=True)
+
+
+def hour_at_the_pcc(network: Network) -> np.ndarray:
+    totals, pcc = np.zeros(5), network.hosts[PCC].machine
+    handle = pcc.handle
+
+    def route(sender, receiver, packet):
+        times = 600 if packet.topic.endswith(("reading", "setpoint")) else 1
+        if PCC in (sender, receiver):
+            at = 2 * (sender == PCC)
+            totals[at : at + 2] += times, times * (len(packet.topic) + len(packet.payload)) / 1e6
+        return [(0.01, packet)]
+
+    def timed(event, now):
+        started, effects = time.process_time(), handle(event, now)
+        if isinstance(event, Packet) and event.topic.endswith("reading"):
+            totals[4] += 600 * (time.process_time() - started)
+        return effects
+
+    network.route, pcc.handle = route, timed
+    network.run(network.now + 3600)
+    return totals
+
+
 def bridged() -> None:
     with tempfile.TemporaryDirectory() as folder:
         (site := Path(folder, "site.toml")).write_text(
@@ -86,6 +125,6 @@ def bridged() -> None:
 
 
 if __name__ == "__main__":
-    for part in cycles, bridged:
+    for part in cycles, crossing, bridged:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

@@ -9,6 +9,9 @@ from gridpact.address import Broker
 from gridpact.protocol import wire
 from gridpact.site import PCC, Site
 
+# All that a home behind a bridge says to the PCC itself.
+_FOR_THE_LEDGER = ("offer", "consent", "refusal", "metered", "receipt")
+
 
 def find_mosquitto() -> str | None:
     """Debian keeps it in /usr/sbin, which an ordinary user's PATH leaves out."""
@@ -42,11 +45,10 @@ max_queued_bytes {32 * wire.MAX_PAYLOAD_BYTES}
 
 
 def bridge(site: Site, region: str, nodes: Collection[str], hub: Broker) -> str:
-    """What joins a region's broker to the PCC's. Only what its own nodes and the PCC say to each other crosses."""
+    """What joins a region's broker to the PCC's."""
     root = wire.root(site.id)
-    topics = [f"topic {root}/all/+ in 0"]
-    for name in sorted(nodes):
-        topics += [f"topic {root}/from/{name}/+ out 0", f"topic {root}/to/{name}/+ in 0"]
+    topics = [f"topic {root}/from/{region}/+ out 0", *(f"topic {root}/from/+/{kind} out 0" for kind in _FOR_THE_LEDGER)]
+    topics += [f"topic {root}/all/+ in 0", *(f"topic {root}/to/{name}/+ in 0" for name in sorted(nodes))]
     return f"""
 connection {region}
 address {hub.host}:{hub.port}
@@ -78,6 +80,8 @@ def access_rules(site: Site, nodes: Collection[str], bridges: Mapping[str, Colle
         lines += ["", f"user {user}", f"topic read {root}/all/+"]
         for name in sorted(names):
             lines += [f"topic write {root}/from/{name}/+", f"topic read {root}/to/{name}/+"]
+        if user in site.behind_bridge:
+            lines.append(f"topic read {wire.topic(site.id, '+', PCC, 'reading')}")
 
         # A cluster's bounds move with the sun, but never beyond its branch.
         if site.control.controller == "cbsc" and user in site.customer and site.customer[user].is_controlled:

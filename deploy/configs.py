@@ -44,7 +44,8 @@ def region_of(site: Site, name: str) -> str | None:
     return site.region(name) if name in site.customer else None if name == PCC else name
 
 
-def node_config(site: Site, name: str, pcc_key: str, placement: Placement) -> NodeConfig:
+def node_config(site: Site, name: str, keys: Mapping[str, str], placement: Placement) -> NodeConfig:
+    """`keys` holds the public key of each node that is in."""
     broker, testbed = placement.route(name, region_of(site, name)), placement.testbed
     if name == PCC:
         return PccConfig(
@@ -64,10 +65,15 @@ def node_config(site: Site, name: str, pcc_key: str, placement: Placement) -> No
             store=placement.store,
             broker=broker,
             testbed=testbed,
-            pcc_key=pcc_key,
+            pcc_key=keys[PCC],
             timing=site.timing,
+            home_keys=home_keys(site, name, keys),
         )
-    return customer_config(site, name, pcc_key, placement)
+    return customer_config(site, name, keys[PCC], placement)
+
+
+def home_keys(site: Site, coordinator: str, keys: Mapping[str, str]) -> dict[str, str]:
+    return {name: keys[name] for name in sorted(site.behind_bridge.get(coordinator, ())) if name in keys}
 
 
 def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -> CustomerConfig:

@@ -81,7 +81,7 @@ def provision(fleet: Fleet, site_folder: Path, placement: Placement, renew: Coll
     for name in active:
         credentials.certify(fleet.bundle(name), name, afresh=name in renew)
         # A broker's URL may hold a password.
-        config = with_home_files(node_config(site, name, keys[PCC], placement), fleet.bundle(name), site_folder)
+        config = with_home_files(node_config(site, name, keys, placement), fleet.bundle(name), site_folder)
         write_toml(fleet.config(name), config, private=True)
         behind[region if (region := region_of(site, name)) and region in placement.regions else PCC].append(name)
 

@@ -147,6 +147,14 @@ class Site(Model):
     def bridged_regions(self) -> list[str]:
         return self.coordinators if self.network.bridged else []
 
+    @cached_property
+    def behind_bridge(self) -> dict[str, set[str]]:
+        """For each of the bridged regions, its customers."""
+        customers: dict[str, set[str]] = {region: set() for region in self.bridged_regions}
+        for name in self.customer if customers else ():
+            customers[self.region(name)].add(name)
+        return customers
+
     @property
     def without_devices(self) -> Self:
         """The site as the PCC may know it: the homes' devices and passwords are their own business."""

@@ -48,6 +48,7 @@ class CoordinatorConfig(NodeConfig):
     role: Literal["coordinator"]
     pcc_key: Key
     timing: Timing = Timing()
+    home_keys: dict[NodeName, Key] = {}  # of the customers behind its bridge, whose readings it takes
 
 
 class Members(Model):

@@ -58,7 +58,7 @@ def _coordinator(config: CoordinatorConfig, folder: Path, stack: ExitStack) -> P
     identity, clock = config.identity(folder), clock_for(config, config.timing)
 
     def boot(_: list[State]) -> Coordinator:
-        return Coordinator(identity, config.timing, pcc_key=config.pcc_key)
+        return Coordinator(identity, config.timing, pcc_key=config.pcc_key, home_keys=config.home_keys)
 
     store = stack.enter_context(open_store(folder / config.store, identity))
     return Parts(config, folder, store, boot, clock, services=[clock.run])

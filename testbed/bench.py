@@ -6,7 +6,7 @@ from contextlib import suppress
 
 from gridpact.devices.bench import Moment, Status
 from gridpact.home.sample import Command
-from gridpact.site import PCC
+from gridpact.site import COORDINATOR_PREFIX, PCC
 
 
 class Bench:
@@ -51,10 +51,11 @@ class Bench:
 
     async def tick(self, time: float, moments: Mapping[str, Moment], *, patience_s: float) -> None:
         """Start a tick, and wait until the nodes have done what they can in it."""
-        # The PCC hears last, so that the homes have their readings when it opens the market. But a node is
-        # deaf until its first tick, so that one reaches the PCC first, or it would wait for readings that it dropped.
-        homes = self._lines.keys() - {PCC}
-        first, then = (homes, {PCC}) if self._time else ({PCC}, homes)
+        # Those who take readings hear last, so that the homes have theirs when the market opens. But a node is
+        # deaf until its first tick, so that one reaches them first, or they would wait for readings that they dropped.
+        takers = {name for name in self._lines if name == PCC or name.startswith(COORDINATOR_PREFIX)}
+        homes = self._lines.keys() - takers
+        first, then = (homes, takers) if self._time else (takers, homes)
         self._time, self._unsettled = time, set(self._lines)
 
         self._tell(first, moments)

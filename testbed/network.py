@@ -9,7 +9,7 @@ from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from deploy.configs import Placement, customer_config
+from deploy.configs import Placement, customer_config, home_keys
 from gridpact.address import Broker
 from gridpact.grid.controller import find_controller
 from gridpact.home.sample import Command
@@ -89,19 +89,28 @@ class Network:
             config = customer_config(self.site, name, pcc_key, Placement(Broker(url="mqtt://localhost")))
             host.machine = boot_member(config, host.identity, None, stored)
         else:
-            host.machine = Coordinator(host.identity, self.site.timing, pcc_key=pcc_key)
+            keys = home_keys(self.site, name, self.setup.keys)
+            host.machine = Coordinator(host.identity, self.site.timing, pcc_key=pcc_key, home_keys=keys)
 
     def publish(self, sender: str, packet: Packet) -> None:
-        levels = packet.topic.split("/")
-        patterns = {packet.topic, "/".join([*levels[:-1], "+"]), "/".join([*levels[:-2], "+", "+"])}
-        # Only under surround control does a customer listen to another.
-        is_overheard = self.site.control.controller == "cbsc" and levels[-1] == "reading"
-        receiver = levels[4] if levels[3] == "to" else PCC
-        for name in self.hosts if levels[3] == "all" or is_overheard else self.hosts.keys() & {receiver}:
-            host = self.hosts[name]
-            if host.machine and not patterns.isdisjoint(host.machine.topics):
+        *_, kind = levels = packet.topic.split("/")
+        patterns = {"/".join([*levels[:-2], node, each]) for node in (levels[-2], "+") for each in (kind, "+")}
+        for name in self._within_reach(sender, levels):
+            host = self.hosts.get(name)
+            if host and host.machine and not patterns.isdisjoint(host.machine.topics):
                 for delay_s, arriving in self.route(sender, name, packet):
                     self.at(self.now + delay_s, partial(self._handle, name, host.machine, arriving))
+
+    def _within_reach(self, sender: str, levels: list[str]) -> Iterable[str]:
+        """Who could hear a topic, given the brokers' access rules and bridges."""
+        if levels[3] != "from":
+            return self.hosts if levels[3] == "all" else [levels[4]]
+        if levels[-1] != "reading" or sender not in self.site.customer:
+            return [PCC]
+
+        # Only under surround control does a customer listen to another.
+        neighbours = self.site.customer if self.site.control.controller == "cbsc" else {}
+        return [self.site.region(sender) if self.site.network.bridged else PCC, *neighbours]
 
     def _tick(self) -> None:
         tick_s = self.site.timing.tick_seconds

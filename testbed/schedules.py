@@ -81,7 +81,7 @@ class Schedule:
         lasts_s = chance.choice([0.5, 5, 30, 150]) * chance.random()
         until = min(time + lasts_s, _START + _FAULTY_SLOTS * _SLOT_S - _TICK_S)
 
-        targets = list(network.houses) if kind == "lying" else [PCC, *network.hosts]
+        targets = [*network.houses, *network.site.coordinators] if kind == "lying" else [PCC, *network.hosts]
         if kind in ("loss", "delay", "duplication", "partition"):
             targets.append(_NETWORK)
         target = chance.choice(targets)
@@ -150,13 +150,12 @@ def _random_site(chance: random.Random) -> Site:
         chance.choice([{}, {"inverter_kva": 25}]),
     ]
     homes += [{}] * chance.randint(0, 1)
+    method = chance.choices(["admm", "central", "regional"], [6, 3, 1])[0]
     return Site.model_validate(
         {
             "id": "trial",
-            "market": {
-                "method": chance.choices(["admm", "central", "regional"], [6, 3, 1])[0],
-                "rule": chance.choices(["split", "paper"], [49, 1])[0],
-            },
+            "market": {"method": method, "rule": chance.choices(["split", "paper"], [49, 1])[0]},
+            "network": {"bridged": method == "regional" and chance.random() < 0.7},
             "control": {"controller": chance.choices(["peak-shaving", "cbsc", "min-loss"], [5, 4, 1])[0]},
             "timing": {"slot_minutes": 1, "tick_seconds": _TICK_S, "lead_seconds": _LEAD_S, "answer_seconds": 2},
             "tariffs": {"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},

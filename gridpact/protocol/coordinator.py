@@ -1,13 +1,19 @@
-"""A region's coordinator under method `regional`. It stores nothing, so a restart costs one negotiation at most."""
+"""A region's coordinator: it solves its region and, behind a bridge, takes its homes' readings.
 
+It stores nothing, so a restart costs one negotiation at most.
+"""
+
+from collections.abc import Mapping
 from functools import partial
 
 from gridpact.errors import PeerError
 from gridpact.market.clearing import region_step
 from gridpact.market.local import Answer, Region
 from gridpact.market.parties import RegionQuestion
-from gridpact.protocol.machine import Context, Job, Machine
-from gridpact.protocol.messages import Iterate, Message, Refusal, RegionStep
+from gridpact.protocol import wire
+from gridpact.protocol.machine import Context, Job, Machine, Tick
+from gridpact.protocol.messages import Iterate, Message, Reading, Refusal, RegionReading, RegionStep
+from gridpact.protocol.roll_call import RollCall
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC
 from gridpact.timing import Timing
@@ -17,18 +23,44 @@ _REGIONS_KEPT = 4
 
 
 class Coordinator(Machine):
-    def __init__(self, identity: Identity, timing: Timing, *, pcc_key: str) -> None:
-        super().__init__(Context(identity, timing, []))
-        self._pcc_key = pcc_key
+    def __init__(self, identity: Identity, timing: Timing, *, pcc_key: str, home_keys: Mapping[str, str]) -> None:
+        super().__init__(context := Context(identity, timing, []))
+        self._pcc_key, self._home_keys = pcc_key, home_keys
         self._regions: dict[tuple[int, int, int], Region] = {}  # by the position that brought each, last used last
         self._is_solving = False
 
+        # Half as patient as the PCC, so that one silent home does not make the others late there.
+        self._roll_call = RollCall(context, patience=1 / 4, then=self._pass_on)
+        self._passed_on: dict[str, Reading] = {}
+
+    @property
+    def is_busy(self) -> bool:
+        return self._roll_call.is_open
+
+    @property
+    def topics(self) -> frozenset[str]:
+        readings = {wire.topic(self.context.identity.site, "+", PCC, "reading")}
+        return super().topics.union(readings if self._home_keys else ())
+
     def _key_of(self, sender: str) -> str | None:
-        return self._pcc_key if sender == PCC else None
+        return self._pcc_key if sender == PCC else self._home_keys.get(sender)
+
+    def _on_tick(self, tick: Tick) -> None:
+        self._roll_call.on_tick(self._home_keys)
 
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
-        if isinstance(body, RegionStep):
+        if sender != PCC:
+            if not isinstance(body, Reading):
+                raise PeerError("misaddressed")
+            self._roll_call.put(sender, body)
+        elif isinstance(body, RegionStep):
             self._solve(body)
+
+    def _pass_on(self) -> None:
+        fresh = self._roll_call.readings.fresh
+        if news := {name: reading for name, reading in fresh.items() if reading is not self._passed_on.get(name)}:
+            self._passed_on |= news
+            self.context.send(PCC, RegionReading.of(self.context.slot, news))
 
     def _solve(self, step: RegionStep) -> None:
         if self._is_solving:

@@ -4,10 +4,10 @@ from functools import partial
 
 from gridpact.errors import PeerError
 from gridpact.grid.controller import Controller, DayAhead, Dispatch, Homes, checked_dispatch
-from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context, Job
 from gridpact.protocol.messages import Reading, Setpoint, Shaving
 from gridpact.protocol.records import TickTrace
+from gridpact.protocol.roll_call import RollCall
 from gridpact.protocol.setup import Setup
 from gridpact.protocol.wire import EVERYONE
 
@@ -18,43 +18,26 @@ _TRACE_EVERY_S = 60
 class Dispatcher:
     def __init__(self, context: Context, setup: Setup, controller: Controller) -> None:
         self._context, self.setup, self._controller = context, setup, controller
-        self.readings: Latest[Reading] = Latest(context)
+        self._roll_call = RollCall(context, patience=1 / 2, then=self._dispatch)
+        self.readings = self._roll_call.readings
         self.day_ahead: dict[int, DayAhead | None] = {}
-        self._awaited: set[str] | None = None  # None once this tick's dispatch has begun
-        self._is_computing = self._has_ticked = False
+        self._is_computing = False
         self._traced_at = 0.0
 
     @property
     def is_busy(self) -> bool:
-        return self._awaited is not None or self._is_computing
+        return self._roll_call.is_open or self._is_computing
 
     def on_tick(self) -> None:
-        """Dispatch as soon as everyone who is online has reported, or when half the tick is gone."""
-        context = self._context
-        self.readings.grow_older()
-        online = self.readings.fresh if self._has_ticked else self.setup.members
-        self._has_ticked = True
-
-        awaited = self._awaited = {name for name in online if not self.readings.is_current(name)}
-        context.after(min(context.timing.tick_seconds, context.timing.answer_s) / 2, lambda: self._dispatch(awaited))
-        if not awaited:
-            self._dispatch(awaited)
+        self._roll_call.on_tick(self.setup.members)
 
     def receive(self, sender: str, reading: Reading) -> None:
         limit_w = self.setup.connection_w(sender)
         if not reading.span.is_within(limit_w) or max(abs(reading.active_w), abs(reading.reactive_var)) > 2 * limit_w:
             raise PeerError("beyond rated power")
-        self.readings.put(sender, reading)
+        self._roll_call.put(sender, reading)
 
-        if self._awaited and self.readings.is_current(sender):
-            self._awaited.discard(sender)
-            if not self._awaited:
-                self._dispatch(self._awaited)
-
-    def _dispatch(self, awaited: set[str]) -> None:
-        if self._awaited is not awaited:
-            return
-        self._awaited = None
+    def _dispatch(self) -> None:
         context, site = self._context, self.setup.site
         readings = {name: self.readings.fresh[name] for name in self.setup.members if name in self.readings.fresh}
         if self._is_computing or not readings:

@@ -193,9 +193,12 @@ class Machine:
             body = wire.unseal(packet.payload, site=identity.site, sender=sender, key=key, to=to)
             self._on_message(sender, body, packet.payload)
         except PeerError as error:
-            self.dropped[error.reason] += 1
-            if error.reason not in _ORDINARY:
-                self.context.warn(error.reason, f"dropped a message from {sender[:64]!r}: {error}")
+            self._drop(sender, error)
+
+    def _drop(self, sender: str, error: PeerError) -> None:
+        self.dropped[error.reason] += 1
+        if error.reason not in _ORDINARY:
+            self.context.warn(error.reason, f"dropped a message from {sender[:64]!r}: {error}")
 
     def _spend_credit(self, sender: str) -> None:
         """A token bucket for each peer, which is checked before the costly signature. Replies are free."""

@@ -1,6 +1,8 @@
 """Everything that nodes say to each other. Unknown fields are ignored, so later versions can add some."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from operator import attrgetter
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
@@ -137,6 +139,8 @@ class Receipt(Body):
 
 # The electrical loop
 
+_SPAN = attrgetter("natural_w", "lowest_w", "highest_w", "curtailable_w", "natural_var", "adjustable_var")
+
 
 class Live(Body):
     tick: Whole
@@ -147,6 +151,24 @@ class Reading(Live):
     active_w: float
     reactive_var: float
     span: Span
+
+
+class RegionReading(Body):
+    """The readings that a coordinator has taken since its last message, as a row for each home."""
+
+    kind: Literal["region-reading"] = "region-reading"
+    rows: dict[str, tuple[Whole, float, float, float, float, float, float, float, float]]
+
+    @classmethod
+    def of(cls, slot: int, readings: Mapping[str, Reading]) -> Self:
+        rows = {
+            name: (each.tick, each.active_w, each.reactive_var, *_SPAN(each.span)) for name, each in readings.items()
+        }
+        return cls(slot=slot, rows=rows)
+
+    def reading(self, name: str) -> Reading:
+        tick, watts, var, *span = self.rows[name]
+        return Reading(slot=self.slot, tick=tick, active_w=watts, reactive_var=var, span=Span(*span))
 
 
 class Setpoint(Live):
@@ -164,4 +186,4 @@ class Shaving(Live):
 Request = Open | Step | RegionStep | Proposal
 Reply = Offer | Iterate | Consent | Refusal
 Notice = Commit | Billed
-Message = Request | Reply | Notice | Metered | Receipt | Reading | Setpoint | Shaving
+Message = Request | Reply | Notice | Metered | Receipt | Reading | RegionReading | Setpoint | Shaving

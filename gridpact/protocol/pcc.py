@@ -19,6 +19,7 @@ from gridpact.protocol.messages import (
     Metered,
     Reading,
     Receipt,
+    RegionReading,
     Reply,
     Share,
     SignedContract,
@@ -90,19 +91,36 @@ class Pcc(Machine):
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
         if isinstance(body, Reply):
             self._conversation.receive(sender, body, payload)
+        elif isinstance(body, RegionReading) and not self._is_new:
+            self._on_region_reading(sender, body)
         elif sender not in self.setup.site.customer or self._is_new:
             raise PeerError("stale")
         elif isinstance(body, Reading):
-            was_away = sender not in self.dispatcher.readings.fresh
-            self.dispatcher.receive(sender, body)
-            if was_away:
-                self._courier.resume([sender])
+            self._on_reading(sender, body)
         elif isinstance(body, Metered):
             self._accounts.receive(sender, body, payload)
         elif isinstance(body, Receipt):
             self._courier.receive(sender, body)
         else:
             raise PeerError("misaddressed")
+
+    def _on_reading(self, name: str, reading: Reading) -> None:
+        was_away = name not in self.dispatcher.readings.fresh
+        self.dispatcher.receive(name, reading)
+        if was_away:
+            self._courier.resume([name])
+
+    def _on_region_reading(self, coordinator: str, body: RegionReading) -> None:
+        """A coordinator speaks only for the homes behind its bridge, and a bad row spoils no other."""
+        homes = self.setup.site.behind_bridge.get(coordinator, ())
+        known = [name for name in body.rows if name in homes and name in self.setup.keys]
+        for name in known:
+            try:
+                self._on_reading(name, body.reading(name))
+            except PeerError as error:
+                self._drop(name, error)
+        if len(known) < len(body.rows):
+            raise PeerError("unknown sender", "a row is not that of a member behind its bridge")
 
     def _on_tick(self, tick: Tick) -> None:
         context = self.context

@@ -2,15 +2,17 @@
 
 import asyncio
 from contextlib import ExitStack
+from itertools import product
 
 import pytest
 
 from deploy.configs import Placement, with_certificate
 from deploy.fleet import Fleet, broker_bundle, provision
+from gridpact.files import read_toml
 from gridpact.ledger import open_ledger
-from gridpact.protocol.records import Committed
+from gridpact.protocol.records import Committed, Settled
 from gridpact.site import PCC, Site
-from pcc_node.config import Dashboard
+from pcc_node.config import CoordinatorConfig, Dashboard, Members
 from testbed.brokers import start_broker
 from testbed.processes import Children, free_ports, is_listening
 from testbed.wires import Wire
@@ -27,7 +29,7 @@ DISTRICT = {"market": {"method": "regional"}, "network": {"bridged": True}}
 def district(tmp_path):
     """Starts the three brokers of the street, with a relay in the bridge of the far region."""
 
-    async def start():
+    async def start(listener=None):
         fleet, wire = Fleet(tmp_path / "fleet", Site.model_validate(street(**DISTRICT, timing=QUICK))), Wire()
         with free_ports(3) as ports:
             detours = {"region-b3.bridge": await wire.lay(ports[0])}
@@ -35,6 +37,10 @@ def district(tmp_path):
         regions = dict(zip(fleet.site.coordinators, own, strict=True))
         placement = Placement(hub, regions, detours=detours, dashboard=Dashboard(enabled=False))
         provision(fleet, tmp_path, placement)
+        if listener:
+            fleet.credentials.certify(fleet.bundle(listener), listener)
+            with (fleet.broker / "access.acl").open("a") as rules:
+                rules.write(f"\nuser {listener}\ntopic read #\n")
 
         for host, port in zip([PCC, *regions], ports, strict=True):
             start_broker(children, "mosquitto", broker_bundle(fleet.folder, host), port, host)
@@ -60,6 +66,47 @@ async def test_when_a_bridge_is_cut_the_other_regions_go_on_and_it_returns_by_it
         await until(lambda: last_buyers() == {"near"})
         wire.mend()
         await until(lambda: last_buyers() == {"near", "far"})
+    wire.remove()
+
+
+async def test_only_the_coordinators_messages_and_the_ledgers_leave_a_region(district):
+    fleet, placement, wire = await district(listener="watcher")
+    crossed = set()
+
+    async def watch(client):
+        async for message in client.messages:
+            *_, way, name, kind = message.topic.value.split("/")
+            crossed.update([(name, kind)] if way == "from" else [])
+
+    def is_billed():
+        with open_ledger(fleet.bundle(PCC)) as ledger:
+            bills = [bill for each in ledger.entries(Settled) for bill in each.bills if bill.deliveries]
+        return {bill.customer for bill in bills} == fleet.site.customer.keys()
+
+    async with Clients(fleet, placement.broker) as clients, asyncio.TaskGroup() as tasks:
+        watching = tasks.create_task(watch(await clients.join("watcher")))
+        async with nodes_of(fleet) as (parts, runners):
+            await until(lambda: is_billed() and any(parts["sun"].inverter.commands))
+            await until(lambda: runners[PCC].machine.dispatcher.readings.fresh.keys() == fleet.site.customer.keys())
+        watching.cancel()
+    wire.remove()
+
+    assert {each for each in crossed if each[1] != "refusal"} == {
+        *product(fleet.site.coordinators, ["iterate", "region-reading"]),
+        *product(fleet.site.customer, ["offer", "consent", "metered", "receipt"]),
+    }
+
+
+async def test_a_refusal_crosses_the_bridge(district):
+    fleet, placement, wire = await district()
+    async with Clients(fleet, placement.broker) as hub, Clients(fleet, placement.regions["region-b3"]) as region:
+        pcc, far = await hub.join(PCC), await region.join("far")
+        hearing = asyncio.create_task(heard(pcc, until_topic="from/far/refusal"))
+        # Nothing crosses until the bridge is up.
+        while not hearing.done():
+            await publish(far, "from/far/reading", "from/far/refusal")
+            await asyncio.wait([hearing], timeout=0.1)
+        assert hearing.result() == []
     wire.remove()
 
 
@@ -98,3 +145,12 @@ def test_provision_gives_each_coordinators_card_its_broker(run, tmp_path):
 
     run("provision", site, "--out", fleet, "--revoke", "region-b3")
     assert "region-b3" not in (fleet / "broker/access.acl").read_text()
+
+
+def test_a_coordinator_has_the_keys_of_its_own_homes_that_are_in(run, tmp_path):
+    site, fleet = write_site(tmp_path, street(**DISTRICT)), tmp_path / "fleet"
+    for options, homes in ([], {"sun", "near"}), (["--revoke", "near"], {"sun"}):
+        run("provision", site, "--out", fleet, *options)
+        keys = read_toml(fleet / "nodes/pcc/members.toml", Members).keys
+        config = read_toml(fleet / "nodes/region-b1/node.toml", CoordinatorConfig)
+        assert config.home_keys == {name: keys[name] for name in homes}
