@@ -1,7 +1,9 @@
 """Each numbered folder holds files as a release wrote them. They never change, and must open for ever."""
 
+import json
 import shutil
 from pathlib import Path
+from typing import get_args
 
 import pytest
 
@@ -9,6 +11,8 @@ from deploy.rollout import Manifest
 from gridpact.files import read_toml
 from gridpact.node.config import CustomerConfig
 from gridpact.node.store import open_store
+from gridpact.protocol import wire
+from gridpact.protocol.messages import Message
 from gridpact.site import PCC, Site
 from pcc_node.config import CoordinatorConfig, Members, PccConfig
 
@@ -41,3 +45,32 @@ def test_databases_still_open_whole_and_replay(run, tmp_path, folder):
     replayed = run("replay", copy, "--store", copy / "store.sqlite", "--json").json
     assert (replayed["slots"], replayed["mismatches"]) == (3, 0)
     assert run("report", copy, "--json").json["traded_kwh"] > 0
+
+
+def messages(folder):
+    return [line.split(b" ", 1) for line in (folder / "messages.txt").read_bytes().splitlines()]
+
+
+def holds(new, old):
+    """A later release may add fields, and do nothing else."""
+    if isinstance(old, dict):
+        return all(key in new and holds(new[key], value) for key, value in old.items())
+    if isinstance(old, list):
+        return len(new) == len(old) and all(map(holds, new, old))
+    return new == old
+
+
+@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+def test_messages_are_still_understood_and_still_written_so(folder):
+    hosts = network(market={"method": "regional"}).hosts
+    for topic, payload in messages(folder):
+        old = json.loads(payload)["message"]
+        sender = hosts[old["sender"]].identity
+        body = wire.unseal(payload, site=sender.site, sender=sender.name, key=sender.key, to=old["to"])
+        packet = wire.seal(sender, old["to"], body)
+        assert packet.topic == topic.decode() and holds(json.loads(packet.payload)["message"], old)
+
+
+def test_every_kind_of_message_has_an_example():
+    kinds = {type(wire.peek(payload).body) for folder in FORMATS for _, payload in messages(folder)}
+    assert kinds == set(get_args(Message))
