@@ -84,6 +84,7 @@ class _Dual:
         hessian = sparse.csc_array(sparse.diags_array(own[free]) - links @ links.T)
 
         step = np.zeros(self.sellers)
-        factors = splu(hessian, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+        # It is positive definite, and too sparse to gain from working on several columns at a time.
+        factors = splu(hessian, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options={"SymmetricMode": True})
         step[free] = -factors.solve(point.left_kwh[free])
         return step

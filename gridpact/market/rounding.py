@@ -1,5 +1,7 @@
 """From an allocation to contracts, rounded so that every limit and band still holds exactly."""
 
+from collections.abc import Iterable
+from dataclasses import fields
 from itertools import repeat
 
 import numpy as np
@@ -26,7 +28,15 @@ def write_contracts(book: Book, allocation: Floats) -> list[Contract]:
 
     columns = np.vstack([book.owners, energy_wh, price, discount])[:, energy_wh > 0].tolist()
     sellers, buyers = (map(book.ids.__getitem__, side) for side in columns[:2])
-    return list(map(Contract, sellers, buyers, *columns[2:], repeat(book.fee)))
+    return _contracts(len(columns[0]), [sellers, buyers, *columns[2:], repeat(book.fee)])
+
+
+def _contracts(count: int, columns: list[Iterable[object]]) -> list[Contract]:
+    """Fill them field by field, which takes under half the time of a frozen class's constructor."""
+    contracts = list(map(object.__new__, repeat(Contract, count)))
+    for field, column in zip(fields(Contract), columns, strict=True):
+        list(map(getattr(Contract, field.name).__set__, contracts, column))
+    return contracts
 
 
 def _whole_wh(book: Book, energy_kwh: Floats) -> Ints:
