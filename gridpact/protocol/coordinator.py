@@ -11,6 +11,7 @@ from gridpact.market.clearing import region_step
 from gridpact.market.local import Answer, Region
 from gridpact.market.parties import RegionQuestion
 from gridpact.protocol import wire
+from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context, Job, Machine, Tick
 from gridpact.protocol.messages import Iterate, Message, Reading, Refusal, RegionReading, RegionStep
 from gridpact.protocol.roll_call import RollCall
@@ -29,8 +30,10 @@ class Coordinator(Machine):
         self._regions: dict[tuple[int, int, int], Region] = {}  # by the position that brought each, last used last
         self._is_solving = False
 
+        # The PCC judges the homes' clocks, so that a wrong one here cannot hide a whole region.
+        self._readings: Latest[Reading] = Latest(context, checks_clock=False)
         # Half as patient as the PCC, so that one silent home does not make the others late there.
-        self._roll_call = RollCall(context, patience=1 / 4, then=self._pass_on)
+        self._roll_call = RollCall(context, self._readings, patience=1 / 4, then=self._pass_on)
         self._passed_on: dict[str, Reading] = {}
 
     @property
@@ -57,7 +60,7 @@ class Coordinator(Machine):
             self._solve(body)
 
     def _pass_on(self) -> None:
-        fresh = self._roll_call.readings.fresh
+        fresh = self._readings.fresh
         if news := {name: reading for name, reading in fresh.items() if reading is not self._passed_on.get(name)}:
             self._passed_on |= news
             self.context.send(PCC, RegionReading.of(self.context.slot, news))

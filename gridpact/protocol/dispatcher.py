@@ -4,6 +4,7 @@ from functools import partial
 
 from gridpact.errors import PeerError
 from gridpact.grid.controller import Controller, DayAhead, Dispatch, Homes, checked_dispatch
+from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context, Job
 from gridpact.protocol.messages import Reading, Setpoint, Shaving
 from gridpact.protocol.records import TickTrace
@@ -18,8 +19,8 @@ _TRACE_EVERY_S = 60
 class Dispatcher:
     def __init__(self, context: Context, setup: Setup, controller: Controller) -> None:
         self._context, self.setup, self._controller = context, setup, controller
-        self._roll_call = RollCall(context, patience=1 / 2, then=self._dispatch)
-        self.readings = self._roll_call.readings
+        self.readings: Latest[Reading] = Latest(context)
+        self._roll_call = RollCall(context, self.readings, patience=1 / 2, then=self._dispatch)
         self.day_ahead: dict[int, DayAhead | None] = {}
         self._is_computing = False
         self._traced_at = 0.0

@@ -12,8 +12,8 @@ L = TypeVar("L", bound=Live)
 class Latest(Generic[L]):
     """Age is counted in the receiver's own ticks, so no clock can keep a value alive."""
 
-    def __init__(self, context: Context) -> None:
-        self._context = context
+    def __init__(self, context: Context, *, checks_clock: bool = True) -> None:
+        self._context, self._checks_clock = context, checks_clock
         self.fresh: dict[str, L] = {}
         self._age: dict[str, int] = {}
         self._newest: dict[str, int] = {}
@@ -21,7 +21,7 @@ class Latest(Generic[L]):
     def put(self, sender: str, message: L) -> None:
         context, newest = self._context, self._newest.get(sender, -1)
         ticks_a_slot = context.timing.slot_s / context.timing.tick_seconds
-        if abs(message.tick - context.tick) > ticks_a_slot / 2 + 1:
+        if self._checks_clock and abs(message.tick - context.tick) > ticks_a_slot / 2 + 1:
             raise PeerError("stale")
         # A number left far ahead by a clock that has since been put right must not block what follows.
         if message.tick <= newest <= context.tick + ticks_a_slot / 2 + 1:

@@ -8,11 +8,12 @@ from gridpact.protocol.messages import Reading
 
 
 class RollCall:
-    def __init__(self, context: Context, *, patience: float, then: Callable[[], None]) -> None:
+    def __init__(
+        self, context: Context, readings: Latest[Reading], *, patience: float, then: Callable[[], None]
+    ) -> None:
         """Call `then` as soon as everyone who is online has reported, or when that share of the tick is gone."""
-        self._context, self._then = context, then
+        self._context, self._readings, self._then = context, readings, then
         self._patience_s = patience * min(context.timing.tick_seconds, context.timing.answer_s)
-        self.readings: Latest[Reading] = Latest(context)
         self._awaited: set[str] | None = None  # None once this tick's call is over
         self._has_ticked = False
 
@@ -22,18 +23,18 @@ class RollCall:
 
     def on_tick(self, members: Iterable[str]) -> None:
         """At the first tick, all the members are taken to be online."""
-        self.readings.grow_older()
-        online = self.readings.fresh if self._has_ticked else members
+        self._readings.grow_older()
+        online = self._readings.fresh if self._has_ticked else members
         self._has_ticked = True
 
-        awaited = self._awaited = {name for name in online if not self.readings.is_current(name)}
+        awaited = self._awaited = {name for name in online if not self._readings.is_current(name)}
         self._context.after(self._patience_s, lambda: self._close(awaited))
         if not awaited:
             self._close(awaited)
 
     def put(self, name: str, reading: Reading) -> None:
-        self.readings.put(name, reading)
-        if self._awaited and self.readings.is_current(name):
+        self._readings.put(name, reading)
+        if self._awaited and self._readings.is_current(name):
             self._awaited.discard(name)
             if not self._awaited:
                 self._close(self._awaited)

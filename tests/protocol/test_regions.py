@@ -157,3 +157,13 @@ def test_a_coordinator_passes_on_no_forged_reading():
     net.run(NOON + 100)
     assert heard_by_pcc(net)["near"].active_w == -2000
     assert net.hosts["region-b1"].machine.dropped == {"wrongly signed": 1}
+
+
+@pytest.mark.parametrize("error_s", [-3e8, -HOUR, -45, 45, HOUR, 3e8])
+def test_a_coordinators_wrong_clock_does_not_blind_the_pcc(error_s):
+    net = network(**BRIDGED)
+    for time, error_now_s in (NOON + 600, error_s), (NOON + 1200, 0):
+        net.hosts["region-b1"].clock_error_s = error_now_s
+        net.run(time + 30)
+        assert heard_by_pcc(net)["near"].tick >= time // 60 - 1
+        assert net.hosts["sun"].command is not None
