@@ -92,14 +92,17 @@ def central() -> None:
         "CVXPY with Clarabel": modelled,
     }
     seconds: dict[str, list[float]] = {name: [] for name in ways}
-    for _ in range(9):
+    for _ in range(41):
         for name, way in ways.items():
             started = time.perf_counter()
             way()
             seconds[name].append(time.perf_counter() - started)
-    print("\n| `scale-10000` | Median of 9, ms |\n|---|--:|")
+
+    # A shared machine's speed drifts within seconds, so each time is compared with the one taken beside it.
+    print("\n| `scale-10000`, medians of 41 | ms | Times as long as `central` |\n|---|--:|--:|")
+    ours = next(iter(seconds.values()))
     for name, each in seconds.items():
-        print(f"| {name} | {1000 * statistics.median(each):.0f} |")
+        print(f"| {name} | {1000 * np.median(each):.0f} | {np.median(np.divide(each, ours)):.1f} |")
 
 
 if __name__ == "__main__":

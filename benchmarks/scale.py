@@ -40,7 +40,7 @@ def before_noon(data: dict) -> Network:
     return Network(site, powers, NOON - 600)
 
 
-def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
+def cycle(customers: int, method: str) -> tuple[int, int, float, float, float]:
     """Every node's state machine in one process, with signed messages, and the PCC's ledger on disk."""
     collect_garbage_rarely()
     before_mb = peak_mb()
@@ -63,19 +63,17 @@ def cycle(customers: int, method: str) -> tuple[float, float, float, int]:
 
     (commit,) = [entry for entry in pcc.entries if isinstance(entry, Committed)]
     assert commit.method == method and commit.contracts and not commit.left_out
-    return seconds, pcc_s, peak_mb() - before_mb, commit.rounds
+    return commit.rounds, pcc.machine.context.sent.total(), seconds, pcc_s, peak_mb() - before_mb
 
 
 def cycles() -> None:
-    print("| Method | Customers | Rounds | CPU seconds | Of those, the PCC's messages and ledger | Memory, MB |")
-    print("|---|--:|--:|--:|--:|--:|")
+    print("| Method | Customers | Rounds | Messages from the PCC | CPU seconds | Of those, the PCC's | Memory, MB |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    row = "| `{}` | {:,} | {} | {:,} | {:.1f} | {:.1f} | {:.0f} |"
     for method in "admm", "regional", "central":
         for customers in 1000, 10_000:
             with ProcessPoolExecutor(1) as pool:
-                seconds, pcc_s, megabytes, rounds = pool.submit(cycle, customers, method).result()
-            print(
-                f"| `{method}` | {customers:,} | {rounds} | {seconds:.1f} | {pcc_s:.1f} | {megabytes:.0f} |", flush=True
-            )
+                print(row.format(method, customers, *pool.submit(cycle, customers, method).result()), flush=True)
 
 
 def crossing() -> None:
