@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gridpact.errors import PeerError
@@ -33,6 +34,7 @@ class Accounts:
         self._read_until = dict(next(iter(context.recall(MetersState)), MetersState()).read_until)
         self._unsettled = {record.slot: record for record in context.recall(Unsettled)}
         self._batches: dict[int, _Batch] = {}
+        self._early: dict[str, tuple[Metered, bytes]] = {}  # from those whose slot ended before the PCC's did
 
     @property
     def behind(self) -> set[str]:
@@ -56,7 +58,7 @@ class Accounts:
             raise PeerError("duplicate")
         if slot != context.timing.slot_of(slot) or not 0 <= min(energy.import_wh, energy.export_wh) < 2**40:
             raise PeerError("malformed", "not a slot's reading")
-        if slot >= context.slot:
+        if slot > context.slot:
             raise PeerError("stale", "the slot has not ended")
         if max(energy.import_wh, energy.export_wh) > most_metered_wh(
             self.setup.connection_w(sender), context.timing.slot_s
@@ -66,6 +68,9 @@ class Accounts:
             raise PeerError("backlog", "its earlier bills have no receipts")
         if any(sender in batch.energy for batch in self._batches.values()):
             raise PeerError("duplicate")
+        if slot == context.slot:
+            self._early[sender] = metered, payload
+            return
 
         if not (batch := self._batches.get(slot)):
             behind = sum(self._read_until.get(name, -1) < slot for name in self.setup.members)
@@ -76,12 +81,20 @@ class Accounts:
         if len(batch.energy) >= batch.expected:
             self._close(slot, batch)
 
+    def take_early(self) -> None:
+        """Take the readings that waited for their slot to end. One that is refused will be repeated."""
+        for sender in [name for name, (metered, _) in self._early.items() if metered.slot < self._context.slot]:
+            with suppress(PeerError):
+                self.receive(sender, *self._early.pop(sender))
+
     def bill_the_unpriced(self) -> None:
         for record in [record for record in self._unsettled.values() if record.unpriced]:
             if self.setup.prices(record.slot).keys() & record.unpriced:
                 self._settle(record.slot, _Batch(0))
 
     def close_batches(self) -> None:
+        """Hold no reading past a change of members, since its key may no longer be in force."""
+        self._early.clear()
         for slot, batch in list(self._batches.items()):
             self._close(slot, batch)
 

@@ -129,6 +129,7 @@ class Pcc(Machine):
         if self._next_setup:
             self._adopt(self._next_setup)
         self._is_new = False
+        self._accounts.take_early()
         self.dispatcher.on_tick()
 
         coming = context.slot + context.timing.slot_s

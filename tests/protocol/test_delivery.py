@@ -5,6 +5,7 @@ import pytest
 from gridpact.home.sample import MeterReading
 from gridpact.market.settlement import Energy
 from gridpact.protocol.records import Committed, Settled, TickTrace
+from gridpact.protocol.setup import Setup
 from gridpact.site import PCC
 
 from helpers import HOUR, NOON, entries, network, street
@@ -69,6 +70,32 @@ def test_a_controller_that_fails_leaves_the_site_on_self_consumption_and_tariffs
     net.run(NOON + HOUR + 30)
     assert net.hosts["sun"].command is None and entries(net, Committed) == []
     assert [bill.metered for bill in bills(net, "near")] == [Energy(2000, 0)]
+
+
+def reported_just_before_the_pccs_slot_ends():
+    net = network()
+    net.hosts[PCC].clock_error_s = -1
+    net.run(NOON + HOUR + 0.5)
+    net.route = lambda sender, receiver, packet: [] if packet.topic.endswith("metered") else [(0.01, packet)]
+    return net
+
+
+def billed_for_noon(net):
+    return {bill.customer for entry in entries(net, Settled) if entry.slot == NOON for bill in entry.bills}
+
+
+def test_an_early_meter_is_billed_once_the_slot_ends_without_a_repeat():
+    net = reported_just_before_the_pccs_slot_ends()
+    assert billed_for_noon(net) == set()
+    net.run(NOON + HOUR + 61)
+    assert billed_for_noon(net) == {"sun", "near", "far"}
+
+
+def test_an_early_meter_is_not_billed_under_a_key_that_has_been_replaced():
+    net = reported_just_before_the_pccs_slot_ends()
+    net.hosts[PCC].machine.reconfigure(Setup(net.site, net.setup.keys | {"far": net.hosts[PCC].identity.key}))
+    net.run(NOON + HOUR + 90)
+    assert "far" not in billed_for_noon(net)
 
 
 def test_a_late_meter_holds_up_nobody_and_is_settled_by_a_new_entry():
