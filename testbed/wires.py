@@ -1,6 +1,8 @@
 """Loopback relays between clients and a broker, so that the testbed can cut them."""
 
 import asyncio
+import socket
+import struct
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -28,7 +30,7 @@ class Wire:
         """Drop what is on its way, and every connection until `mend`."""
         self._is_cut = True
         for end in self._ends:
-            end.transport.abort()
+            _reset(end)
 
     def mend(self) -> None:
         self._is_cut = False
@@ -50,12 +52,18 @@ class Wire:
         finally:
             self._ends -= ends
             for end in ends:
-                end.transport.abort()
+                _reset(end)
 
     async def _pump(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter) -> None:
-        with suppress(OSError):
-            while data := await source.read(2**16):
-                self._on_traffic()
-                await sink.drain()
-                sink.write(data)
+        while data := await source.read(2**16):
+            self._on_traffic()
+            await sink.drain()
+            sink.write(data)
         sink.close()
+
+
+def _reset(end: asyncio.StreamWriter) -> None:
+    """Not an orderly close: one of those, just as a bridge begins its TLS handshake, freezes Mosquitto 2.0.11."""
+    with suppress(OSError):
+        end.get_extra_info("socket").setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, struct.pack("ii", 1, 0))
+    end.transport.abort()
