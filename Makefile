@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test check format bench emulate
+.PHONY: demo test guard check format bench emulate
 
 demo: .venv/.installed
 	$(BIN)/gridpact demo
 
 test: .venv/.developing
 	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
+
+guard: .venv/.developing
+	$(BIN)/pytest -n 2 --dist=loadfile tests/releases $(PYTEST_FLAGS)
 
 emulate: .venv/.developing
 	$(BIN)/pytest tests/rollout/emulated.py
