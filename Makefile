@@ -13,7 +13,7 @@ guard: .venv/.developing
 	$(BIN)/pytest -n 2 --dist=loadfile tests/releases $(PYTEST_FLAGS)
 
 emulate: .venv/.developing
-	$(BIN)/pytest tests/rollout/emulated.py
+	$(BIN)/pytest tests/deploy/emulated.py
 
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: .venv/.developing

@@ -15,8 +15,8 @@ from gridpact.devices.settings import ModbusLine
 from gridpact.devices.sunspec import POINTS, Device, Point
 from gridpact.units import iso
 
-from devices.hardware import ModbusDevice, driving
-from system.wall_clock import until
+from support.hardware import ModbusDevice, driving
+from support.wall_clock import until
 
 
 def imported(path, answer):

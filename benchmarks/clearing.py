@@ -59,7 +59,16 @@ def weeks() -> None:
     print("|---|--:|--:|--:|--:|")
     for name in "rural3", "semiurb5":
         with tempfile.TemporaryDirectory() as folder:
-            command = [sys.executable, "-m", "console", "import", "simbench", f"1-LV-{name}--2-sw", "--out", folder]
+            command = [
+                sys.executable,
+                "-m",
+                "gridpact_cli",
+                "import",
+                "simbench",
+                f"1-LV-{name}--2-sw",
+                "--out",
+                folder,
+            ]
             subprocess.run(command, check=True, capture_output=True)
             scenario = load_scenario(Path(folder, "site.toml"), slots=168, start="2016-07-04", tick_minutes=15)
             cases = simulated_cases(scenario)

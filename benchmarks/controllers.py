@@ -15,7 +15,7 @@ WEEKS = {"summer": "2016-07-04", "winter": "2016-12-05"}
 def simulate(site: str, start: str, controller: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out:
         options = ["--slots", "168", "--start", start, "--controller", controller, "--out", out, "--json"]
-        output = subprocess.check_output([sys.executable, "-m", "console", "simulate", site, *options])
+        output = subprocess.check_output([sys.executable, "-m", "gridpact_cli", "simulate", site, *options])
     report: dict[str, Any] = json.loads(output)
     return report
 

@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from gridpact.arrays import Floats
-from gridpact.home.forecast import STEP_S, History
-from testbed.demand import LOAD, PV
+from gridpact.inputs.profiles import LOAD, PV
+from gridpact.planning.forecast import STEP_S, History
 from testbed.scenario import load_scenario
 
 

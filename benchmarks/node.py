@@ -13,10 +13,10 @@ from pathlib import Path
 import psutil
 import tomli_w
 
-from deploy.rollout import roll_out
-from gridpact.node.store import open_store
+from deploy.provisioning import provision_fleet
+from gridpact.ledger.store import open_store
 from gridpact.site import Site
-from testbed.network import Network
+from testbed.network import SimulatedNetwork
 from testbed.processes import free_port, python_module
 
 from district import district
@@ -34,7 +34,9 @@ def street(**changes):
 def month(folder: Path) -> None:
     (folder / "site.toml").write_text(tomli_w.dumps(street()))
     options = ["--slots", 720, "--tick-minutes", 15, "--out", folder / "run"]
-    testbed = psutil.Popen(python_module("console", "testbed", folder / "site.toml", *options), stdout=subprocess.PIPE)
+    testbed = psutil.Popen(
+        python_module("gridpact_cli", "testbed", folder / "site.toml", *options), stdout=subprocess.PIPE
+    )
     megabytes, slots = {"der_node": [], "load_node": []}, 0
     for line in testbed.stdout:
         slots += b"losses" in line
@@ -58,7 +60,7 @@ def drivers(folder: Path) -> None:
     for label, devices in {"SunSpec meter": modbus, "P1 meter": p1}.items():
         data["customers"][0] |= {"meter": devices, "inverter": modbus}
         (folder / "site.toml").write_text(tomli_w.dumps(data))
-        roll_out(folder / "site.toml", folder / "fleet")
+        provision_fleet(folder / "site.toml", folder / "fleet")
         command = python_module("der_node", "--config", folder / "fleet/nodes/home-0/node.toml")
         node = psutil.Popen(command, stderr=subprocess.DEVNULL)
         time.sleep(6)
@@ -75,7 +77,7 @@ def day(folder: Path) -> None:
         return [1000 * customer.load_kw * (1 + time % 97 / 200), 0, 1000 * (customer.pv_kw or 0)]
 
     # The machines run on simulated time with ticks of a second. A day is six times the four hours measured.
-    network, hours = Network(site, powers, NOON - 600), 4
+    network, hours = SimulatedNetwork(site, powers, NOON - 600), 4
     names = {"home-0": "DER", "home-1": "Load"}
     counts = {name: {"sent": 0, "received": 0, "written": 0} for name in names}
 

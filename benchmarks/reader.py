@@ -29,7 +29,16 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for years in 1, 10:
             write_export(path := Path(folder, "export.csv"), years)
-            command = [sys.executable, "-m", "console", "import", "meter", str(path), "--timezone", "Europe/Berlin"]
+            command = [
+                sys.executable,
+                "-m",
+                "gridpact_cli",
+                "import",
+                "meter",
+                str(path),
+                "--timezone",
+                "Europe/Berlin",
+            ]
             started, process = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL)
             _, status, usage = os.wait4(process.pid, 0)
             seconds = time.perf_counter() - started

@@ -20,20 +20,21 @@ import aiomqtt
 
 from deploy.configs import Placement, with_certificate
 from deploy.fleet import Fleet, provision
+from gridpact.devices.readings import MeterReading
 from gridpact.files import read_toml
-from gridpact.home.sample import MeterReading
-from gridpact.node.config import CustomerConfig
-from gridpact.node.customer import boot_member
-from gridpact.node.mqtt import tls_context
+from gridpact.ledger.store import open_store
+from gridpact.member.assembly import boot_member
+from gridpact.member.config import CustomerConfig
+from gridpact.mqtt.link import tls_context
+from gridpact.mqtt.packet import Packet
 from gridpact.node.runner import Parts, Runner
-from gridpact.node.store import open_store
 from gridpact.protocol.records import Committed
-from gridpact.protocol.wire import Packet, peek
+from gridpact.protocol.wire import peek
 from gridpact.site import PCC, Site
 from pcc_node.config import Dashboard
 from pcc_node.main import assemble
 from testbed.brokers import start_broker
-from testbed.network import Network
+from testbed.network import SimulatedNetwork
 from testbed.processes import Children, free_port
 
 from district import district
@@ -164,7 +165,7 @@ def on_a_poor_network() -> None:
             customer, wobble = site.customer[name], random.Random(f"{name}{time // HOUR}").uniform(0.7, 1.3)
             return [1000 * customer.load_kw * wobble, 0, 1000 * (customer.pv_kw or 0)]
 
-        network, seconds, commits = Network(site, powers, NOON - 600), [], []
+        network, seconds, commits = SimulatedNetwork(site, powers, NOON - 600), [], []
         network.route = lambda *ends, d=delay_s, loss=loss, chance=chance: [(d, ends[2])] * (chance.random() >= loss)
         for slot in range(NOON, NOON + 24 * HOUR, HOUR):
             network.run(slot - 600)

@@ -15,12 +15,12 @@ from pathlib import Path
 import numpy as np
 import tomli_w
 
-from gridpact.node.store import open_store
+from gridpact.ledger.store import open_store
+from gridpact.mqtt.packet import Packet
 from gridpact.protocol.records import Committed
-from gridpact.protocol.wire import Packet
 from gridpact.site import PCC, Site
 from pcc_node.main import collect_garbage_rarely
-from testbed.network import Network
+from testbed.network import SimulatedNetwork
 
 from district import district
 
@@ -31,13 +31,13 @@ def peak_mb() -> float:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
 
 
-def before_noon(data: dict) -> Network:
+def before_noon(data: dict) -> SimulatedNetwork:
     site = Site.model_validate(data | {"timing": {"tick_seconds": 600}})
 
     def powers(name: str, _: float) -> list[float]:
         return [1000 * site.customer[name].load_kw, 0, 1000 * (site.customer[name].pv_kw or 0)]
 
-    return Network(site, powers, NOON - 600)
+    return SimulatedNetwork(site, powers, NOON - 600)
 
 
 def cycle(customers: int, method: str) -> tuple[int, int, float, float, float]:
@@ -87,7 +87,7 @@ def crossing() -> None:
         print("| {} | {:,.0f} | {:.1f} | {:,.0f} | {:.1f} | {:.1f} |".format(name, *totals / 10), flush=True)
 
 
-def hour_at_the_pcc(network: Network) -> np.ndarray:
+def hour_at_the_pcc(network: SimulatedNetwork) -> np.ndarray:
     totals, pcc = np.zeros(5), network.hosts[PCC].machine
     handle = pcc.handle
 
@@ -116,7 +116,7 @@ def bridged() -> None:
         )
         options = ["--slots", "1", "--tick-minutes", "30", "--out", f"{folder}/run", "--json"]
         started = time.perf_counter()
-        report = json.loads(subprocess.check_output([sys.executable, "-m", "console", "testbed", site, *options]))
+        report = json.loads(subprocess.check_output([sys.executable, "-m", "gridpact_cli", "testbed", site, *options]))
         seconds = time.perf_counter() - started
     cleared = f"{report['slots_cleared']} of {report['slots']} slots cleared and {report['traded_kwh']:.0f} kWh traded"
     print(f"\n1,000 customers on 11 brokers: {cleared}, in {seconds:.0f} s from provisioning to the report.")

@@ -5,7 +5,7 @@ import shutil
 from collections import defaultdict
 from collections.abc import Collection, Mapping
 
-from gridpact.address import Broker
+from gridpact.mqtt.address import Broker
 from gridpact.protocol import wire
 from gridpact.site import PCC, Site
 

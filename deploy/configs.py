@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from gridpact.address import Broker
 from gridpact.devices.settings import Devices
 from gridpact.files import read_bytes, write_file
-from gridpact.node.config import Bench, CustomerConfig, NodeConfig, OwnTariff
+from gridpact.member.config import CustomerConfig, OwnTariff
+from gridpact.mqtt.address import Broker
+from gridpact.node.config import Bench, NodeConfig
 from gridpact.site import PCC, Customer, Site
 from gridpact.tariff import PriceFile, Rate, Schedule
 from pcc_node.config import CoordinatorConfig, Dashboard, PccConfig

@@ -9,7 +9,7 @@ from pathlib import Path
 from deploy import hooks, software
 from deploy.fleet import broker_bundle, node_bundle
 from deploy.partitions import Mounted, Partition, image_copy
-from deploy.rollout import read_manifest, script
+from deploy.provisioning import read_manifest, script
 from gridpact.errors import InputError
 from gridpact.files import decode, read_text
 

@@ -1,17 +1,30 @@
 """Offers what the home can spare, buys when it is short, and steers its inverter."""
 
 from contextlib import ExitStack
+from functools import partial
 from pathlib import Path
 
+from der_node.catalogue import Catalogue
 from gridpact.files import read_toml
-from gridpact.node.config import CustomerConfig
-from gridpact.node.customer import assemble_customer
+from gridpact.member.assembly import assemble_on_devices, assemble_on_testbed
+from gridpact.member.config import CustomerConfig
+from gridpact.node.log import Log
 from gridpact.node.program import run_program
 from gridpact.node.runner import Parts
 
 
 def assemble(path: Path, stack: ExitStack) -> Parts:
-    return assemble_customer(read_toml(path, CustomerConfig), path, stack, has_inverter=True)
+    config = read_toml(path, CustomerConfig)
+    if config.testbed:
+        return assemble_on_testbed(config, path, stack, has_inverter=True)
+
+    # A home that cannot steer its battery must not offer what is in it.
+    may_steer = config.home.controllable and config.inverter is not None and config.inverter.control
+    config = config.replace(home=config.home.replace(controllable=may_steer))
+
+    catalogue, warn = Catalogue(config, path, stack), partial(Log(config.id).warn, "inverter")
+    inverter = catalogue.inverter(config.home, warn, may_curtail=config.curtail)
+    return assemble_on_devices(config, path, stack, catalogue, inverter)
 
 
 def main() -> None:

@@ -6,6 +6,8 @@ The names in `__all__` are the public API. They load on first use, so that a nod
 from importlib import import_module
 from typing import TYPE_CHECKING
 
+from gridpact.moved import keep_old_names
+
 if TYPE_CHECKING:
     from gridpact.api import (
         Buyer,
@@ -40,6 +42,8 @@ __all__ = [
     "clear",
     "load_case",
 ]
+
+keep_old_names()
 
 
 def __getattr__(name: str) -> object:

@@ -1,11 +1,15 @@
 """Values over time, each holding for one interval. Intervals are in order and may leave gaps."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from gridpact.arrays import Floats, Ints
 from gridpact.units import HOUR_S
+
+# Sums of many lengths are off by less than this.
+_ROUNDING_S = 1e-3
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,17 @@ class Series:
     def gaps(self) -> list[tuple[int, int]]:
         at = np.flatnonzero(self.ends[:-1] < self.starts[1:])
         return list(zip(self.ends[at].tolist(), self.starts[at + 1].tolist(), strict=True))
+
+    @property
+    def missing_intervals(self) -> int:
+        """How many intervals of the usual length it would take to fill the gaps."""
+        step_s = self.step_s
+        return sum(math.ceil((end - start) / step_s) for start, end in self.gaps)
+
+    @property
+    def overall_mean(self) -> float:
+        """Over all the time that has a value."""
+        return float(self.values @ self.hours / self.hours.sum())
 
     @property
     def hours(self) -> Floats:
@@ -48,5 +63,5 @@ class Series:
             return np.diff(at_edges)
 
         lengths = np.diff(edges)
-        covered = integral(np.ones(len(starts))) > lengths - 1e-3
+        covered = integral(np.ones(len(starts))) > lengths - _ROUNDING_S
         return np.where(covered, integral(values) / lengths, np.nan)

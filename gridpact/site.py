@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
 
-from gridpact.address import Host, IPv4
 from gridpact.devices.settings import Devices
+from gridpact.equipment import Home
 from gridpact.errors import InputError
 from gridpact.grid.feeder import Feeder
-from gridpact.home.household import Home
 from gridpact.inputs.hints import MeterFile
 from gridpact.market.case import Method, Terms
 from gridpact.market.settlement import Prices
+from gridpact.mqtt.address import Host, IPv4
 from gridpact.schema import Count, Id, Label, Model, Number, Positive, Zone, repeated
 from gridpact.tariff import PriceFile, Tariff, slot_prices
 from gridpact.timing import Timing
@@ -56,7 +56,7 @@ class Control(Model):
         return self.controller not in ("cbsc", "min-loss")
 
 
-class Network(Model):
+class NetworkSettings(Model):
     """Where the brokers run. A host that is left out is NAME.local, after the site and the node that holds it."""
 
     broker: Host | None = None
@@ -107,7 +107,7 @@ class Site(Model):
     market: Market = Market()
     control: Control = Control()
     timing: Timing = Timing()
-    network: Network = Network()
+    network: NetworkSettings = NetworkSettings()
     tariffs: dict[str, Tariff]
     grid: Feeder
     customers: list[Customer]

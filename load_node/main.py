@@ -3,10 +3,11 @@
 from contextlib import ExitStack
 from pathlib import Path
 
+from gridpact.devices.catalogue import MeterCatalogue
 from gridpact.errors import InputError
 from gridpact.files import read_toml
-from gridpact.node.config import CustomerConfig
-from gridpact.node.customer import assemble_customer
+from gridpact.member.assembly import assemble_on_devices, assemble_on_testbed
+from gridpact.member.config import CustomerConfig
 from gridpact.node.program import run_program
 from gridpact.node.runner import Parts
 
@@ -15,7 +16,9 @@ def assemble(path: Path, stack: ExitStack) -> Parts:
     config = read_toml(path, CustomerConfig)
     if config.home.battery or config.home.inverter_kva or config.inverter:
         raise InputError(f"{path}: home has a battery or an inverter; run it with der-node")
-    return assemble_customer(config, path, stack, has_inverter=False)
+    if config.testbed:
+        return assemble_on_testbed(config, path, stack, has_inverter=False)
+    return assemble_on_devices(config, path, stack, MeterCatalogue(config, path, stack), inverter=None)
 
 
 def main() -> None:

@@ -5,8 +5,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AwareDatetime, BaseModel, Field, model_validator
 
-from gridpact.address import is_loopback
 from gridpact.errors import InputError
+from gridpact.mqtt.address import is_loopback
 from gridpact.node.config import Key, NodeConfig, NodeName
 from gridpact.schema import Count, Model, NotNegative
 from gridpact.timing import Timing

@@ -8,14 +8,14 @@ from pathlib import Path
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.grid.controller import find_controller
+from gridpact.ledger.store import open_store
 from gridpact.node.program import clock_for, run_program
 from gridpact.node.runner import Parts
-from gridpact.node.store import open_store
-from gridpact.protocol.coordinator import Coordinator
-from gridpact.protocol.pcc import Pcc
 from gridpact.protocol.records import State
 from pcc_node.config import CoordinatorConfig, PccConfig, Role
+from pcc_node.coordinator import Coordinator
 from pcc_node.dashboard.server import serve_live
+from pcc_node.machine import Pcc
 from pcc_node.site_files import SiteFiles
 
 

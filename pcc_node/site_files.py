@@ -7,10 +7,10 @@ from gridpact.files import read_toml
 from gridpact.inputs.prices import read_price_files
 from gridpact.node.log import Log
 from gridpact.protocol.machine import Machine
-from gridpact.protocol.pcc import Pcc
-from gridpact.protocol.setup import Setup
 from gridpact.site import Site
 from pcc_node.config import Members, PccConfig
+from pcc_node.machine import Pcc
+from pcc_node.setup import Setup
 
 
 class SiteFiles:

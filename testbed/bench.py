@@ -4,8 +4,8 @@ import asyncio
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 
-from gridpact.devices.bench import Moment, Status
-from gridpact.home.sample import Command
+from gridpact.devices.readings import Command
+from gridpact.node.bench_link import Moment, Status
 from gridpact.site import COORDINATOR_PREFIX, PCC
 
 

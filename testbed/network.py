@@ -10,19 +10,19 @@ from functools import partial
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from deploy.configs import Placement, customer_config, home_keys
-from gridpact.address import Broker
+from gridpact.devices.readings import Command
 from gridpact.grid.controller import find_controller
-from gridpact.home.sample import Command
-from gridpact.node.customer import boot_member
-from gridpact.protocol.coordinator import Coordinator
+from gridpact.member.assembly import boot_member
+from gridpact.mqtt.address import Broker
+from gridpact.mqtt.packet import Packet
 from gridpact.protocol.machine import Event, Machine, Now, Tick
-from gridpact.protocol.pcc import Pcc
 from gridpact.protocol.records import Entry, State, Trace
-from gridpact.protocol.setup import Setup
 from gridpact.protocol.signing import Identity
-from gridpact.protocol.wire import Packet
 from gridpact.site import PCC, Site
 from gridpact.units import HOUR_S
+from pcc_node.coordinator import Coordinator
+from pcc_node.machine import Pcc
+from pcc_node.setup import Setup
 from testbed.world import House
 
 # Given the sender, the receiver and a packet: the packets that arrive, each with its delay in seconds.
@@ -49,7 +49,7 @@ class Host:
     dies_after_writing: Callable[[], bool] = lambda: False
 
 
-class Network:
+class SimulatedNetwork:
     def __init__(self, site: Site, powers: Powers, start: float) -> None:
         self.site, self.now, self._powers = site, start, powers
         self.route: Route = lambda sender, receiver, packet: [(0.01, packet)]

@@ -77,7 +77,7 @@ class Child:
         return self.process is not None and self.process.poll() is not None
 
     @property
-    def last_words(self) -> str:
+    def exit_message(self) -> str:
         lines = self.log.read_text(errors="replace").strip().splitlines() or ["no output"]
         return f"{self.name} stopped: {lines[-1]} (see {self.log})"
 

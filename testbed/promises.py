@@ -5,16 +5,16 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from deploy.fleet import Fleet
-from gridpact.ledger import open_ledger
+from gridpact.ledger.reader import open_ledger
 from gridpact.market.settlement import Statement
 from gridpact.protocol.messages import Billed, Commit
 from gridpact.protocol.records import Committed, Configured, Entry, Notified, Settled
-from gridpact.protocol.setup import Setup
 from gridpact.protocol.signing import contract_text, is_signed
 from gridpact.protocol.wire import peek
 from gridpact.schema import repeated
 from gridpact.site import PCC
 from gridpact.units import iso
+from pcc_node.setup import Setup
 from testbed.results import Fault
 from testbed.scenario import Scenario
 

@@ -18,7 +18,7 @@ class Fault(BaseModel):
     nodes: list[str]  # those that it keeps from trading; all, if the PCC is among them
 
 
-class Calm(BaseModel):
+class FaultFreeTotals(BaseModel):
     """What the same slots give with no faults, by `simulate`."""
 
     traded_wh: int
@@ -31,7 +31,7 @@ class RunInfo(BaseModel):
     foresight: bool = False
     chaos_seed: int | None = None
     faults: list[Fault] = []
-    calm: Calm | None = None
+    calm: FaultFreeTotals | None = None
 
 
 class GridState(BaseModel):

@@ -12,26 +12,26 @@ from pathlib import Path
 
 from deploy.configs import Placement, region_of, with_certificate
 from deploy.fleet import Fleet, bridge_name, broker_bundle, provision
-from gridpact.address import Broker
 from gridpact.arrays import Floats
-from gridpact.devices.bench import Moment
 from gridpact.errors import CheckFailed, InputError
 from gridpact.files import new_folder
+from gridpact.mqtt.address import Broker
+from gridpact.mqtt.link import Link, tls_context
 from gridpact.node import config
-from gridpact.node.mqtt import Link, tls_context
+from gridpact.node.bench_link import Moment
 from gridpact.site import PCC
 from gridpact.units import DAY_S
 from pcc_node.config import Dashboard
 from testbed.bench import Bench
 from testbed.brokers import Kind, choose_broker, start_broker
-from testbed.chaos import Chaos, Victim, random_blows
+from testbed.chaos import Chaos, FaultTarget, random_faults
 from testbed.processes import Child, Children, cores, free_ports, is_listening, python_module
 from testbed.promises import broken_promises_of_run
+from testbed.relays import Relay
 from testbed.results import RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
 from testbed.simulate import simulated_totals
-from testbed.wires import Wire
-from testbed.world import Twins
+from testbed.world import SideBySide
 
 _MOST_SINGLE_PROCESSES = 32
 _START_S = 120
@@ -54,11 +54,11 @@ class _Run:
     def __init__(self, scenario: Scenario, out: Path, options: Options, watcher: Watcher) -> None:
         self._scenario, self._out, self._options, self._watcher = scenario, out, options, watcher
         self._fleet = Fleet(out / "fleet", scenario.site)
-        self._bench, self._twins = Bench(self._is_joined), Twins(scenario)
-        self._bridges: dict[str, Wire] = {}  # by region
+        self._bench, self._worlds = Bench(self._is_joined), SideBySide(scenario)
+        self._bridges: dict[str, Relay] = {}  # by region
         self._children = Children(out / "logs")
         self._hosts: dict[str, Child] = {}  # each node's process
-        self._chaos, self._victims, self._stack = Chaos(), list[Victim](), ExitStack()
+        self._chaos, self._fault_targets, self._stack = Chaos(), list[FaultTarget](), ExitStack()
 
     async def run(self) -> None:
         kind = None if self._options.external else choose_broker(self._options.broker)
@@ -87,7 +87,7 @@ class _Run:
         # The ports are held until the relays have taken theirs, so that none is given out twice.
         with free_ports(2 + len(regions)) as (port, dashboard_port, *region_ports):
             ports = dict(zip(regions, region_ports, strict=True))
-            detours = await self._lay_wires(port, ports)
+            detours = await self._start_relays(port, ports)
 
         own = with_certificate(f"mqtts://127.0.0.1:{port}")
         placement = Placement(
@@ -107,7 +107,7 @@ class _Run:
             arguments = [part for node in nodes for part in ("--config", self._fleet.config(node))]
             child = self._children.start(name, python_module(self._fleet.program(nodes[0]), *arguments))
             self._hosts |= dict.fromkeys(nodes, child)
-            self._victims.append(Victim.process(child, nodes))
+            self._fault_targets.append(FaultTarget.process(child, nodes))
         self._watcher.note(f"Nodes: {len(self._hosts)} in {len(self._processes())} processes")
         await self._wait(lambda: all(map(self._bench.is_online, self._hosts)), "not every node reached the broker")
         self._watcher.dashboard_up(f"http://127.0.0.1:{placement.dashboard.port}")
@@ -115,8 +115,8 @@ class _Run:
     async def _start_brokers(self, kind: Kind | None, placement: Placement) -> None:
         fleet, hub = self._fleet, placement.broker
         if kind:
-            self._victims.append(
-                Victim.process(start_broker(self._children, kind, fleet.broker, hub.port), fleet.nodes)
+            self._fault_targets.append(
+                FaultTarget.process(start_broker(self._children, kind, fleet.broker, hub.port), fleet.nodes)
             )
             await self._wait(lambda: is_listening(hub.port), "the broker did not start")
         described = {"mosquitto": "Mosquitto with mutual TLS", "embedded": "the embedded broker", None: "your broker"}
@@ -124,18 +124,18 @@ class _Run:
 
         for region, broker in placement.regions.items():
             child = start_broker(self._children, "mosquitto", broker_bundle(fleet.folder, region), broker.port, region)
-            self._victims.append(Victim.process(child, self._behind(region)))
+            self._fault_targets.append(FaultTarget.process(child, self._behind(region)))
         if placement.regions:
             self._watcher.note(f"Regions: {len(placement.regions)}, each on a Mosquitto that is bridged to that one")
 
-    async def _lay_wires(self, hub_port: int, region_ports: dict[str, int]) -> dict[str, int]:
+    async def _start_relays(self, hub_port: int, region_ports: dict[str, int]) -> dict[str, int]:
         """Lead each bridge, and under chaos each node too, through a relay. Return the ports of the relays."""
         near_ports = {}
 
-        async def lay(client: str, far_port: int, nodes: list[str]) -> Wire:
-            near_ports[client] = await (wire := Wire(self._chaos.on_traffic)).lay(far_port)
+        async def lay(client: str, far_port: int, nodes: list[str]) -> Relay:
+            near_ports[client] = await (wire := Relay(self._chaos.on_traffic)).lay(far_port)
             self._stack.callback(wire.remove)
-            self._victims.append(Victim.connection(client, wire, nodes))
+            self._fault_targets.append(FaultTarget.connection(client, wire, nodes))
             return wire
 
         for region in region_ports:
@@ -173,8 +173,8 @@ class _Run:
 
     async def _play_with_chaos(self, info: RunInfo) -> None:
         scenario, seed = self._scenario, self._options.chaos_seed or 0
-        self._chaos.plan = random_blows(seed, scenario, self._victims)
-        faults = [blow.fault for blow in self._chaos.plan]
+        self._chaos.plan = random_faults(seed, scenario, self._fault_targets)
+        faults = [fault.fault for fault in self._chaos.plan]
         await self._play()
         update = {"chaos_seed": seed, "faults": faults, "calm": simulated_totals(scenario)}
         write_info(self._out, info.model_copy(update=update))
@@ -199,7 +199,7 @@ class _Run:
             # A slot is shown one tick after its end, when its meters have been settled.
             if finished:
                 self._watcher.slot_done(finished)
-            if finished := self._twins.advance(now, power_w, self._bench.commands):
+            if finished := self._worlds.advance(now, power_w, self._bench.commands):
                 append_physics(self._out, finished)
             self._check_children(survivable=True)
 
@@ -213,7 +213,7 @@ class _Run:
         return not any(map(self._bench.is_online, self._chaos.affected))
 
     def _moments(self, now: float, power_w: Floats) -> dict[str, Moment]:
-        readings = self._twins.market.sense(power_w, self._bench.commands)
+        readings = self._worlds.market.sense(power_w, self._bench.commands)
         future_w = self._scenario.future_w(now).tolist() if self._scenario.foresight else [[]] * len(readings)
         return {
             name: Moment(time=now, meter=meter, inverter=inverter, future_w=future)
@@ -225,6 +225,6 @@ class _Run:
         for child in self._children.all.values():
             if child.has_died:
                 if not survivable or child.name == PCC or child.is_broker:
-                    raise CheckFailed(child.last_words)
-                self._watcher.note(child.last_words)
+                    raise CheckFailed(child.exit_message)
+                self._watcher.note(child.exit_message)
                 child.kill()

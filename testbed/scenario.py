@@ -11,14 +11,14 @@ from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.grid.controller import find_controller
-from gridpact.home.forecast import STEP_S, STEPS_A_DAY
 from gridpact.inputs.prices import read_price_files
+from gridpact.inputs.profiles import LOAD, PV, Profiles
+from gridpact.planning.forecast import STEP_S, STEPS_A_DAY
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.tariff import PriceFile
 from gridpact.timing import Timing
 from gridpact.units import DAY_S, iso, parse_time
-from testbed.demand import LOAD, PV, Demand
 
 _TICKS_AT_ONCE = 288
 _LONGEST_DAYS = 3660
@@ -28,7 +28,7 @@ _LONGEST_DAYS = 3660
 class Scenario:
     site: Site  # with the timing of simulated time
     folder: Path
-    demand: Demand
+    demand: Profiles
     price_files: Mapping[PriceFile, Series]
     start: int
     end: int
@@ -93,7 +93,7 @@ def load_scenario(
         raise InputError(f"{path}: {error}") from None
 
     problems: list[str] = []
-    demand = Demand(site, path, problems)
+    demand = Profiles(site, path, problems)
     if problems:
         raise InputError(*problems)
     first = demand.default_start() if start is None else _parse_start(start, site)

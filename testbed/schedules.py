@@ -1,15 +1,19 @@
 """Seeded schedules of faults for the simulated network. A seed always gives the same run."""
 
 import random
+from collections.abc import Iterator
 from functools import partial
+from multiprocessing import Pool
 
 from gridpact.errors import PeerError
 from gridpact.market.local import Answer
+from gridpact.mqtt.packet import Packet
 from gridpact.protocol.messages import Consent, Iterate, Message, Offer
 from gridpact.protocol.records import Settled
-from gridpact.protocol.wire import Packet, peek, seal
+from gridpact.protocol.wire import peek, seal
 from gridpact.site import PCC, Site
-from testbed.network import Network
+from testbed.network import SimulatedNetwork
+from testbed.processes import cores
 from testbed.promises import broken_promises
 from testbed.results import Fault
 
@@ -18,6 +22,12 @@ _SLOT_S, _LEAD_S, _TICK_S = 60, 40, 20
 _FAULTY_SLOTS, _CALM_SLOTS = 3, 1
 _NETWORK = "the network"
 _KINDS = ("loss", "delay", "duplication", "partition", "crash", "crash after a write", "clock jump", "lying")
+
+
+def run_schedules(seeds: range) -> Iterator[tuple[int, list[str]]]:
+    """Run them on all cores, and yield each seed with the promises that it breaks."""
+    with Pool(min(cores(), len(seeds))) as pool:
+        yield from zip(seeds, pool.imap(run_schedule, seeds, chunksize=4), strict=True)
 
 
 def run_schedule(seed: int) -> list[str]:
@@ -38,7 +48,7 @@ class Schedule:
             level = weather[name][int(time // (2 * _TICK_S)) % 7]
             return [3000, 500, 20_000 * level] if site.customer[name].is_der else [15_000 * level, 2000, 0]
 
-        self.network = Network(site, powers, _START - _SLOT_S - _LEAD_S)
+        self.network = SimulatedNetwork(site, powers, _START - _SLOT_S - _LEAD_S)
         self.network.route = self._route
         self.network.job_s = lambda: chance.uniform(0.001, 0.1)
         self.faults = [self._random_fault() for _ in range(chance.randint(1, 5))]

@@ -6,38 +6,39 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from gridpact.arrays import Floats
+from gridpact.devices.readings import Command
 from gridpact.files import new_folder
 from gridpact.grid.controller import DayAhead, Homes, checked_dispatch, find_controller
-from gridpact.home.forecast import Foresight
-from gridpact.home.household import Household, Position
-from gridpact.home.sample import Command, Sample
-from gridpact.home.span import Span
+from gridpact.grid.span import Span
+from gridpact.ledger.store import open_store
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_centrally, runnable
-from gridpact.market.contracts import Contract
+from gridpact.market.contracts import Contract, by_party
 from gridpact.market.settlement import Energy, Statement, write_bills
-from gridpact.node.store import open_store
-from gridpact.protocol.cycle import by_party, committed
-from gridpact.protocol.follower import surround_aim
+from gridpact.member.household import Household, Position
+from gridpact.member.offers import position, write_offer
+from gridpact.member.sample import Sample
+from gridpact.member.setpoints import surround_aim
+from gridpact.planning.forecast import Foresight
+from gridpact.planning.target import day_ahead, slot_target
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.messages import SignedContract
-from gridpact.protocol.planning import day_ahead, plan_slot
 from gridpact.protocol.records import Abandoned, Configured, Entry, Settled
 from gridpact.protocol.signing import Identity
-from gridpact.protocol.trading import position, write_offer
 from gridpact.site import PCC
-from testbed.results import Calm, RunInfo, Watcher, append_physics, write_info
+from pcc_node.cycle.steps import committed
+from testbed.results import FaultFreeTotals, RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
-from testbed.world import Twins
+from testbed.world import SideBySide
 
 
 def simulate(scenario: Scenario, out: Path, watcher: Watcher) -> None:
     """Write a run folder whose ledger holds contracts and bills, but no messages and no signatures."""
     new_folder(out)
     write_info(out, RunInfo(broker="none", foresight=scenario.foresight))
-    site, twins, finished = scenario.site, Twins(scenario), None
+    site, worlds, finished = scenario.site, SideBySide(scenario), None
     identity = Identity(site.id, PCC, Ed25519PrivateKey.generate())
-    community = _Community(scenario, twins)
+    community = _Community(scenario, worlds)
 
     with open_store(out / "ledger.sqlite", identity) as store:
         entries: list[Entry] = [Configured(slot=scenario.start, site=site, keys={PCC: identity.key}, is_simulated=True)]
@@ -47,28 +48,28 @@ def simulate(scenario: Scenario, out: Path, watcher: Watcher) -> None:
                 store.apply(Effects(entries))
                 entries = []
                 watcher.slot_done(finished)
-            if finished := twins.advance(now, power_w, commands):
+            if finished := worlds.advance(now, power_w, commands):
                 append_physics(out, finished)
 
 
 def simulated_cases(scenario: Scenario) -> list[Case]:
     """Return each slot's case, as the homes' offers make it under the site's own terms."""
-    twins, cases = Twins(scenario), list[Case]()
-    community = _Community(scenario, twins, cases.append)
+    worlds, cases = SideBySide(scenario), list[Case]()
+    community = _Community(scenario, worlds, cases.append)
     for now, power_w in scenario.ticks():
-        twins.advance(now, power_w, community.tick(now, power_w, []))
+        worlds.advance(now, power_w, community.tick(now, power_w, []))
     return cases
 
 
-def simulated_totals(scenario: Scenario) -> Calm:
-    twins, total = Twins(scenario), Statement()
-    community = _Community(scenario, twins)
+def simulated_totals(scenario: Scenario) -> FaultFreeTotals:
+    worlds, total = SideBySide(scenario), Statement()
+    community = _Community(scenario, worlds)
     for now, power_w in scenario.ticks():
         entries: list[Entry] = []
-        twins.advance(now, power_w, community.tick(now, power_w, entries))
+        worlds.advance(now, power_w, community.tick(now, power_w, entries))
         for bill in (bill for entry in entries if isinstance(entry, Settled) for bill in entry.bills):
             total.add(bill)
-    return Calm(traded_wh=total.sold_wh, saving=total.saving)
+    return FaultFreeTotals(traded_wh=total.sold_wh, saving=total.saving)
 
 
 class _Agreed:
@@ -82,9 +83,11 @@ class _Agreed:
 
 
 class _Community:
-    def __init__(self, scenario: Scenario, twins: Twins, on_case: Callable[[Case], None] = lambda _: None) -> None:
+    def __init__(
+        self, scenario: Scenario, worlds: SideBySide, on_case: Callable[[Case], None] = lambda _: None
+    ) -> None:
         self._on_case = on_case
-        self._scenario, self._site, self._world = scenario, scenario.site, twins.market
+        self._scenario, self._site, self._world = scenario, scenario.site, worlds.market
         self._controller = find_controller(self._site.control.controller)()
         self._oracles = {name: Foresight() for name in self._site.customer if scenario.foresight}
         self._households = {
@@ -115,14 +118,14 @@ class _Community:
         site, slot_s = self._site, self._site.timing.slot_s
         far = site.control.wants_day_ahead
         offers = {
-            name: write_offer(slot, slot_s, household.home, prospect, prices)
+            name: write_offer(slot, slot_s, household.home, forecast, prices)
             for name, prices in site.prices(slot, self._scenario.price_files).items()
-            if (prospect := (household := self._households[name]).prospect(now, slot, slot_s, day_ahead=far))
+            if (forecast := (household := self._households[name]).forecast(now, slot, slot_s, day_ahead=far))
         }
         if not offers:
             return Abandoned(slot=slot, reason="nobody could take part: no price for this slot")
 
-        plan = plan_slot(site, self._controller, offers)
+        plan = slot_target(site, self._controller, offers)
         case, notes = runnable(plan.case)
         self._on_case(case)
         cleared = clear_centrally(case)

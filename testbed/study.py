@@ -2,18 +2,21 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
-from gridpact.api import clear
+from gridpact.api import clear, load_case
+from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.grid.cbsc import SurroundControl
-from gridpact.home.household import Prospect
-from gridpact.home.span import Span
+from gridpact.grid.span import Span
 from gridpact.market.book import Book
 from gridpact.market.case import Case, Method
-from gridpact.protocol.planning import plan_slot
-from gridpact.protocol.trading import write_offer
+from gridpact.member.household import SlotForecast
+from gridpact.member.offers import write_offer
+from gridpact.planning.target import slot_target
 from gridpact.site import Site
-from testbed.scenario import example
+from testbed.scenario import example, load_scenario
+from testbed.simulate import simulated_cases
 
 # The surplus of G1 and G2, in kWh.
 SCENARIOS = {"tight": (50, 100), "unbalanced": (60, 90), "loose": (100, 100)}
@@ -45,13 +48,29 @@ def paper_case(scenario: str, alpha: float) -> Case:
     offers = {}
     for name, net_kw in {"G1": g1_kw, "G2": g2_kw, "L1": -100, "L2": -100}.items():
         home = site.customer[name].home.replace(price_cap=round(50 * (1 + alpha), 6))
-        prospect = Prospect(Span(1000 * net_kw, 1000 * net_kw, 1000 * net_kw), [])
-        offers[name] = write_offer(0, site.timing.slot_s, home, prospect, site.prices(0, {})[name])
-    return plan_slot(site, SurroundControl(), offers).case.replace(alpha=alpha)
+        forecast = SlotForecast(Span(1000 * net_kw, 1000 * net_kw, 1000 * net_kw), [])
+        offers[name] = write_offer(0, site.timing.slot_s, home, forecast, site.prices(0, {})[name])
+    return slot_target(site, SurroundControl(), offers).case.replace(alpha=alpha)
 
 
 def study(method: Method) -> dict[str, list[Point]]:
     return {name: [measure([paper_case(name, alpha)], method) for alpha in PAPER_ALPHAS] for name in SCENARIOS}
+
+
+def least_distance_kwh(scenario: str) -> float:
+    """How close to the target the offers allow, which a weight on distance that dwarfs all others shows."""
+    case = reweighted(paper_case(scenario, alpha=0.2), alpha=0.2, seller_share=0.5, grid_factor=1000)
+    return measure([case]).distance_kwh
+
+
+def cases_of(source: Path, slots: int, start: str | None) -> tuple[str, str, list[Case]]:
+    """Return the title, the currency and the cases of a site file or a case file."""
+    if source.suffix.lower() != ".toml":
+        return source.name, "currency", [load_case(source)]
+    scenario = load_scenario(source, slots=slots, start=start, tick_minutes=15)
+    if not (cases := simulated_cases(scenario)):
+        raise InputError(f"{source}: no slot in this period has a price; choose another --start")
+    return scenario.site.name or scenario.site.id, scenario.site.currency, cases
 
 
 def measure(cases: Sequence[Case], method: Method = "central") -> Point:

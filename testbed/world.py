@@ -5,9 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from gridpact.arrays import Floats
+from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.errors import InputError, SolverError
 from gridpact.grid.power_flow import power_flow
-from gridpact.home.sample import Command, InverterReading, MeterReading
 from gridpact.site import Customer, Site
 from gridpact.units import HOUR_S, iso
 from testbed.results import GridState, SlotPhysics
@@ -83,7 +83,7 @@ class World:
         self.state = self.state.then(tick)
 
 
-class Twins:
+class SideBySide:
     """The site under the market, and beside it the same site under plain self-consumption."""
 
     def __init__(self, scenario: Scenario) -> None:

@@ -1,5 +1,6 @@
 import asyncio
 import inspect
+import itertools
 import json
 import os
 import sys
@@ -7,6 +8,8 @@ from types import SimpleNamespace
 
 import pytest
 from hypothesis import HealthCheck, settings
+
+from helpers import gridpact, gridpact_json
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -19,7 +22,7 @@ settings.load_profile("seeded")
 @pytest.fixture
 def run(monkeypatch, capsys):
     """Runs the `gridpact` command in this process."""
-    from console.main import main
+    from gridpact_cli.main import main
 
     def run(*arguments, expect=0):
         monkeypatch.setattr(sys, "argv", ["gridpact", *map(str, arguments)])
@@ -52,3 +55,19 @@ def pytest_pyfunc_call(pyfuncitem):
     arguments = {name: pyfuncitem.funcargs[name] for name in inspect.signature(pyfuncitem.obj).parameters}
     asyncio.run(pyfuncitem.obj(**arguments))
     return True
+
+
+@pytest.fixture
+def testbed(tmp_path):
+    """Runs `gridpact testbed`, checks that it replays, and returns its folder and its output."""
+    numbers = itertools.count()
+
+    def run(*arguments):
+        folder = tmp_path / f"run-{next(numbers)}"
+        output = gridpact("testbed", *arguments, "--out", folder).stdout
+        stores = [part for store in folder.glob("fleet/nodes/*/store.sqlite") for part in ("--store", store)]
+        replayed = gridpact_json("replay", folder, *stores)
+        assert replayed["slots"] > 0 and replayed["notices"] > 0 and replayed["mismatches"] == 0
+        return folder, output
+
+    return run

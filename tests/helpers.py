@@ -14,11 +14,12 @@ import tomli_w
 
 from broker.mosquitto import find_mosquitto
 from gridpact import Buyer, Case, Pair, Seller
-from gridpact.node.store import open_store
+from gridpact.ledger.store import open_store
 from gridpact.protocol.machine import Effects
+from gridpact.protocol.records import Settled
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC, Site
-from testbed.network import Network
+from testbed.network import SimulatedNetwork
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -36,7 +37,7 @@ def needs(*programs):
 
 
 def command(*arguments):
-    return [sys.executable, "-m", "console", *map(str, arguments)]
+    return [sys.executable, "-m", "gridpact_cli", *map(str, arguments)]
 
 
 def gridpact(*arguments, expect=0, **options):
@@ -93,7 +94,7 @@ def network(start=NOON - 600, powers=None, **changes):
         customer = site.customer[name]
         return [1000 * (power or 0) for power in (customer.load_kw, customer.load_kvar, customer.pv_kw)]
 
-    return Network(site, powers or constant, start)
+    return SimulatedNetwork(site, powers or constant, start)
 
 
 def traded(hours, **changes):
@@ -176,3 +177,7 @@ def energies_wh(contracts):
 def largest_gap_wh(first, second):
     first, second = energies_wh(first), energies_wh(second)
     return max((abs(first.get(pair, 0) - second.get(pair, 0)) for pair in first | second), default=0)
+
+
+def bills(net, name):
+    return [bill for entry in entries(net, Settled) for bill in entry.bills if bill.customer == name]

@@ -1,1 +1,1 @@
-"""Clocks, meters and inverters: the interfaces, the testbed's stand-ins and the drivers of real ones."""
+"""How devices are described and read: their interfaces, their settings, and the drivers of meters."""

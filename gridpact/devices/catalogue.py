@@ -1,38 +1,28 @@
-"""From a device's settings to its driver. Each protocol's library is an extra, loaded only where it is used."""
+"""From a meter's settings to its driver. Each protocol's library is an extra, loaded only where it is used."""
 
 import tomllib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from importlib.resources import files
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
 from gridpact.devices import settings as kinds
-from gridpact.devices.driver import Warn
-from gridpact.devices.interfaces import Inverter
-from gridpact.devices.meter import MeterDriver, Surroundings
-from gridpact.devices.on_mqtt import MqttInverterDriver, MqttMeterDriver
+from gridpact.devices.meter import MeterContext, MeterDriver
+from gridpact.devices.on_mqtt import MqttMeterDriver
 from gridpact.devices.stream import StreamMeter
 from gridpact.errors import InputError
-from gridpact.home.household import Home
 
 if TYPE_CHECKING:
     from gridpact.devices.modbus import Bus
 
 
-class InverterDriver(Inverter, Protocol):
-    @property
-    def trouble(self) -> str: ...
-
-    async def run(self) -> None: ...
-
-
-class Catalogue:
+class MeterCatalogue:
     def __init__(self, devices: kinds.Devices, config: Path, stack: ExitStack) -> None:
         self._devices, self._config, self._stack = devices, config, stack
         self._buses: dict[str, Bus] = {}
 
-    def meter(self, around: Surroundings) -> MeterDriver | None:
+    def meter(self, around: MeterContext) -> MeterDriver | None:
         meter, broker = self._devices.meter, self._devices.home_broker
         with self._extras():
             match meter:
@@ -55,18 +45,6 @@ class Catalogue:
                     return TableMeter(meter, around, self._bus(meter), table)
                 case kinds.MqttMeter() if broker:
                     return MqttMeterDriver(_with_preset(meter), around, broker, self._config.parent)
-        return None
-
-    def inverter(self, home: Home, warn: Warn, *, may_curtail: bool = False) -> InverterDriver | None:
-        inverter, broker = self._devices.inverter, self._devices.home_broker
-        with self._extras():
-            match inverter:
-                case kinds.SunSpecInverter():
-                    from gridpact.devices.sunspec_inverter import SunSpecInverterDriver
-
-                    return SunSpecInverterDriver(inverter, home, self._bus(inverter), warn, may_curtail=may_curtail)
-                case kinds.MqttInverter() if broker:
-                    return MqttInverterDriver(inverter, home, broker, self._config.parent, warn)
         return None
 
     def _bus(self, line: kinds.ModbusLine) -> "Bus":

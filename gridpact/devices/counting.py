@@ -4,8 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import TypeGuard
 
+from gridpact.devices.readings import MeterReading
 from gridpact.devices.settings import Scaling
-from gridpact.home.sample import MeterReading
 from gridpact.units import HOUR_S
 
 # A register may run this far ahead of twice what the power explains. Beyond that it must stay there a while.

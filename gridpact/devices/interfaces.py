@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from gridpact.home.sample import Command, InverterReading, MeterReading
+from gridpact.devices.readings import Command, InverterReading, MeterReading
 
 
 class Meter(Protocol):
@@ -24,3 +24,12 @@ class Clock(Protocol):
 
     def report(self, *, is_busy: bool, is_online: bool) -> None:
         """Hear how the node is doing. Simulated time stands still while it is busy."""
+
+
+class InverterDriver(Inverter, Protocol):
+    """The inverter of a real home, which runs as a task of its own."""
+
+    @property
+    def trouble(self) -> str: ...
+
+    async def run(self) -> None: ...

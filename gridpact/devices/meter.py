@@ -5,19 +5,19 @@ from dataclasses import dataclass
 
 from gridpact.devices.counting import Counter, Values
 from gridpact.devices.driver import Driver, Fresh, Warn
+from gridpact.devices.readings import MeterReading
 from gridpact.devices.settings import Scaling
-from gridpact.home.sample import MeterReading
 
 
 @dataclass(frozen=True)
-class Surroundings:
+class MeterContext:
     warn: Warn
     connection_w: float
     start_wh: tuple[float, float] = (0, 0)  # where registers that the node adds up itself go on from
 
 
 class MeterDriver(Driver):
-    def __init__(self, address: str, scaling: Scaling, around: Surroundings) -> None:
+    def __init__(self, address: str, scaling: Scaling, around: MeterContext) -> None:
         super().__init__(address, around.warn)
         self._scaling, self._around = scaling, around
         self._stale_s = scaling.stale_seconds or 30

@@ -12,7 +12,7 @@ from pymodbus.pdu import ModbusPDU
 
 from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.meter import MeterDriver, Surroundings
+from gridpact.devices.meter import MeterContext, MeterDriver
 from gridpact.devices.settings import ModbusLine, ModbusMeter, Register, RegisterTable, tcp_address
 
 _MOST_REGISTERS = 125
@@ -95,7 +95,7 @@ class Bus:
 
 
 class TableMeter(MeterDriver):
-    def __init__(self, settings: ModbusMeter, around: Surroundings, bus: Bus, table: RegisterTable) -> None:
+    def __init__(self, settings: ModbusMeter, around: MeterContext, bus: Bus, table: RegisterTable) -> None:
         super().__init__(settings.address, settings, around)
         self._settings, self._bus, self._table = settings, bus, table
         self._counter = self._new_counter(table.import_wh is not None, table.export_wh is not None)

@@ -1,20 +1,17 @@
-"""Meters and inverters whose values are on a home's own broker."""
+"""Values on a home's own broker, and meters that are read from them."""
 
 import json
 import math
 from collections.abc import Callable, Mapping
 from pathlib import Path
 
-from gridpact.address import Broker
 from gridpact.devices.counting import Values
-from gridpact.devices.driver import Driver, Fresh, Warn
-from gridpact.devices.meter import MeterDriver, Surroundings
-from gridpact.devices.settings import MqttInverter, MqttMeter, Source
-from gridpact.devices.steering import Steering
-from gridpact.home.household import Home
-from gridpact.home.sample import Command, InverterReading
-from gridpact.node.mqtt import Link, tls_context
-from gridpact.protocol.wire import Packet
+from gridpact.devices.driver import Fresh, Warn
+from gridpact.devices.meter import MeterContext, MeterDriver
+from gridpact.devices.settings import MqttMeter, Source
+from gridpact.mqtt.address import Broker
+from gridpact.mqtt.link import Link, tls_context
+from gridpact.mqtt.packet import Packet
 
 _LONGEST_PAYLOAD = 65_536
 # A device that publishes only on change may be quiet this long, as long as its status says that it is online.
@@ -76,7 +73,7 @@ class Feed:
 
 
 class MqttMeterDriver(MeterDriver):
-    def __init__(self, settings: MqttMeter, around: Surroundings, broker: Broker, folder: Path) -> None:
+    def __init__(self, settings: MqttMeter, around: MeterContext, broker: Broker, folder: Path) -> None:
         super().__init__("MQTT meter", settings, around)
         sources = {"power_w": settings.power_w, "import_wh": settings.import_wh, "export_wh": settings.export_wh}
         self._feed = Feed(sources, settings.status_topic, settings.stale_seconds or 120, self.complain)
@@ -92,53 +89,3 @@ class MqttMeterDriver(MeterDriver):
     def _on_packet(self, packet: Packet) -> None:
         self.read()  # counts the power so far, or drops it if it went stale
         self._take(Values(**{name: self._feed.get(name) for name in self._feed.take(packet)}))
-
-
-class MqttInverterDriver(Driver):
-    def __init__(self, settings: MqttInverter, home: Home, broker: Broker, folder: Path, warn: Warn) -> None:
-        super().__init__("MQTT inverter", warn)
-        self._settings, self._battery = settings, home.battery
-        self._steering = Steering(settings.revert_seconds)
-        sources = {"pv_w": settings.pv_w, "battery_w": settings.battery_w, "percent": settings.charge_percent}
-        self._feed = Feed(sources, settings.status_topic, settings.stale_seconds, self.complain)
-        self._link = self._feed.link(broker, folder, self._on_packet, self._setpoint(None))
-
-    def read(self) -> InverterReading | None:
-        pv_w, battery_w, percent = map(self._feed.get, ("pv_w", "battery_w", "percent"))
-        if pv_w is None and battery_w is None:
-            return None
-        stored_wh = None
-        if self._battery and percent is not None and battery_w is not None:
-            stored_wh = self._battery.capacity_wh * min(max(percent, 0), 100) / 100
-        return self._steering.with_shedding(InverterReading(max(pv_w or 0, 0), 0, battery_w or 0, stored_wh))
-
-    def command(self, command: Command | None) -> None:
-        self._steering.command(command)
-        if not self._link.is_online:
-            self._steering.forget_sent()
-        elif self._steering.is_due and (packet := self._setpoint(command)):
-            self._link.publish(packet)
-            self._steering.note_sent(command)
-
-    async def _session(self) -> None:
-        await self._link.run()
-
-    def _on_packet(self, packet: Packet) -> None:
-        self._feed.take(packet)
-
-    def _setpoint(self, command: Command | None) -> Packet | None:
-        """It is never retained, so that nobody acts on one from a node that is gone."""
-        settings = self._settings
-        if not (settings.control and settings.setpoint_topic):
-            return None
-        setpoint: dict[str, float | None] = {"version": 1, "active": command is not None}
-        if command:
-            reading = self.read()
-            setpoint |= {
-                # A battery that cannot be read is left to itself.
-                "battery_w": round(command.battery_w) if reading and reading.stored_wh is not None else None,
-                "pv_limit_w": command.pv_limit_w and round(command.pv_limit_w),
-                "reactive_var": round(command.reactive_var),
-                "valid_seconds": settings.revert_seconds,
-            }
-        return Packet(settings.setpoint_topic, json.dumps(setpoint).encode())

@@ -5,8 +5,8 @@ from urllib.parse import urlsplit
 
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
-from gridpact.address import Broker
 from gridpact.errors import InputError
+from gridpact.mqtt.address import Broker
 from gridpact.schema import Count, Model, Number, Positive
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.meter import MeterDriver, Surroundings
+from gridpact.devices.meter import MeterContext, MeterDriver
 from gridpact.devices.settings import P1Meter, SmlMeter, tcp_address
 
 
@@ -18,7 +18,7 @@ class Decoder(Protocol):
 
 
 class StreamMeter(MeterDriver):
-    def __init__(self, settings: P1Meter | SmlMeter, around: Surroundings, decoder: Callable[[], Decoder]) -> None:
+    def __init__(self, settings: P1Meter | SmlMeter, around: MeterContext, decoder: Callable[[], Decoder]) -> None:
         super().__init__(settings.address, settings, around)
         self._settings, self._decoder = settings, decoder
 

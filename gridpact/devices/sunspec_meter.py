@@ -4,7 +4,7 @@ import asyncio
 
 from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.meter import MeterDriver, Surroundings
+from gridpact.devices.meter import MeterContext, MeterDriver
 from gridpact.devices.modbus import Bus
 from gridpact.devices.settings import SunSpecMeter
 from gridpact.devices.sunspec import Device
@@ -13,7 +13,7 @@ _METERS = *range(201, 205), *range(211, 215)
 
 
 class SunSpecMeterDriver(MeterDriver):
-    def __init__(self, settings: SunSpecMeter, around: Surroundings, bus: Bus) -> None:
+    def __init__(self, settings: SunSpecMeter, around: MeterContext, bus: Bus) -> None:
         super().__init__(settings.address, settings, around)
         self._settings, self._bus = settings, bus
 

@@ -10,8 +10,8 @@ import numpy as np
 
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
+from gridpact.grid.span import Span
 from gridpact.grid.tree import Grid
-from gridpact.home.span import Span
 
 
 @dataclass(frozen=True)

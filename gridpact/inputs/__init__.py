@@ -1,1 +1,1 @@
-"""Reading sites, profiles and prices from the files that people have."""
+"""Users' files: meter exports, price files, grid models, and starting and checking a site."""

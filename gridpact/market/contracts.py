@@ -1,5 +1,6 @@
 """A contract, in whole Wh and millionths."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 from gridpact.units import MICRO, WH_PER_KWH
@@ -31,3 +32,11 @@ class Contract:
     @property
     def discount(self) -> float:
         return self.discount_micro / MICRO
+
+
+def by_party(contracts: Iterable[Contract]) -> dict[str, list[Contract]]:
+    own: dict[str, list[Contract]] = {}
+    for contract in contracts:
+        for name in contract.seller, contract.buyer:
+            own.setdefault(name, []).append(contract)
+    return own

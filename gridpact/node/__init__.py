@@ -1,1 +1,1 @@
-"""Everything between a state machine and the world: configuration, storage, MQTT and the event loop."""
+"""What runs any state machine: its configuration, clock, log and event loop."""

@@ -7,16 +7,11 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from pydantic import AfterValidator, Field
 
-from gridpact.address import Broker
-from gridpact.devices.settings import Devices
 from gridpact.errors import InputError
 from gridpact.files import read_bytes
-from gridpact.home.household import Home
-from gridpact.market.settlement import Prices
+from gridpact.mqtt.address import Broker
 from gridpact.protocol.signing import Identity, public_key
-from gridpact.schema import Count, Id, Model, Zone
-from gridpact.tariff import Schedule, rate_micro
-from gridpact.timing import Timing
+from gridpact.schema import Count, Id, Model
 
 
 def _is_key(text: str) -> str:
@@ -50,32 +45,6 @@ class NodeConfig(Model):
     def identity(self, folder: Path) -> Identity:
         key = read_private_key(folder / self.signing_key, Ed25519PrivateKey)  # type: ignore[type-abstract]
         return Identity(self.site, self.id, key)
-
-
-class OwnTariff(Model):
-    """A price that is left out, as a dynamic one is, is taken from the PCC's signed announcement."""
-
-    retail_price: Schedule | None = None
-    feed_in_price: Schedule | None = None
-
-
-class CustomerConfig(Devices, NodeConfig):
-    pcc_key: Key
-    timezone: Zone = "UTC"
-    currency: str = "EUR"
-    curtail: bool = False
-    timing: Timing = Timing()
-    tariff: OwnTariff = OwnTariff()
-    home: Home = Home()
-
-    def own_prices(self, slot: int, announced: Prices) -> Prices:
-        def own(rate: Schedule | None, otherwise: int) -> int:
-            return otherwise if rate is None else rate_micro(rate, slot, self.timing.slot_s, self.timezone)
-
-        return Prices(
-            own(self.tariff.retail_price, announced.retail_micro),
-            own(self.tariff.feed_in_price, announced.feed_in_micro),
-        )
 
 
 K = TypeVar("K")

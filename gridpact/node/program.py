@@ -8,13 +8,13 @@ from collections.abc import Callable
 from contextlib import ExitStack
 from pathlib import Path
 
-from gridpact.devices.bench import BenchLink
-from gridpact.devices.wall_clock import WallClock
 from gridpact.errors import InputError
+from gridpact.mqtt.link import ignore_lost_connections
+from gridpact.node.bench_link import BenchLink
 from gridpact.node.config import NodeConfig
-from gridpact.node.mqtt import ignore_lost_connections
 from gridpact.node.runner import Parts, Runner
 from gridpact.node.service import feed_watchdog
+from gridpact.node.wall_clock import WallClock
 from gridpact.timing import Timing
 
 Assemble = Callable[[Path, ExitStack], Parts]

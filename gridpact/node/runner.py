@@ -12,13 +12,14 @@ from typing import Any
 
 from gridpact.devices.interfaces import Clock, Inverter, Meter
 from gridpact.errors import InputError
+from gridpact.ledger.store import Store
+from gridpact.mqtt.link import Link, tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.node.log import Log
-from gridpact.node.mqtt import Link, tls_context
-from gridpact.node.store import Store
 from gridpact.protocol.machine import Effects, Event, Job, Machine, Now, Tick
 from gridpact.protocol.records import State
+from gridpact.tasks import cancel_all
 from gridpact.units import DAY_S
 
 
@@ -157,11 +158,3 @@ class Runner:
 
     def _report(self) -> None:
         self._parts.clock.report(is_busy=bool(self.machine and self.machine.is_busy), is_online=self.link.is_online)
-
-
-async def cancel_all(tasks: Sequence[asyncio.Future[Any]]) -> None:
-    """Cancel until it takes, because a single cancellation can be lost. The wait lets drivers release devices."""
-    while pending := [task for task in tasks if not task.done()]:
-        for task in pending:
-            task.cancel()
-        await asyncio.wait(pending, timeout=4)

@@ -1,1 +1,1 @@
-"""The nodes as state machines: an event and a time go in, records and messages come out. No I/O."""
+"""What both ends of the wire share: messages, signatures, records and checks. Nothing here does I/O."""

@@ -7,8 +7,9 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
+from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.errors import PeerError
-from gridpact.home.sample import Command, InverterReading, MeterReading
+from gridpact.mqtt.packet import Packet
 from gridpact.protocol import wire
 from gridpact.protocol.messages import Message
 from gridpact.protocol.records import Entry, State, Trace
@@ -55,7 +56,7 @@ class Finished:
 
 
 # None only lets time pass, for the machine's `alarm`.
-Event = Tick | wire.Packet | Finished | None
+Event = Tick | Packet | Finished | None
 
 
 @dataclass(slots=True)
@@ -65,7 +66,7 @@ class Effects:
     entries: list[Entry] = field(default_factory=list)
     state: dict[str, State | None] = field(default_factory=dict)
     traces: list[Trace] = field(default_factory=list)
-    packets: list[wire.Packet] = field(default_factory=list)
+    packets: list[Packet] = field(default_factory=list)
     jobs: list[Job] = field(default_factory=list)
     commands: list[Command | None] = field(default_factory=list)  # None returns to self-consumption
     warnings: list[tuple[str, str]] = field(default_factory=list)  # a fixed event name, and its text
@@ -96,15 +97,15 @@ class Context:
     def forget(self, record: State) -> None:
         self.effects.state[record.key] = None
 
-    def send(self, to: str, body: Message) -> wire.Packet:
+    def send(self, to: str, body: Message) -> Packet:
         return self.post(to, wire.seal(self.identity, to, body))
 
-    def post(self, to: str, packet: wire.Packet) -> wire.Packet:
+    def post(self, to: str, packet: Packet) -> Packet:
         self.sent[to] += 1
         self.effects.packets.append(packet)
         return packet
 
-    def insist(self, to: str, body: Message, *, while_: Callable[[], bool]) -> None:
+    def send_repeatedly(self, to: str, body: Message, *, while_: Callable[[], bool]) -> None:
         """Send a message, and repeat it at growing intervals."""
         packet = self.send(to, body)
 
@@ -181,7 +182,7 @@ class Machine:
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
         raise NotImplementedError
 
-    def _on_packet(self, packet: wire.Packet) -> None:
+    def _on_packet(self, packet: Packet) -> None:
         sender, identity = wire.sender_of(packet.topic), self.context.identity
         try:
             if sender == identity.name or not (key := self._key_of(sender)):

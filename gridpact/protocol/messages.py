@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from gridpact.home.span import Span
+from gridpact.grid.span import Span
 from gridpact.market.contracts import Contract
 from gridpact.market.local import Answer, Question, Region
 from gridpact.market.settlement import Bill, Energy, Prices

@@ -7,10 +7,10 @@ from gridpact.market.case import Case, Method
 from gridpact.market.clearing import Cleared, Progress, ShadowPrices, negotiate, region_step
 from gridpact.market.local import Answer, Question, Region
 from gridpact.market.parties import RegionQuestion, Round
-from gridpact.protocol.conversation import Answers, Ask, Script
 from gridpact.protocol.messages import Iterate, RegionStep, Reply, Request, Step
+from gridpact.protocol.party import take_step
 from gridpact.protocol.records import RoundTrace
-from gridpact.protocol.trading import take_step
+from gridpact.protocol.requests import Answers, Ask, Script
 from gridpact.units import WH_PER_KWH
 
 

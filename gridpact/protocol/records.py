@@ -165,7 +165,7 @@ class Undelivered(Data):
         return f"{self.kind}/{self.to}/{self.notice.sequence:017}"
 
 
-class Stance(SlotState):
+class TradeState(SlotState):
     """What a customer has said and been told about one slot."""
 
     kind: Literal["stance"] = "stance"
@@ -181,7 +181,7 @@ class InboxState(SoleState):
     shares: dict[str, Share] | None = None
 
 
-class Mark(SoleState):
+class MeterCheckpoint(SoleState):
     """A customer's meter at its last trusted reading. Pairs are import, then export."""
 
     kind: Literal["mark"] = "mark"
@@ -209,9 +209,9 @@ State = (
     | MetersState
     | Unsettled
     | Undelivered
-    | Stance
+    | TradeState
     | InboxState
-    | Mark
+    | MeterCheckpoint
     | Unreported
     | PastDay
 )

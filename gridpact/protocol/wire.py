@@ -4,12 +4,12 @@ A payload is `{"signature":"…","message":{…}}`, byte for byte in that layout
 message's exact bytes, so it is checked before anything is parsed and no canonical form is needed.
 """
 
-from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from pydantic import Field, ValidationError
 
 from gridpact.errors import PeerError
+from gridpact.mqtt.packet import Packet
 from gridpact.protocol.messages import Data, Message
 from gridpact.protocol.signing import Identity, is_signed
 from gridpact.site import PCC
@@ -28,13 +28,6 @@ class Envelope(Data):
     sender: str
     to: str
     body: Annotated[Message, Field(discriminator="kind")]
-
-
-@dataclass(frozen=True, slots=True)
-class Packet:
-    topic: str
-    payload: bytes
-    retain: bool = False  # only ever on a home's own broker
 
 
 def root(site: str) -> str:

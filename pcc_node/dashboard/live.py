@@ -9,7 +9,7 @@ from prometheus_client.registry import Collector
 from pydantic import BaseModel
 
 from gridpact.node.runner import Runner
-from gridpact.protocol.pcc import Pcc
+from pcc_node.machine import Pcc
 
 _LATE_TICK_S = 60
 

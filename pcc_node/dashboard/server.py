@@ -11,9 +11,9 @@ from typing import TypeVar
 from aiohttp import web
 from pydantic_core import to_json
 
-from gridpact.address import is_loopback
 from gridpact.errors import InputError
-from gridpact.ledger import FAR_FUTURE, open_ledger
+from gridpact.ledger.reader import FAR_FUTURE, open_ledger
+from gridpact.mqtt.address import is_loopback
 from gridpact.node.runner import Runner
 from gridpact.protocol.records import Committed
 from pcc_node.config import Dashboard

@@ -9,11 +9,11 @@ from pathlib import Path
 
 import numpy as np
 
-from gridpact.ledger import FAR_FUTURE, Ledger, open_ledger
+from gridpact.ledger.reader import FAR_FUTURE, Ledger, open_ledger
+from gridpact.ledger.statements import LINES, statement_lines
 from gridpact.market.settlement import Bill, Statement
 from gridpact.protocol.records import Abandoned, Committed, RoundTrace, Settled, TickTrace
 from gridpact.site import Site
-from gridpact.statements import LINES, statement_lines
 from gridpact.units import HOUR_S, MICRO, currency
 from pcc_node.dashboard.diagram import Flows, Powers, flows, positions
 

@@ -7,10 +7,10 @@ from typing import get_args
 
 import pytest
 
-from deploy.rollout import Manifest
+from deploy.provisioning import Manifest
 from gridpact.files import read_toml
-from gridpact.node.config import CustomerConfig
-from gridpact.node.store import open_store
+from gridpact.ledger.store import open_store
+from gridpact.member.config import CustomerConfig
 from gridpact.protocol import wire
 from gridpact.protocol.messages import Message
 from gridpact.site import PCC, Site

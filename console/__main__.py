@@ -1,3 +1,0 @@
-from console.main import main
-
-main()

@@ -1,0 +1,204 @@
+"""`gridpact doctor`: what keeps a node from trading, and what to do about it."""
+
+import asyncio
+import json
+import shutil
+import socket
+import ssl
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass
+from datetime import UTC, datetime
+from pathlib import Path
+from typing import Literal
+
+from broker.authority import BACKDATING
+from der_node.catalogue import Catalogue
+from gridpact.devices.meter import MeterContext
+from gridpact.errors import InputError
+from gridpact.files import load_toml
+from gridpact.ledger.store import is_in_use
+from gridpact.member.config import CustomerConfig
+from gridpact.member.health import Health, ask_health
+from gridpact.mqtt.address import Broker
+from gridpact.mqtt.link import ignore_lost_connections, tls_context
+from gridpact.node.certificate import expiry_warning, read_certificate
+from gridpact.node.config import NodeConfig
+from gridpact.schema import parse
+from gridpact.tasks import cancel_all
+from gridpact.units import iso
+from pcc_node.config import CoordinatorConfig, PccConfig
+
+Verdict = tuple[Literal["ok", "warning", "failed"], str]
+
+
+@dataclass(frozen=True)
+class Finding:
+    check: str
+    status: Literal["ok", "warning", "failed"]
+    text: str
+
+
+def examine_installed(patience_s: float) -> list[Finding]:
+    """Each node is examined by its own gridpact, which alone has the packages that it needs."""
+    findings = []
+    # No node's id holds a dot, as the folders of earlier configurations do.
+    for folder in sorted(path for path in Path("/etc/gridpact").glob("*") if "." not in path.name):
+        options = ["--config", str(folder / "node.toml"), "--wait", str(patience_s), "--json"]
+        try:
+            command = [f"/opt/gridpact/{folder.name}/current/bin/gridpact", "doctor", *options]
+            answer = subprocess.run(command, capture_output=True, check=False).stdout
+            findings += [Finding(**each) for each in json.loads(answer)["checks"]]
+        except (OSError, ValueError):
+            findings.append(Finding("software", "failed", f"that of {folder.name} is broken; install it again"))
+    return findings
+
+
+def examine(path: Path, patience_s: float) -> list[Finding]:
+    try:
+        config = _read_config(path)
+    except InputError as error:
+        return [Finding("config", "failed", str(error))]
+
+    findings = [Finding("config", "ok", f"node {config.id} of the site {config.site}")]
+    checks: dict[str, Callable[[NodeConfig, Path], Verdict]] = {
+        "clock": _clock,
+        "certificate": _certificate,
+        "broker": lambda config, folder: _broker(
+            config.broker, folder, f"run gridpact provision with --renew {config.id}"
+        ),
+        "service": _service,
+    }
+    if isinstance(config, CustomerConfig) and (home := config.home_broker):
+        checks["home broker"] = lambda _, folder: _broker(home, folder, "check home_broker")
+    for name, check in checks.items():
+        try:
+            findings.append(Finding(name, *check(config, path.parent)))
+        except InputError as error:
+            findings.append(Finding(name, "failed", str(error)))
+    if isinstance(config, CustomerConfig):
+        findings += asyncio.run(_devices(config, path, patience_s))
+    return findings
+
+
+def _read_config(path: Path) -> NodeConfig:
+    data = load_toml(path)
+    kinds: dict[str, type[NodeConfig]] = {"pcc": PccConfig, "coordinator": CoordinatorConfig}
+    config = parse(kinds.get(str(data.get("role", data.get("id"))), CustomerConfig), data, source=str(path))
+    config.identity(path.parent)
+    if isinstance(config, PccConfig):
+        from pcc_node.site_files import SiteFiles
+
+        SiteFiles(config, path.parent)
+    return config
+
+
+def _clock(config: NodeConfig, folder: Path) -> Verdict:
+    now, advice = iso(time.time()), "let it reach a time server, then run: timedatectl set-ntp true"
+    if config.broker.certificate:
+        issued = read_certificate(folder / config.broker.certificate).not_valid_before_utc + BACKDATING
+        if (issued - datetime.now(UTC)).total_seconds() > 300:
+            return "failed", f"it reads {now}, before this node was provisioned; {advice}"
+
+    answer = ""
+    if shutil.which("timedatectl"):
+        with suppress(subprocess.TimeoutExpired):
+            command = ["timedatectl", "show", "--property=NTPSynchronized", "--value"]
+            answer = subprocess.run(command, capture_output=True, text=True, timeout=10, check=False).stdout.strip()
+    if answer == "yes":
+        return "ok", f"{now}, synchronised"
+    return "warning", f"{now}, but " + (f"not synchronised; {advice}" if answer else "nothing says that it is right")
+
+
+def _certificate(config: NodeConfig, folder: Path) -> Verdict:
+    if not (config.broker.uses_tls and config.broker.certificate):
+        return "warning", "the node has none, so the broker cannot tell who it is"
+    tls_context(config.broker, folder)
+    certificate = read_certificate(folder / config.broker.certificate)
+    if (owner := certificate.subject.rfc4514_string()) != f"CN={config.id}":
+        return "failed", f"it is that of {owner}; install this node's own bundle"
+    if warning := expiry_warning(certificate, config.id):
+        return "warning" if certificate.not_valid_after_utc > datetime.now(UTC) else "failed", warning
+    return "ok", f"valid until {certificate.not_valid_after_utc:%Y-%m-%d}"
+
+
+def _service(config: NodeConfig, folder: Path) -> Verdict:
+    if is_in_use(folder / config.store):
+        return "ok", "the node is running"
+    return "warning", f"the node is not running; see why with: journalctl -u gridpact@{config.id}"
+
+
+def _broker(broker: Broker, folder: Path, if_refused: str) -> Verdict:
+    """It stops short of an MQTT connection, which would take the running node's place."""
+    tls, where = tls_context(broker, folder), f"{broker.host}:{broker.port}"
+    try:
+        line = socket.create_connection((broker.host, broker.port), timeout=5)
+    except socket.gaierror:
+        return "failed", f"the name {broker.host} is unknown; check the network, or give the broker's address"
+    except OSError as error:
+        return "failed", f"nothing answers at {where} ({error}); check the network, and that the broker is running"
+
+    with line:
+        if not tls:
+            return "ok", f"{where} answers"
+        try:
+            # Under TLS 1.3 a refusal arrives only after the handshake, so silence means welcome.
+            with tls.wrap_socket(line, server_hostname=broker.host) as secure, suppress(TimeoutError):
+                secure.settimeout(1)
+                if not secure.recv(1):
+                    raise ConnectionResetError("it hung up")
+        except ssl.SSLCertVerificationError as error:
+            return "failed", f"{where} is not trusted ({error.verify_message}); check the clock, and provision again"
+        except OSError as error:
+            cause = getattr(error, "reason", error)
+            return "failed", f"{where} refuses this node ({cause}); {if_refused}"
+    return "ok", f"{where} accepts this node's certificate"
+
+
+async def _devices(config: CustomerConfig, path: Path, patience_s: float) -> list[Finding]:
+    try:
+        health = await ask_health(path.parent / config.store) or await _listen(config, path, patience_s)
+    except InputError as error:
+        return [Finding("meter", "failed", str(error))]
+
+    findings = [Finding("meter", "failed", "none is set; add one to the site file and provision again")]
+    if config.meter:
+        text = None
+        if meter := health.meter:
+            flow = f"{'exporting' if meter.active_w > 0 else 'importing'} {abs(meter.active_w):.0f} W"
+            text = f"{flow}; so far {meter.import_wh / 1000:.3f} kWh in and {meter.export_wh / 1000:.3f} kWh out"
+        findings = [Finding("meter", *_verdict(text, health.meter_trouble))]
+    if config.inverter:
+        text = None
+        if inverter := health.inverter:
+            control = "on" if config.inverter.control else "off"
+            text = f"PV {inverter.pv_w:.0f} W, battery {inverter.battery_w:.0f} W, control {control}"
+        findings.append(Finding("inverter", *_verdict(text, health.inverter_trouble)))
+    return findings
+
+
+def _verdict(reading: str | None, trouble: str) -> Verdict:
+    if not reading:
+        return "failed", trouble or "nothing has arrived; check its address or topic, and its settings"
+    return ("warning", f"{reading}; but lately {trouble}") if trouble else ("ok", reading)
+
+
+async def _listen(config: CustomerConfig, path: Path, patience_s: float) -> Health:
+    """Read the devices while the node is stopped. Nothing is written to them."""
+    asyncio.get_running_loop().set_exception_handler(ignore_lost_connections)
+    with ExitStack() as stack:
+        passive = config.replace(inverter=config.inverter and config.inverter.replace(control=False))
+        catalogue = Catalogue(passive, path, stack)
+        meter = catalogue.meter(MeterContext(lambda _: None, 1000 * config.home.connection_kw))
+        inverter = catalogue.inverter(config.home, lambda _: None)
+        drivers = [each for each in (meter, inverter) if each]
+        tasks = [asyncio.create_task(driver.run()) for driver in drivers]
+
+        deadline = time.monotonic() + patience_s
+        while not all(driver.read() for driver in drivers) and time.monotonic() < deadline:  # noqa: ASYNC110
+            await asyncio.sleep(0.1)
+        health = Health.of(meter, inverter)
+        await cancel_all(tasks)
+    return health

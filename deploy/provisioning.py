@@ -1,0 +1,178 @@
+"""`gridpact provision`: a fleet for real devices, with all that each bundle needs to install itself."""
+
+import hashlib
+import os
+import shutil
+from collections.abc import Collection
+from dataclasses import dataclass
+from importlib.resources import files
+from pathlib import Path
+from typing import Literal
+
+from deploy import software
+from deploy.configs import Placement, with_certificate
+from deploy.fleet import Fleet, Program, broker_bundle, provision, write_toml
+from gridpact.errors import InputError
+from gridpact.files import new_folder, read_toml, write_file
+from gridpact.grid.controller import find_controller
+from gridpact.inputs.prices import read_price_files
+from gridpact.mqtt.address import Broker, is_loopback
+from gridpact.node.certificate import expiry_warning, read_certificate
+from gridpact.protocol.signing import Identity
+from gridpact.schema import Id, Model
+from gridpact.site import PCC, Site
+from pcc_node.config import Dashboard
+
+
+class Manifest(Model):
+    """FLEET/fleet.toml: the nodes that are in the site, and neither revoked nor removed."""
+
+    version: Literal[1] = 1
+    site: Id
+    nodes: dict[str, Program] = {}
+
+
+@dataclass(frozen=True)
+class Provisioned:
+    manifest: Manifest
+    placement: Placement
+    revoked: list[str]
+    warnings: list[str]
+
+
+def read_manifest(fleet: Path) -> Manifest:
+    if not (fleet / "fleet.toml").is_file():
+        raise InputError(f"{fleet}: is not a fleet; give a folder that gridpact provision wrote")
+    return read_toml(fleet / "fleet.toml", Manifest)
+
+
+def script(name: str) -> str:
+    """What the installers share, and what the units share, is written into each, so that each stands alone."""
+    folder = files("deploy") / "files"
+    common = (folder / "common.sh").read_text().partition("\n")[2]
+    text = (folder / name).read_text().replace("# shellcheck source=common.sh\n. ./common.sh\n", f"\n{common}")
+    return text.replace("@HARDENING@", (folder / "hardening.conf").read_text())
+
+
+def provision_fleet(
+    site_file: Path, out: Path, *, revoke: Collection[str] = (), renew: Collection[str] = ()
+) -> Provisioned:
+    site = read_toml(site_file, Site)
+    fleet = Fleet(out, site)
+    _check_site(site, site_file)
+    _check_names(fleet, revoke, renew)
+    earlier = _open(fleet)
+
+    for name in revoke:
+        fleet.revoke(name)
+    placement = _placement(fleet)
+    active = provision(fleet, site_file.parent, placement, renew)
+    _add_installers(fleet, active)
+    manifest = Manifest(site=site.id, nodes={name: fleet.program(name) for name in active})
+    write_toml(out / "fleet.toml", manifest)
+
+    gone = sorted(earlier.nodes.keys() - {*fleet.nodes, *revoke})
+    warnings = [f"{name} has left the site and is shut out; --revoke it before its id is used again" for name in gone]
+    return Provisioned(
+        manifest, placement, sorted({*fleet.nodes, *revoke} - set(active)), warnings + _warnings(fleet, active)
+    )
+
+
+def _check_site(site: Site, site_file: Path) -> None:
+    read_price_files(site, site_file.parent)
+    try:
+        find_controller(site.control.controller)
+    except InputError as error:
+        raise InputError(f"{site_file}: {error}") from None
+
+
+def _check_names(fleet: Fleet, revoke: Collection[str], renew: Collection[str]) -> None:
+    if PCC in revoke:
+        raise InputError("--revoke: every node trusts the PCC's key; provision a new fleet in another folder")
+    provisioned = {path.name for path in fleet.folder.glob("nodes/*")}
+    for flag, names, known in ("--revoke", revoke, provisioned), ("--renew", renew, set(fleet.nodes)):
+        if unknown := set(names) - known:
+            raise InputError(f'{flag}: the fleet has no node "{min(unknown)}"; check the id')
+
+
+def _open(fleet: Fleet) -> Manifest:
+    if not (fleet.folder / "fleet.toml").exists():
+        new_folder(fleet.folder)
+        fleet.folder.chmod(0o700)
+        write_toml(fleet.folder / "fleet.toml", Manifest(site=fleet.site.id))
+        write_file(fleet.folder / ".gitignore", "*\n")
+    if (manifest := read_manifest(fleet.folder)).site != fleet.site.id:
+        raise InputError(f'{fleet.folder}: holds the fleet of "{manifest.site}", another site; name a new folder')
+    return manifest
+
+
+def _placement(fleet: Fleet) -> Placement:
+    site, network = fleet.site, fleet.site.network
+
+    def beside(node: str, host: str | None) -> Broker:
+        default = f"{site.id}-{node}".lower().replace("_", "-")[-63:].strip("-") + ".local"
+        return with_certificate(f"mqtts://{(host or default).lower()}")
+
+    # The token follows from the PCC's key, so it stays the same without being kept anywhere else.
+    pcc = Identity(site.id, PCC, fleet.credentials.signing_key(fleet.bundle(PCC), PCC))
+    token = hashlib.sha256(pcc.sign(b"gridpact-dashboard-1").encode()).hexdigest()[:32]
+    is_private = is_loopback(network.dashboard_listen)
+
+    hub = beside(PCC, network.broker)
+    regions = {name: beside(name, network.region_brokers.get(name)) for name in site.bridged_regions}
+    # A node that shares its device with a broker reaches it on loopback.
+    hosts = {PCC: hub, **regions} if network.listen in (None, "0.0.0.0") else {}
+    return Placement(
+        hub,
+        regions,
+        listen=network.listen,
+        ledger="data/ledger.sqlite",
+        store="data/store.sqlite",
+        dashboard=Dashboard(
+            listen=network.dashboard_listen, port=network.dashboard_port, token="" if is_private else token
+        ),
+        detours={name: broker.port for name, broker in hosts.items()},
+    )
+
+
+def _add_installers(fleet: Fleet, active: list[str]) -> None:
+    wheel_name, wheel = software.own_wheel()
+    write_file(first := fleet.bundle(PCC) / wheel_name, wheel)
+    requirements = {program: software.requirements(program) for program in set(map(fleet.program, active))}
+
+    for name in active:
+        bundle, program = fleet.bundle(name), fleet.program(name)
+        for old in bundle.glob("gridpact*"):
+            if old != first:
+                old.unlink()
+        if name != PCC:
+            _share(first, bundle / wheel_name)
+        unit = script("node.service").replace("@NODE@", name).replace("@PROGRAM@", program.replace("_", "-"))
+        write_file(bundle / f"gridpact@{name}.service", unit)
+        write_file(bundle / "requirements.txt", "\n".join([*requirements[program], ""]))
+        _write_installer(bundle, "install-node.sh")
+
+        if name == PCC or name in fleet.site.bridged_regions:
+            write_file(broker_bundle(fleet.folder, name) / "gridpact-broker.service", script("broker.service"))
+            _write_installer(broker_bundle(fleet.folder, name), "install-broker.sh")
+
+
+def _write_installer(bundle: Path, name: str) -> None:
+    write_file(bundle / "install.sh", script(name))
+    (bundle / "install.sh").chmod(0o755)
+
+
+def _share(source: Path, copy: Path) -> None:
+    try:
+        os.link(source, copy)
+    except OSError:
+        shutil.copyfile(source, copy)
+
+
+def _warnings(fleet: Fleet, active: list[str]) -> list[str]:
+    certificates = {name: read_certificate(fleet.bundle(name) / "tls.crt") for name in active}
+    warnings = [text for name, each in certificates.items() if (text := expiry_warning(each, name))]
+    if unmetered := [name for name in active if name in fleet.site.customer and not fleet.site.customer[name].meter]:
+        some = ", ".join(unmetered[:5]) + (f" and {len(unmetered) - 5} more" if len(unmetered) > 5 else "")
+        warnings.append(f"no meter is set for {some}; a node does not trade until its customer has one")
+    return warnings

@@ -1,0 +1,28 @@
+"""What devices report and what they are told. Power is positive out of the home, or out of the device."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, slots=True)
+class MeterReading:
+    import_wh: float  # registers, which only count up
+    export_wh: float
+    active_w: float
+    reactive_var: float = 0
+    is_summed: bool = False  # the node adds up the power itself, so a crash loses whatever it has not stored
+
+
+@dataclass(frozen=True, slots=True)
+class InverterReading:
+    pv_w: float
+    shed_w: float = 0  # PV that a limit holds back, where the inverter can tell
+    battery_w: float = 0
+    stored_wh: float | None = None
+    reactive_var: float = 0
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    battery_w: float
+    pv_limit_w: float | None
+    reactive_var: float

@@ -1,0 +1,127 @@
+"""What each simulated home consumes and generates."""
+
+from datetime import datetime
+from pathlib import Path
+from zoneinfo import ZoneInfo
+
+import numpy as np
+
+from gridpact.arrays import Floats
+from gridpact.errors import InputError
+from gridpact.inputs.hints import MeterFile
+from gridpact.inputs.meter import read_columns, read_meter
+from gridpact.series import Series
+from gridpact.site import Customer, Site
+from gridpact.units import DAY_S, iso
+
+QUANTITIES = ("load_kw", "load_kvar", "pv_kw")
+LOAD, LOAD_VAR, PV = range(3)
+
+
+def _mix(customer: Customer, key: str) -> dict[str, float]:
+    power = getattr(customer, key)
+    return {power: 1.0} if isinstance(power, str) else power if isinstance(power, dict) else {}
+
+
+class Profiles:
+    """Each power is a constant plus a mix of series, which customers may share."""
+
+    def __init__(self, site: Site, path: Path, problems: list[str]) -> None:
+        """Customers whose profile cannot be read are added to `problems`."""
+        self._site, self._path = site, path
+        self._series: dict[tuple[MeterFile, str], Series] = {}
+        self._constant_w = np.zeros((len(QUANTITIES), len(site.customers)))
+        self._terms: list[tuple[int, int, tuple[MeterFile, str], float]] = []
+        self._columns: dict[MeterFile, dict[str, Series | None] | InputError] = {}
+        self.notes: dict[str, list[str]] = {}  # what was understood of each meter export
+
+        for home, customer in enumerate(site.customers):
+            try:
+                self._add(home, customer)
+            except InputError as error:
+                if str(error) not in problems:
+                    problems.append(str(error))
+
+    def _add(self, home: int, customer: Customer) -> None:
+        place, profile = f'{self._path}: customers "{customer.id}"', customer.profile
+        if profile and not (self._path.parent / profile.file).is_file():
+            raise InputError(f'{place}: the profile "{profile.file}" does not exist; check the path')
+
+        if profile and not any(_mix(customer, key) for key in QUANTITIES):
+            data = read_meter(self._path.parent, profile, self._site.timezone, in_a_site=True)
+            gaps = [f"A gap begins at {iso(start)}." for start, _ in data.import_kw.gaps[:1]]
+            self.notes[profile.file] = data.notes + gaps
+            for quantity, name, series in (LOAD, "/import", data.import_kw), (PV, "/export", data.export_kw):
+                self._series[profile, name] = series
+                self._terms.append((quantity, home, (profile, name), 1000))
+
+        for quantity, key in enumerate(QUANTITIES):
+            if isinstance(power := getattr(customer, key), int | float):
+                self._constant_w[quantity, home] = 1000 * power
+            for column, factor in _mix(customer, key).items():
+                if not profile:
+                    raise InputError(f"{place}: {key} names a column, but profile is missing; add the file that has it")
+                self._series[profile, column] = self._column(f"{place}: {key}", profile, column)
+                self._terms.append((quantity, home, (profile, column), 1000 * factor))
+
+    def _column(self, place: str, profile: MeterFile, name: str) -> Series:
+        if profile not in self._columns:
+            users = [each for each in self._site.customers if each.profile == profile]
+            names = {column for each in users for key in QUANTITIES for column in _mix(each, key)}
+            try:
+                self._columns[profile] = read_columns(self._path.parent, profile, self._site.timezone, names)
+            except InputError as error:
+                self._columns[profile] = error
+
+        if isinstance(columns := self._columns[profile], InputError):
+            raise columns
+        if not (series := columns.get(name)) or len(series.starts) == 0:
+            raise InputError(
+                f'{place}: "{profile.file}" has no column "{name}"; choose from {", ".join(list(columns)[:8])}'
+            )
+        return series
+
+    @property
+    def period(self) -> tuple[int, int] | None:
+        """From the latest start of a profile to the earliest end, if there are profiles."""
+        if not (series := self._series.values()):
+            return None
+        return max(int(each.starts[0]) for each in series), min(int(each.ends[-1]) for each in series)
+
+    def default_start(self) -> int:
+        """The first slot that all profiles cover or, with no profiles, last midnight."""
+        if period := self.period:
+            earliest = period[0]
+        else:
+            today = datetime.now(ZoneInfo(self._site.timezone))
+            earliest = int(today.replace(hour=0, minute=0, second=0).timestamp())
+        return self._site.timing.slot_of(earliest + self._site.timing.slot_s - 1)
+
+    def means_w(self, start: float, step_s: float, steps: int) -> Floats:
+        """Return mean powers by quantity, home and step; NaN where a profile has no value."""
+        edges = start + step_s * np.arange(steps + 1)
+        means = {name: series.means(edges) for name, series in self._series.items()}
+        power_w = np.repeat(self._constant_w[..., None], steps, axis=2)
+        for quantity, home, name, factor in self._terms:
+            power_w[quantity, home] += factor * means[name]
+        return power_w
+
+    def problems(self, start: int, end: int, step_s: float, *, allow_gaps: bool = False) -> list[str]:
+        """Say, once for each customer, where the profiles do not cover a period or are impossible in it."""
+        customers, found = self._site.customers, dict[int, str]()
+        limit_w = np.array([1000 * customer.connection_kw for customer in customers])[:, None]
+        gap = "has no value at {time}; choose another --start or fewer --slots, or set fill_gaps in its profile"
+
+        for day in range(start, end, DAY_S):
+            power_w = self.means_w(day, step_s, max(1, round(min(DAY_S, end - day) / step_s)))
+            negative = (power_w < -1e-3) & (np.arange(len(QUANTITIES)) != LOAD_VAR)[:, None, None]
+            for wrong, fix in (
+                (np.isnan(power_w) & (not allow_gaps), gap),
+                (negative, "is {kw:g} at {time}; it must be at least 0"),
+                (np.abs(power_w) > limit_w, "is {kw:g} at {time}; check the unit, or raise connection_kw"),
+            ):
+                for home in set(np.flatnonzero(wrong.any(axis=(0, 2))).tolist()) - found.keys():
+                    step, quantity = np.argwhere(wrong[:, home].T)[0]
+                    text = fix.format(time=iso(day + step * step_s), kw=power_w[quantity, home, step] / 1000)
+                    found[home] = f'{self._path}: customers "{customers[home].id}": {QUANTITIES[quantity]} {text}'
+        return list(found.values())

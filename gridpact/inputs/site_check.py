@@ -1,0 +1,135 @@
+"""Every problem of a site file, in one pass.
+
+A fault in one value would hide the checks that need that value. So each is noted and patched over,
+and the file is checked again.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial, reduce
+from operator import getitem
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import ValidationError
+from pydantic_core import ErrorDetails
+
+from gridpact.errors import InputError
+from gridpact.files import load_toml
+from gridpact.grid.controller import find_controller
+from gridpact.inputs.prices import read_prices
+from gridpact.inputs.profiles import Profiles
+from gridpact.schema import parse
+from gridpact.site import UNRELATED, Site
+from gridpact.units import DAY_S, iso
+
+_MOST_PASSES = 6
+_STAND_INS: dict[str, Any] = {
+    **dict.fromkeys(("length_m", "capacity_kwh", "power_kw", "rating_kva", "retail_price", "price"), 1),
+    "tariffs": {"standard": {"retail_price": 1}},
+}
+
+T = TypeVar("T")
+
+
+@dataclass
+class Checked:
+    problems: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def attempt(self, work: Callable[[], T], place: str = "") -> T | None:
+        try:
+            return work()
+        except InputError as error:
+            self.problems += [place + each for each in error.problems if place + each not in self.problems]
+            return None
+
+
+def check_site(path: Path) -> Checked:
+    data, checked = load_toml(path), Checked()
+    for _ in range(_MOST_PASSES):
+        checked.attempt(partial(parse, Site, data, source=str(path)))
+        try:
+            site = Site.model_validate(data, context=UNRELATED)
+        except ValidationError as error:
+            # A patched grid is a new one, so the old one's other faults have nothing left to patch.
+            grid = data.get("grid")
+            patched = [
+                _patch(data, detail)
+                for detail in error.errors()
+                if detail["loc"][0] != "grid" or data.get("grid") is grid
+            ]
+            if not any(patched):
+                break
+        else:
+            _check_files(site, path, checked)
+            break
+    return checked
+
+
+def _patch(data: dict[str, Any], detail: ErrorDetails) -> bool:
+    """Put something harmless in the place of a bad value. Return False where nothing would do."""
+    steps: list[Any] = []
+    node: Any = data
+    for step in detail["loc"]:
+        if (isinstance(node, dict) and step in node) or (isinstance(step, int) and isinstance(node, list)):
+            steps.append(step)
+            node = node[steps[-1]]
+    if detail["type"] == "missing" and steps[-1:] != [detail["loc"][-1]]:
+        steps.append(detail["loc"][-1])
+    if not steps:
+        return False
+
+    holder, key = reduce(getitem, steps[:-1], data), steps[-1]
+    if steps[0] == "grid" and (len(steps) == 1 or key in ("from", "to", "busbar", "lines") or isinstance(key, int)):
+        data["grid"] = _star(data)
+    elif steps[0] == "tariffs" and len(steps) > 1:
+        data["tariffs"][steps[1]] = {"retail_price": 1}
+    elif not isinstance(key, str) or key == "customers":
+        return False
+    elif key == "id":
+        holder[key] = "-".join(["unnamed", *(str(step + 1) for step in steps if isinstance(step, int))])
+    elif key == "bus":
+        holder[key] = data["grid"].get("busbar") if isinstance(data.get("grid"), dict) else "busbar"
+    elif key in _STAND_INS and detail["type"] != "extra_forbidden":
+        holder[key] = _STAND_INS[key]
+    else:
+        holder.pop(key, None)
+    return True
+
+
+def _star(data: dict[str, Any]) -> dict[str, object]:
+    """A sound grid with every bus that the broken one names or, if it names none, that customers do."""
+
+    def named(rows: object, *keys: str) -> set[str]:
+        tables = [row for row in rows if isinstance(row, dict)] if isinstance(rows, list) else []
+        return {name for row in tables for key in keys if isinstance(name := row.get(key), str)}
+
+    grid = data["grid"] if isinstance(data.get("grid"), dict) else {}
+    buses = (named(grid.get("lines"), "from", "to") or named(data.get("customers"), "bus")) | named([grid], "busbar")
+    first, *others = sorted(
+        bus for bus in buses if bus.isascii() and bus.replace("-", "").replace("_", "").isalnum()
+    ) or ["b"]
+    return {"busbar": first, "lines": [{"id": bus, "from": first, "to": bus, "length_m": 1} for bus in others]}
+
+
+def _check_files(site: Site, path: Path, checked: Checked) -> None:
+    checked.notes.append(f"Buses: {len(site.tree)}. Customers: {len(site.customers)}.")
+    checked.attempt(lambda: find_controller(site.control.controller), f"{path}: ")
+
+    for rate in sorted(site.price_files, key=lambda rate: rate.file):
+        if prices := checked.attempt(partial(read_prices, path.parent, rate, site.timezone, in_a_site=True)):
+            covered = f"Prices from {iso(prices.per_kwh.starts[0])} to {iso(prices.per_kwh.ends[-1])}."
+            checked.notes.append(f"{rate.file}: {covered} {' '.join(prices.notes)}")
+
+    demand = Profiles(site, path, checked.problems)
+    checked.notes += [f"{file}: {' '.join(notes)}" for file, notes in demand.notes.items()]
+    start, end = demand.period or (0, DAY_S)
+    if end <= start:
+        checked.problems.append(
+            f"{path}: one profile ends at {iso(end)} and another starts at {iso(start)}; they must overlap"
+        )
+    elif demand.period:
+        slots = (end - demand.default_start()) // site.timing.slot_s
+        checked.notes.append(f"All profiles run from {iso(start)} to {iso(end)}, which is {slots} slots.")
+    checked.problems += demand.problems(start, end, 900, allow_gaps=True)

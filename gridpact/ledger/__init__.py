@@ -1,0 +1,1 @@
+"""What nodes store, and what follows from it: bills, statements, exports and replay."""

@@ -1,0 +1,55 @@
+"""The layout of a node's SQLite file: its tables, their migrations, and the hash chain of its entries."""
+
+import hashlib
+import sqlite3
+from pathlib import Path
+
+from gridpact.errors import InputError
+
+APPLICATION_ID = 0x67706374
+
+
+# Script n brings a file from schema version n to n + 1. A released script never changes.
+MIGRATIONS = [
+    """
+    CREATE TABLE entries (
+        number INTEGER PRIMARY KEY, slot INTEGER NOT NULL, kind TEXT NOT NULL,
+        body TEXT NOT NULL, hash TEXT NOT NULL, signature TEXT NOT NULL
+    );
+    CREATE INDEX entries_by_slot ON entries (slot, kind);
+    CREATE INDEX configurations ON entries (number) WHERE kind = 'configured';
+    CREATE TABLE head (number INTEGER NOT NULL, slot INTEGER NOT NULL, signature TEXT NOT NULL);
+    CREATE TABLE state (key TEXT PRIMARY KEY, body TEXT NOT NULL);
+    CREATE TABLE traces (slot INTEGER NOT NULL, kind TEXT NOT NULL, body TEXT NOT NULL);
+    CREATE INDEX traces_by_slot ON traces (slot);
+    """,
+]
+
+
+def chain_hash(previous: str, number: int, slot: int, kind: str, body: str) -> str:
+    return hashlib.sha256(f"{previous} {number} {slot} {kind} {body}".encode()).hexdigest()
+
+
+def link_text(digest: str) -> bytes:
+    """What the owner of a file signs for each entry."""
+    return f"gridpact-ledger-1 {digest}".encode()
+
+
+def head_text(digest: str) -> bytes:
+    """What it signs for the newest entry alone, so that nobody else can cut the chain short."""
+    return f"gridpact-head-1 {digest}".encode()
+
+
+def schema_version(database: sqlite3.Connection, path: Path) -> int:
+    """Return 0 for an empty file, and refuse one that this release must not touch."""
+    version: int = database.execute("PRAGMA user_version").fetchone()[0]
+    is_ours = database.execute("PRAGMA application_id").fetchone()[0] == APPLICATION_ID
+    if not is_ours and (version or database.execute("SELECT 1 FROM sqlite_master").fetchone()):
+        raise InputError(f"{path}: is not a gridpact database; check the path")
+    if version > len(MIGRATIONS):
+        raise InputError(f"{path}: has schema version {version}, from a newer gridpact; upgrade to open it")
+    return version
+
+
+def damaged(path: Path, cause: object) -> InputError:
+    return InputError(f"{path}: is damaged or not a database ({cause}); it is left as it is, so restore a backup")

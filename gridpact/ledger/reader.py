@@ -1,0 +1,138 @@
+"""Reading a node's SQLite file. The PCC's is the site's ledger."""
+
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager, suppress
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from gridpact.errors import InputError
+from gridpact.ledger.layout import damaged, schema_version
+from gridpact.protocol.records import Configured, Entry, Trace
+from gridpact.units import iso
+
+FAR_FUTURE = 2**40
+
+
+_ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="kind")], config={"defer_build": True})
+E = TypeVar("E", bound=Entry)
+T = TypeVar("T", bound=Trace)
+
+
+@dataclass(frozen=True)
+class Row:
+    number: int
+    slot: int
+    kind: str
+    body: str
+    hash: str
+    signature: str
+
+    @property
+    def entry(self) -> Entry:
+        return _ENTRY.validate_json(self.body)
+
+
+class Ledger:
+    """A read-only view. Entries stream in the order that they were written."""
+
+    def __init__(self, database: sqlite3.Connection, path: Path) -> None:
+        self.database, self.path = database, path
+
+    def rows(self, kinds: Sequence[str] = (), start: int = 0, end: int = FAR_FUTURE) -> Iterator[Row]:
+        of_kind = f"AND kind IN ({', '.join('?' * len(kinds))})" if kinds else ""
+        query = f"""SELECT * FROM entries WHERE number IN
+                    (SELECT number FROM entries WHERE slot >= ? AND slot < ? {of_kind}) ORDER BY number"""
+        return (Row(*row) for row in self.database.execute(query, (start, end, *kinds)))
+
+    def entries(self, *types: type[E], start: int = 0, end: int = FAR_FUTURE) -> Iterator[E]:
+        by_kind = {each.model_fields["kind"].default: each for each in types}
+        return (self._parse(row, by_kind[row.kind]) for row in self.rows(list(by_kind), start, end))
+
+    def rows_after(self, number: int) -> Iterator[Row]:
+        query = "SELECT * FROM entries WHERE number > ? ORDER BY number"
+        return (Row(*row) for row in self.database.execute(query, (number,)))
+
+    def all_rows(self) -> Iterator[Row]:
+        """Every row, whatever a damaged or altered one may hold."""
+        texts = ", ".join(f"CAST({column} AS BLOB)" for column in ("kind", "body", "hash", "signature"))
+        for number, slot, *blobs in self.database.execute(f"SELECT number, slot, {texts} FROM entries ORDER BY number"):
+            yield Row(number, slot, *(blob.decode(errors="replace") for blob in blobs))
+
+    def head(self) -> tuple[int, int, str]:
+        """The newest entry's number and slot, and its signature as the newest."""
+        return self.database.execute("SELECT * FROM head").fetchone() or (0, 0, "")
+
+    def slots(self, start: int = 0, end: int = FAR_FUTURE, *, newest: int = -1) -> dict[int, int]:
+        """Return the slots that had a market or bills, in order, each with the number of its last entry."""
+        query = """SELECT slot, max(number) FROM entries WHERE slot >= ? AND slot < ? AND kind != 'configured'
+                   GROUP BY slot ORDER BY slot DESC LIMIT ?"""
+        return dict(reversed(self.database.execute(query, (start, end, newest)).fetchall()))
+
+    def of_slot(self, slot: int, kind: type[E]) -> list[E]:
+        return list(self.entries(kind, start=slot, end=slot + 1))
+
+    def configuration(self, before_number: int = 2**62) -> Configured:
+        """The site and keys that were in force at an entry, by default the latest."""
+        query = "SELECT * FROM entries WHERE kind = 'configured' AND number < ? ORDER BY number DESC LIMIT 1"
+        if not (found := self.database.execute(query, (before_number,)).fetchone()):
+            raise InputError(f"{self.path}: names no site; give the PCC's ledger, from a run that has started")
+        return self._parse(Row(*found), Configured)
+
+    def configuration_number(self) -> int:
+        return self.database.execute("SELECT max(number) FROM entries WHERE kind = 'configured'").fetchone()[0] or 0
+
+    def _parse(self, row: Row, kind: type[E]) -> E:
+        try:
+            return kind.model_validate_json(row.body)  # type: ignore[return-value]
+        except ValidationError:
+            raise damaged(self.path, f"entry {row.number}, for {iso(row.slot)}, cannot be read") from None
+
+    def traces(self, of: type[T], start: int = 0, end: int = FAR_FUTURE) -> Iterator[T]:
+        query = "SELECT body FROM traces WHERE slot >= ? AND slot < ? AND kind = ? ORDER BY slot, rowid"
+        for (body,) in self.database.execute(query, (start, end, of.model_fields["kind"].default)):
+            yield of.model_validate_json(body)  # type: ignore[misc]
+
+    def copy_to(self, path: Path) -> int:
+        """Write one consistent moment of the file to a new one, and return how many entries it holds."""
+        if path.exists():
+            raise InputError(f"{path}: exists already; name a new file")
+        draft = path.with_name(f".{path.name}.new")
+        try:
+            draft.touch(0o600)
+            with closing(sqlite3.connect(draft)) as copy:
+                self.database.backup(copy)
+                copy.execute("PRAGMA journal_mode = DELETE")
+                if (verdict := copy.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+                    raise damaged(self.path, verdict.splitlines()[-1])
+                count: int = copy.execute("SELECT count(*) FROM entries").fetchone()[0]
+            draft.replace(path)
+        except (OSError, sqlite3.OperationalError) as error:
+            raise InputError(f"{path}: cannot be written ({error}); choose another place") from None
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+        return count
+
+
+@contextmanager
+def open_ledger(path: Path) -> Iterator[Ledger]:
+    """Open a run folder's ledger, or any node's file, even while its node is running."""
+    path = path / "ledger.sqlite" if path.is_dir() else path
+    if not path.is_file():
+        raise InputError(f"{path}: no such file; give a run folder or a ledger")
+
+    # With no write-ahead log beside it nobody is writing, and nothing need be created next to the file.
+    mode = "mode=ro" if path.with_name(path.name + "-wal").exists() else "immutable=1"
+    try:
+        with closing(sqlite3.connect(f"{path.resolve().as_uri()}?{mode}", uri=True)) as database:
+            if schema_version(database, path) == 0:
+                raise InputError(f"{path}: is empty; give a run folder or a ledger")
+            # One transaction, so that all that is read belongs to one moment.
+            database.execute("BEGIN")
+            yield Ledger(database, path)
+    except sqlite3.DatabaseError as error:
+        raise damaged(path, error) from None

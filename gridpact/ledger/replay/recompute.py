@@ -1,0 +1,186 @@
+"""Feeds a ledger's messages to the code that the PCC and the customers ran, and compares what comes out.
+
+Money is compared exactly. What a solver computed is compared within the tolerances below, and each later
+step goes on from the logged value, so that another processor's rounding never adds up.
+"""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import asdict, replace
+from typing import TypeVar
+
+from gridpact.errors import PeerError, SolverError
+from gridpact.grid.controller import find_controller
+from gridpact.ledger.billing import settle
+from gridpact.ledger.replay.findings import Differs, expect
+from gridpact.market.case import Case
+from gridpact.market.clearing import clear_at_tangents, clear_centrally, runnable
+from gridpact.market.contracts import Contract, by_party
+from gridpact.market.settlement import Prices
+from gridpact.planning.target import slot_target
+from gridpact.protocol.checks import check_offer, objection
+from gridpact.protocol.messages import Metered, Offer
+from gridpact.protocol.negotiation import Negotiation
+from gridpact.protocol.records import Abandoned, Committed, Configured, Entry, Planned, Settled, Unsettled
+from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.protocol.wire import peek, unseal
+from gridpact.site import PCC
+from gridpact.units import MICRO, WH_PER_KWH
+
+TARGET_WH = 10
+ENERGY_WH = {"split": 2, "paper": 20}
+
+B = TypeVar("B", Offer, Metered)
+
+
+class Recomputer:
+    def __init__(self, configured: Configured) -> None:
+        self._configured = configured
+        self._planned: tuple[Planned, dict[str, Offer]] | None = None
+        self._committed_slot = -1
+        self._read_until: dict[str, int] = {}
+        self._unsettled: dict[int, Unsettled] = {}
+
+    @property
+    def open_slots(self) -> list[int]:
+        """Slots that were planned and not ended, or committed and not settled."""
+        return [*self._unsettled, *([self._planned[0].slot] if self._planned else [])]
+
+    def take(self, entry: Entry) -> None:
+        """Raise `Differs` at the first field of an entry that its inputs do not bear out."""
+        try:
+            if isinstance(entry, Configured):
+                self._configured = entry
+            elif isinstance(entry, Planned):
+                self._plan(entry)
+            elif isinstance(entry, Committed):
+                self._commit(entry)
+            elif isinstance(entry, Abandoned):
+                self._planned = None
+            elif isinstance(entry, Settled):
+                self._settle(entry)
+        except (PeerError, SolverError, LookupError, ValueError) as error:
+            raise Differs(entry.kind, f"cannot be recomputed: {error!r}") from None
+
+    def _plan(self, entry: Planned) -> None:
+        site = self._configured.site
+        self._planned = entry, {}
+        self._planned = entry, (offers := self._messages("offers", entry.offers, Offer, entry.slot))
+        prices = self._prices(entry.slot, {name: offer.prices for name, offer in offers.items()})
+        for name, offer in offers.items():
+            check_offer(site, name, offer, prices[name])
+
+        case = slot_target(site, find_controller(site.control.controller)(), offers).case
+        expect("case", entry.case.model_dump(exclude={"pairs"}), case.model_dump(exclude={"pairs"}))
+        logged, again = (
+            {f"{pair.seller}>{pair.buyer}": round(pair.target_kwh * WH_PER_KWH) for pair in each.pairs}
+            for each in (entry.case, case)
+        )
+        # A pair that is listed only for a tiny target may be missing on the other side.
+        tiny = dict.fromkeys((pair for pair, wh in (logged | again).items() if wh), 0)
+        expect("target_wh", tiny | logged, tiny | again, within=TARGET_WH)
+
+    def _commit(self, entry: Committed) -> None:
+        planned, self._planned = self._planned, None
+        contracts, was_committed = [signed.contract for signed in entry.contracts], self._committed_slot
+        self._committed_slot = max(was_committed, entry.slot)
+        prices = {name: offer.prices for name, offer in planned[1].items()} if planned else {}
+        if contracts:
+            self._unsettled[entry.slot] = Unsettled(slot=entry.slot, contracts=contracts, prices=prices)
+
+        if entry.slot <= was_committed:
+            raise Differs("committed", "this slot, or a later one, is already committed")
+        if not planned or (planned[0].slot, planned[0].attempt) != (entry.slot, entry.attempt):
+            raise Differs("planned", f"the offers of attempt {entry.attempt} are missing")
+
+        self._check_signatures(entry)
+        for name, own in by_party(contracts).items():
+            if reason := objection(name, planned[1][name], own):
+                raise Differs(f"contracts.{name}", f"its node would refuse them: {reason}")
+        _compare_clearing(entry, runnable(planned[0].case)[0], contracts)
+
+    def _check_signatures(self, entry: Committed) -> None:
+        site, keys = self._configured.site, self._configured.keys
+        for signed in entry.contracts:
+            contract = signed.contract
+            for name, signature in (contract.seller, signed.seller_signature), (contract.buyer, signed.buyer_signature):
+                if not is_signed(
+                    contract_text(site.id, entry.slot, entry.attempt, name, contract), signature, keys[name]
+                ):
+                    raise Differs(f"contracts.{contract.seller}>{contract.buyer}", f"{name} did not sign this contract")
+
+    def _settle(self, entry: Settled) -> None:
+        readings = self._messages("readings", entry.readings, Metered, entry.slot)
+        for name in readings:
+            if entry.slot <= self._read_until.get(name, -1):
+                raise Differs(f"readings.{name}", "this meter is already billed for the slot")
+            self._read_until[name] = entry.slot
+
+        record = self._unsettled.pop(entry.slot, None) or Unsettled(slot=entry.slot)
+        prices = self._prices(entry.slot, {bill.customer: bill.prices for bill in entry.bills})
+        bills, remaining = settle(record, prices, {name: metered.energy for name, metered in readings.items()})
+        if remaining:
+            self._unsettled[entry.slot] = remaining
+        if bills != entry.bills:
+            expect("bills", *({bill.customer: asdict(bill) for bill in each} for each in (entry.bills, bills)))
+            raise Differs("bills", "a bill is repeated")
+
+    def _prices(self, slot: int, logged: dict[str, Prices]) -> dict[str, Prices]:
+        """The site's own prices. The ledger does not hold price files, so prices from those stand as logged."""
+        return logged | self._configured.site.prices(slot, {})
+
+    def _messages(self, field: str, payloads: Iterable[str], kind: type[B], slot: int) -> dict[str, B]:
+        messages = {}
+        for payload in map(str.encode, payloads):
+            sender = peek(payload).sender
+            body = self._unseal(f"{field}.{sender}", payload, sender)
+            if not isinstance(body, kind) or body.slot != slot or sender in messages:
+                raise Differs(f"{field}.{sender}", "this message does not belong here")
+            messages[sender] = body
+        return messages
+
+    def _unseal(self, field: str, payload: bytes, sender: str) -> object:
+        site, key = self._configured.site.id, self._configured.keys.get(sender, "")
+        try:
+            return unseal(payload, site=site, sender=sender, key=key, to=PCC)
+        except PeerError:
+            raise Differs(field, f"{sender} did not sign this message") from None
+
+
+def _compare_clearing(entry: Committed, case: Case, logged: list[Contract]) -> None:
+    expect("rule", entry.rule, case.rule)
+    if case.discount_budget is None or entry.alpha > case.alpha:
+        expect("alpha", entry.alpha, case.alpha)
+    elif sum(each.energy_wh * each.discount_micro for each in logged) > case.discount_budget * MICRO * WH_PER_KWH:
+        raise Differs("discount_budget", "the discounts exceed it")
+
+    case = case.model_copy(update={"alpha": entry.alpha, "discount_budget": None})
+    if case.rule == "paper":
+        _compare_contracts(case, logged, again := clear_at_tangents(case, entry.tangents))
+        _compare_revenues(logged, again)
+        return
+    try:
+        _compare_contracts(case, logged, Negotiation().run_locally(case, entry.method).contracts)
+    except (Differs, SolverError):
+        # The PCC's ADMM started from the slot before, so it may have stopped on the optimum's other side.
+        _compare_contracts(case, logged, clear_centrally(case).contracts)
+
+
+def _compare_contracts(case: Case, logged: list[Contract], again: list[Contract]) -> None:
+    first, second = ({f"{each.seller}>{each.buyer}": each for each in side} for side in (logged, again))
+    for pair, contract in (first | second).items():
+        ours, theirs = (side.get(pair) or replace(contract, energy_wh=0) for side in (first, second))
+        expect(f"contracts.{pair}.energy_wh", ours.energy_wh, theirs.energy_wh, within=ENERGY_WH[case.rule])
+        if case.rule == "split":
+            expect(f"contracts.{pair}", asdict(ours), asdict(replace(theirs, energy_wh=ours.energy_wh)), within=1)
+
+
+def _compare_revenues(logged: list[Contract], again: list[Contract]) -> None:
+    """Under rule `paper` a seller's revenue is determined, but not how it is spread over its buyers."""
+    revenues, slack = (Counter[str](), Counter[str]()), Counter[str]()
+    for contracts, revenue in zip((logged, again), revenues, strict=True):
+        for each in contracts:
+            revenue[each.seller] += each.energy_wh * each.price_micro
+            slack[each.seller] += (ENERGY_WH["paper"] + each.energy_wh // 200) * each.price_micro
+    for seller, within in slack.items():
+        expect(f"contracts.{seller}.revenue", revenues[0][seller], revenues[1][seller], within=within)

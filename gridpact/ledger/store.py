@@ -1,0 +1,117 @@
+"""Writing a node's SQLite file: hash-chained entries, working state and traces."""
+
+import fcntl
+import sqlite3
+from collections.abc import Iterator
+from contextlib import ExitStack, closing, contextmanager
+from pathlib import Path
+from typing import Annotated
+
+from pydantic import Field, TypeAdapter, ValidationError
+
+from gridpact.errors import InputError
+from gridpact.ledger.layout import APPLICATION_ID, MIGRATIONS, chain_hash, damaged, head_text, link_text, schema_version
+from gridpact.protocol.machine import Effects
+from gridpact.protocol.records import State
+from gridpact.protocol.signing import Identity
+from gridpact.units import DAY_S
+
+_STATE: TypeAdapter[State] = TypeAdapter(Annotated[State, Field(discriminator="kind")])
+
+
+class Store:
+    def __init__(self, database: sqlite3.Connection, path: Path, identity: Identity, keep_traces_days: float) -> None:
+        self._database, self._path, self._identity = database, path, identity
+        self._keep_traces_s = keep_traces_days * DAY_S
+        self._pruned_slot = 0
+
+    def state(self) -> list[State]:
+        try:
+            return [_STATE.validate_json(body) for (body,) in self._database.execute("SELECT body FROM state")]
+        except (ValidationError, sqlite3.DatabaseError) as error:
+            raise damaged(self._path, str(error).splitlines()[0]) from None
+
+    def apply(self, effects: Effects) -> None:
+        """Write all of it or none. Entries and new state are on the disk when this returns.
+
+        Forgetting need not be: what comes back after a power cut is sent again, and gets its receipt again.
+        """
+        must_last = bool(effects.entries or any(effects.state.values()))
+        if not (effects.entries or effects.state or effects.traces):
+            return
+
+        database = self._database
+        database.execute(f"PRAGMA synchronous = {'FULL' if must_last else 'NORMAL'}")
+        with database:
+            self._append(effects)
+            for key, record in effects.state.items():
+                if record is None:
+                    database.execute("DELETE FROM state WHERE key = ?", (key,))
+                else:
+                    database.execute("REPLACE INTO state VALUES (?, ?)", (key, record.model_dump_json()))
+            self._trace(effects)
+
+    def _append(self, effects: Effects) -> None:
+        if not effects.entries:
+            return
+        last = self._database.execute("SELECT number, hash FROM entries ORDER BY number DESC LIMIT 1").fetchone()
+        number, digest = last or (0, "")
+
+        for entry in effects.entries:
+            number += 1
+            row = number, entry.slot, entry.kind, entry.model_dump_json(exclude_none=True)
+            digest = chain_hash(digest, *row)
+            signature = self._identity.sign(link_text(digest))
+            self._database.execute("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)", (*row, digest, signature))
+
+        head = number, effects.entries[-1].slot, self._identity.sign(head_text(digest))
+        self._database.execute("REPLACE INTO head (rowid, number, slot, signature) VALUES (1, ?, ?, ?)", head)
+
+    def _trace(self, effects: Effects) -> None:
+        for trace in effects.traces:
+            self._database.execute(
+                "INSERT INTO traces VALUES (?, ?, ?)", (trace.slot, trace.kind, trace.model_dump_json())
+            )
+            if trace.slot > self._pruned_slot:
+                self._pruned_slot = trace.slot
+                self._database.execute("DELETE FROM traces WHERE slot < ?", (trace.slot - self._keep_traces_s,))
+
+
+@contextmanager
+def open_store(path: Path, identity: Identity, *, keep_traces_days: float = 7) -> Iterator[Store]:
+    """Open or create a node's file for this process alone, and bring its schema up to date."""
+    with ExitStack() as stack:
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            lock = stack.enter_context(path.with_name(path.name + ".lock").open("w"))
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            database = stack.enter_context(closing(sqlite3.connect(path)))
+            _prepare(database, path)
+        except BlockingIOError:
+            raise InputError(f"{path}: another process is using it; stop that one first") from None
+        except (OSError, sqlite3.OperationalError) as error:
+            raise InputError(f"{path}: cannot be written ({error}); free some space or check permissions") from None
+        except sqlite3.DatabaseError as error:
+            raise damaged(path, error) from None
+        yield Store(database, path, identity, keep_traces_days)
+
+
+def is_in_use(path: Path) -> bool:
+    try:
+        with path.with_name(path.name + ".lock").open() as lock:
+            fcntl.flock(lock, fcntl.LOCK_SH | fcntl.LOCK_NB)
+    except OSError as error:
+        return isinstance(error, BlockingIOError)
+    return False
+
+
+def _prepare(database: sqlite3.Connection, path: Path) -> None:
+    version = schema_version(database, path)
+    if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        raise damaged(path, verdict.splitlines()[-1])
+
+    database.execute("PRAGMA journal_mode = WAL")
+    database.execute("PRAGMA cache_size = -512")
+    for number, script in enumerate(MIGRATIONS[version:], version + 1):
+        stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number};"
+        database.executescript(f"BEGIN; {script} {stamp} COMMIT;")

@@ -1,0 +1,62 @@
+"""Putting together a customer's node, which DERs and loads do alike."""
+
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from gridpact.devices.catalogue import MeterCatalogue
+from gridpact.devices.interfaces import InverterDriver
+from gridpact.devices.meter import MeterContext
+from gridpact.ledger.store import open_store
+from gridpact.member.config import CustomerConfig
+from gridpact.member.health import serve_health
+from gridpact.member.home_assistant import announce
+from gridpact.member.household import Household
+from gridpact.member.machine import Member
+from gridpact.node.bench_link import BenchLink
+from gridpact.node.log import Log
+from gridpact.node.runner import Parts
+from gridpact.node.wall_clock import WallClock
+from gridpact.planning.forecast import Forecaster
+from gridpact.protocol.records import MeterCheckpoint, State
+from gridpact.protocol.signing import Identity
+
+
+def assemble_on_testbed(config: CustomerConfig, path: Path, stack: ExitStack, *, has_inverter: bool) -> Parts:
+    """The testbed plays the home's clock, meter and inverter."""
+    assert config.testbed
+    folder, bench = path.parent, BenchLink(config.id, config.testbed.port)
+    identity = config.identity(folder)
+    store = stack.enter_context(open_store(folder / config.store, identity))
+
+    boot = partial(boot_member, config, identity, bench.foresight if config.testbed.foresight else None)
+    inverter = bench.inverter if has_inverter else None
+    return Parts(config, folder, store, boot, bench, bench.meter, inverter, services=[bench.run])
+
+
+def assemble_on_devices(
+    config: CustomerConfig, path: Path, stack: ExitStack, catalogue: MeterCatalogue, inverter: InverterDriver | None
+) -> Parts:
+    folder, log = path.parent, Log(config.id)
+    identity = config.identity(folder)
+    store = stack.enter_context(open_store(folder / config.store, identity))
+
+    start_wh = next((each.registers_wh for each in store.state() if isinstance(each, MeterCheckpoint)), (0, 0))
+    meter = catalogue.meter(MeterContext(partial(log.warn, "meter"), 1000 * config.home.connection_kw, start_wh))
+    if not meter:
+        log.warn("meter", f"not trading: {path} names no meter; add one")
+
+    services = [device.run for device in (meter, inverter) if device]
+    services.append(partial(serve_health, folder / config.store, meter, inverter))
+    observers = [partial(announce, config, folder)] if config.home_assistant else []
+    boot, clock = partial(boot_member, config, identity, None), WallClock(config.timing.tick_seconds)
+    return Parts(config, folder, store, boot, clock, meter, inverter, services=services, observers=observers)
+
+
+def boot_member(
+    config: CustomerConfig, identity: Identity, forecaster: Forecaster | None, stored: list[State]
+) -> Member:
+    household = Household(config.home, may_curtail=config.curtail, forecaster=forecaster)
+    return Member(
+        identity, config.timing, stored, pcc_key=config.pcc_key, household=household, own_prices=config.own_prices
+    )

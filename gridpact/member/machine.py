@@ -1,0 +1,120 @@
+"""A customer's node, DER or load: it reads its meter, trades, and steers its inverter if it has one."""
+
+from collections.abc import Iterable
+
+from gridpact.errors import PeerError
+from gridpact.member.household import Household
+from gridpact.member.metering import Metering
+from gridpact.member.sample import Sample
+from gridpact.member.setpoints import SetpointTracker
+from gridpact.member.trader import OwnPrices, Trader
+from gridpact.planning.forecast import DAYS_KEPT
+from gridpact.protocol import wire
+from gridpact.protocol.machine import Context, Machine, Tick
+from gridpact.protocol.messages import (
+    Message,
+    Notice,
+    Open,
+    Proposal,
+    Reading,
+    Receipt,
+    Setpoint,
+    Shaving,
+    Step,
+)
+from gridpact.protocol.records import PastDay, State
+from gridpact.protocol.signing import Identity
+from gridpact.site import PCC
+from gridpact.timing import Timing
+from gridpact.units import DAY_S, HOUR_S
+
+
+class Member(Machine):
+    def __init__(
+        self,
+        identity: Identity,
+        timing: Timing,
+        stored: Iterable[State],
+        *,
+        pcc_key: str,
+        household: Household,
+        own_prices: OwnPrices,
+    ) -> None:
+        super().__init__(context := Context(identity, timing, stored))
+        self._pcc_key, self._household = pcc_key, household
+        self.trader = Trader(context, household, own_prices)
+        self._metering = Metering(context, 1000 * household.home.connection_kw)
+        self._tracker = SetpointTracker(context, household, self.trader) if household.home.is_controlled else None
+
+        self._past_days = {record.slot: record for record in context.recall(PastDay)}
+        for start, record in self._past_days.items():
+            household.history.restore(start // DAY_S, record.means_w)
+        self._saved_hour = 0
+
+    @property
+    def is_busy(self) -> bool:
+        return self._metering.is_busy or (self._tracker is not None and self._tracker.is_busy)
+
+    @property
+    def topics(self) -> frozenset[str]:
+        site = self.context.identity.site
+        return super().topics | {wire.topic(site, name, PCC, "reading") for name in self.trader.shares or ()}
+
+    def _key_of(self, sender: str) -> str | None:
+        if sender == PCC:
+            return self._pcc_key
+        share = (self.trader.shares or {}).get(sender)
+        return share.key if share else None
+
+    def _on_tick(self, tick: Tick) -> None:
+        context, timing = self.context, self.context.timing
+        self._household.observe(context.now.time, Sample.of(tick.meter, tick.inverter) if tick.meter else None)
+        self._metering.on_tick(tick.meter)
+
+        position = self.trader.position(context.slot)
+        span = self._household.span(context.now.time, context.slot, timing.slot_s, timing.tick_seconds, position)
+        if span and tick.meter:
+            watts, var = round(tick.meter.active_w, 1), round(tick.meter.reactive_var, 1)
+            context.send(
+                PCC,
+                Reading(slot=context.slot, tick=context.tick, active_w=watts, reactive_var=var, span=span),
+            )
+        if self._tracker:
+            self._tracker.on_tick(span, position)
+
+    def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
+        if sender != PCC:
+            if not (self._tracker and isinstance(body, Reading)):
+                raise PeerError("misaddressed")
+            self._tracker.on_neighbour(sender, body)
+        elif isinstance(body, Step):
+            self.trader.on_step(body)
+        elif isinstance(body, Setpoint | Shaving):
+            if self._tracker:
+                self._tracker.on_guidance(body)
+        elif isinstance(body, Open):
+            self.trader.on_open(body)
+            self._metering.confirm_clock(body.slot)
+            self._save_history()
+        elif isinstance(body, Proposal):
+            self.trader.on_proposal(body)
+        elif isinstance(body, Notice):
+            self.trader.on_notice(body, payload)
+        elif isinstance(body, Receipt):
+            self._metering.on_receipt(body)
+        else:
+            raise PeerError("misaddressed")
+
+    def _save_history(self) -> None:
+        """Store the forecaster's readings once an hour, and only when the PCC has confirmed the clock."""
+        context = self.context
+        hour = int(context.now.time // HOUR_S)
+        if hour == self._saved_hour:
+            return
+        self._saved_hour = hour
+
+        for day in {(hour - 1) // 24, hour // 24}:
+            means_w = self._household.history.day(day)
+            self._past_days[day * DAY_S] = context.keep(PastDay(slot=day * DAY_S, means_w=means_w))
+        for start in [start for start in self._past_days if start < context.now.time - (DAYS_KEPT + 1) * DAY_S]:
+            context.forget(self._past_days.pop(start))

@@ -1,0 +1,29 @@
+"""What a home consumes and generates, worked out from its meter and its inverter."""
+
+from dataclasses import dataclass
+
+from gridpact.devices.readings import InverterReading, MeterReading
+
+
+@dataclass(frozen=True, slots=True)
+class Sample:
+    """A home's readings at one tick, with the effect of its inverter taken back out."""
+
+    consumption_w: float
+    generation_w: float
+    natural_var: float
+    battery_w: float = 0
+    stored_wh: float | None = None
+
+    @classmethod
+    def of(cls, meter: MeterReading, inverter: InverterReading | None) -> "Sample":
+        inverter = inverter or InverterReading(pv_w=0)
+        # Whatever the inverter does not explain is consumption, or generation that only the meter sees.
+        unexplained_w = meter.active_w - inverter.pv_w - inverter.battery_w
+        return cls(
+            consumption_w=max(-unexplained_w, 0),
+            generation_w=inverter.pv_w + inverter.shed_w + max(unexplained_w, 0),
+            natural_var=meter.reactive_var - inverter.reactive_var,
+            battery_w=inverter.battery_w,
+            stored_wh=inverter.stored_wh,
+        )

@@ -1,0 +1,76 @@
+"""A DER's side of the electrical loop. Without fresh guidance it returns to self-consumption."""
+
+from gridpact.errors import PeerError
+from gridpact.grid.span import Span
+from gridpact.member.household import Household, Position
+from gridpact.member.trader import Trader
+from gridpact.protocol.freshness import Latest
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Reading, Setpoint, Shaving
+from gridpact.site import PCC
+
+
+class SetpointTracker:
+    def __init__(self, context: Context, household: Household, trader: Trader) -> None:
+        self._context, self._household, self._trader = context, household, trader
+        self._guidance: Latest[Setpoint | Shaving] = Latest(context)
+        self._neighbours: Latest[Reading] = Latest(context)
+        self._span: Span | None = None
+        self._position = Position()
+
+    @property
+    def is_busy(self) -> bool:
+        if not self._span:
+            return False
+        if (shares := self._trader.shares) is None:
+            return not self._guidance.is_current(PCC)
+        return any(name in self._neighbours.fresh and not self._neighbours.is_current(name) for name in shares)
+
+    def on_tick(self, span: Span | None, position: Position) -> None:
+        self._span, self._position = span, position
+        self._guidance.grow_older()
+        self._neighbours.grow_older()
+        self._steer()
+
+    def on_guidance(self, guidance: Setpoint | Shaving) -> None:
+        self._guidance.put(PCC, guidance)
+        self._steer()
+
+    def on_neighbour(self, name: str, reading: Reading) -> None:
+        if not reading.span.is_within(1e8):
+            raise PeerError("beyond rated power")
+        self._neighbours.put(name, reading)
+        if not self.is_busy:
+            self._steer()
+
+    def _steer(self) -> None:
+        command = None
+        if self._span and (aim := self._aim(self._span)):
+            command = self._household.command(self._span, *aim, self._position)
+        self._context.effects.commands.append(command)
+
+    def _aim(self, span: Span) -> tuple[float, float] | None:
+        """The controller's live optimum for this home."""
+        if (shares := self._trader.shares) is not None:
+            loads = [
+                (shares[name].share, self._neighbours.fresh[name].span)
+                for name in shares.keys() & self._neighbours.fresh
+            ]
+            return surround_aim(span, loads, self._position, is_source=bool(shares))
+
+        guidance = self._guidance.fresh.get(PCC)
+        if isinstance(guidance, Shaving):
+            return span.at(guidance.active, guidance.reactive)
+        return (guidance.active_w, guidance.reactive_var) if guidance else None
+
+
+def surround_aim(
+    span: Span, loads: list[tuple[float, Span]], position: Position, *, is_source: bool
+) -> tuple[float, float] | None:
+    """Under surround control a source supplies its shares of the loads around it, and others take their target."""
+    if not is_source:
+        return max(span.lowest_w, min(span.natural_w, position.target_w)), span.natural_var
+    if not loads:
+        return None
+    supply_w = sum(share * max(-load.lowest_w, 0) for share, load in loads)
+    return max(supply_w, span.lowest_w), -sum(share * load.natural_var for share, load in loads)

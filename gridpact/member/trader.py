@@ -1,0 +1,156 @@
+"""A customer's side of the cycle: it offers, iterates, signs, and keeps what the PCC commits and bills."""
+
+from collections.abc import Callable
+
+from gridpact.errors import PeerError
+from gridpact.market.settlement import Prices
+from gridpact.member.household import Household, Position
+from gridpact.member.offers import position, write_offer
+from gridpact.protocol.checks import objection
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import (
+    Commit,
+    Consent,
+    Notice,
+    Open,
+    Proposal,
+    Receipt,
+    Refusal,
+    Share,
+    Step,
+    Turn,
+)
+from gridpact.protocol.party import as_party, take_step
+from gridpact.protocol.records import InboxState, Notified, TradeState
+from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.site import PCC
+from gridpact.units import iso
+
+# Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.
+OwnPrices = Callable[[int, Prices], Prices]
+
+
+class Trader:
+    def __init__(self, context: Context, household: Household, own_prices: OwnPrices) -> None:
+        self._context, self._household, self._own_prices = context, household, own_prices
+        self._trades = {trade.slot: trade for trade in context.recall(TradeState)}
+        self._inbox = next(iter(context.recall(InboxState)), InboxState())
+
+    @property
+    def shares(self) -> dict[str, Share] | None:
+        return self._inbox.shares
+
+    def position(self, slot: int) -> Position:
+        if not (trade := self._trades.get(slot)):
+            return Position()
+        commit = trade.commit or Commit(slot=slot, attempt=0, contracts=[])
+        contracts = [signed.contract for signed in commit.contracts]
+        return position(trade.offer, contracts, commit.target_wh, self._context.timing.slot_s)
+
+    def price_micro(self, slot: int) -> float | None:
+        """What a kWh is worth to the home in a slot: the mean of its contracts, or else its tariff."""
+        if not (trade := self._trades.get(slot)):
+            return None
+        sells, prices = trade.offer.surplus_wh > 0, trade.offer.prices
+        contracts = [signed.contract for signed in trade.commit.contracts] if trade.commit else []
+        if not contracts:
+            return prices.feed_in_micro if sells else prices.retail_micro
+        money = sum(each.energy_wh * (each.price_micro if sells else each.cost_micro) for each in contracts)
+        return money / sum(each.energy_wh for each in contracts)
+
+    def on_open(self, request: Open) -> None:
+        context, slot, timing = self._context, request.slot, self._context.timing
+        if not self._is_coming(slot):
+            if slot <= max(self._trades, default=0):
+                raise PeerError("stale")
+            clocks = f"the PCC is opening {iso(slot)}, but this clock reads {iso(context.now.time)}"
+            context.send(PCC, Refusal.to(request, reason="its clock is off"))
+            raise PeerError("clock", f"not trading: {clocks}; set the clock")
+
+        prices = self._own_prices(slot, request.prices)
+        if prices != request.prices:
+            return self._refuse(request, "the PCC's prices are not those of this node's tariff")
+
+        if slot not in self._trades:
+            forecast = self._household.forecast(
+                context.now.time, slot, timing.slot_s, day_ahead=request.wants_day_ahead
+            )
+            if not forecast:
+                return self._refuse(request, "the meter cannot be read")
+            offer = write_offer(slot, timing.slot_s, self._household.home, forecast, prices)
+            for past in [known for known in self._trades if known < context.slot]:
+                context.forget(self._trades.pop(past))
+            self._keep(TradeState(slot=slot, offer=offer))
+        context.send(PCC, self._trades[slot].offer)
+        return None
+
+    def on_step(self, step: Step) -> None:
+        party = as_party(self._context.identity.name, self._open_trade(step).offer)
+        self._context.send(PCC, take_step(step, party))
+
+    def on_proposal(self, proposal: Proposal) -> None:
+        trade, identity = self._open_trade(proposal), self._context.identity
+        # Two sets of contracts signed under one attempt could be committed together, beyond the offer.
+        if trade.signed and proposal != trade.signed and proposal.attempt <= trade.signed.attempt:
+            raise PeerError("stale")
+        if reason := objection(identity.name, trade.offer, proposal.contracts):
+            return self._refuse(proposal, reason)
+
+        if proposal != trade.signed:
+            self._keep(trade.model_copy(update={"signed": proposal}))
+        texts = [
+            contract_text(identity.site, proposal.slot, proposal.attempt, identity.name, contract)
+            for contract in proposal.contracts
+        ]
+        self._context.send(PCC, Consent.to(proposal, signatures=[identity.sign(text) for text in texts]))
+        return None
+
+    def on_notice(self, notice: Notice, payload: bytes) -> None:
+        context = self._context
+        receipt = Receipt(slot=notice.slot, sequence=notice.sequence)
+        # The PCC sends notices in order, one at a time, so one number says which are held.
+        if notice.sequence <= self._inbox.sequence:
+            context.send(PCC, receipt)
+            raise PeerError("duplicate")
+
+        # A false commit binds nobody, but it gets its receipt so that it cannot hold up the bills behind it.
+        context.send(PCC, receipt)
+        self._inbox = context.keep(self._inbox.model_copy(update={"sequence": notice.sequence}))
+        if isinstance(notice, Commit):
+            self._take_commit(notice)
+        context.effects.entries.append(Notified(slot=notice.slot, notice=payload.decode()))
+
+    def _take_commit(self, commit: Commit) -> None:
+        identity = self._context.identity
+        if commit.slot <= self._inbox.committed_slot:
+            raise PeerError("false commit", f"{iso(commit.slot)} is already committed")
+        if len({signed.contract for signed in commit.contracts}) < len(commit.contracts):
+            raise PeerError("false commit", "a contract is listed twice")
+        for signed in commit.contracts:
+            own = signed.seller_signature if signed.contract.seller == identity.name else signed.buyer_signature
+            text = contract_text(identity.site, commit.slot, commit.attempt, identity.name, signed.contract)
+            if not is_signed(text, own, identity.key):
+                raise PeerError("false commit", "this node did not sign it")
+
+        update = {"committed_slot": commit.slot, "shares": commit.shares}
+        self._inbox = self._context.keep(self._inbox.model_copy(update=update))
+        if trade := self._trades.get(commit.slot):
+            self._keep(trade.model_copy(update={"commit": commit}))
+
+    def _is_coming(self, slot: int) -> bool:
+        """Whether this slot's market can be open now, allowing for clocks that differ a little."""
+        timing = self._context.timing
+        return slot == timing.slot_of(slot) and 0 < slot - self._context.now.time <= timing.lead_s + timing.slot_s / 4
+
+    def _open_trade(self, request: Turn) -> TradeState:
+        trade = self._trades.get(request.slot)
+        if not trade or trade.commit or not self._is_coming(request.slot):
+            raise PeerError("stale")
+        return trade
+
+    def _refuse(self, request: Turn, reason: str) -> None:
+        self._context.send(PCC, Refusal.to(request, reason=reason))
+        self._context.warn("refused", f"not trading {iso(request.slot)}: {reason}")
+
+    def _keep(self, trade: TradeState) -> None:
+        self._trades[trade.slot] = self._context.keep(trade)

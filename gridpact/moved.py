@@ -1,0 +1,149 @@
+"""The names that a release had and that have moved since. Each still imports, with a `DeprecationWarning`."""
+
+import sys
+import warnings
+from collections.abc import Sequence
+from functools import partial
+from importlib import import_module
+from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from types import ModuleType
+
+# A key is a module that is gone, or "module:name". Its value is the new module, or "module:name" if renamed too.
+MOVED = {
+    "deploy.rollout": "deploy.provisioning",
+    "deploy.rollout:Rollout": "deploy.provisioning:Provisioned",
+    "deploy.rollout:roll_out": "deploy.provisioning:provision_fleet",
+    "gridpact.address": "gridpact.mqtt.address",
+    "gridpact.devices.bench": "gridpact.node.bench_link",
+    "gridpact.devices.catalogue:Catalogue": "der_node.catalogue",
+    "gridpact.devices.catalogue:InverterDriver": "gridpact.devices.interfaces",
+    "gridpact.devices.meter:Surroundings": "gridpact.devices.meter:MeterContext",
+    "gridpact.devices.on_mqtt:MqttInverterDriver": "der_node.inverters.on_mqtt",
+    "gridpact.devices.steering": "der_node.inverters.steering",
+    "gridpact.devices.sunspec_control": "der_node.inverters.sunspec_control",
+    "gridpact.devices.sunspec_inverter": "der_node.inverters.sunspec",
+    "gridpact.devices.wall_clock": "gridpact.node.wall_clock",
+    "gridpact.home": "gridpact.member",
+    "gridpact.home.battery": "gridpact.equipment",
+    "gridpact.home.forecast": "gridpact.planning.forecast",
+    "gridpact.home.household": "gridpact.member.household",
+    "gridpact.home.household:Home": "gridpact.equipment",
+    "gridpact.home.household:Prospect": "gridpact.member.household:SlotForecast",
+    "gridpact.home.sample": "gridpact.devices.readings",
+    "gridpact.home.sample:Sample": "gridpact.member.sample",
+    "gridpact.home.span": "gridpact.grid.span",
+    "gridpact.ledger:APPLICATION_ID": "gridpact.ledger.layout",
+    "gridpact.ledger:FAR_FUTURE": "gridpact.ledger.reader",
+    "gridpact.ledger:Ledger": "gridpact.ledger.reader",
+    "gridpact.ledger:MIGRATIONS": "gridpact.ledger.layout",
+    "gridpact.ledger:Row": "gridpact.ledger.reader",
+    "gridpact.ledger:chain_hash": "gridpact.ledger.layout",
+    "gridpact.ledger:damaged": "gridpact.ledger.layout",
+    "gridpact.ledger:head_text": "gridpact.ledger.layout",
+    "gridpact.ledger:link_text": "gridpact.ledger.layout",
+    "gridpact.ledger:open_ledger": "gridpact.ledger.reader",
+    "gridpact.ledger:schema_version": "gridpact.ledger.layout",
+    "gridpact.node.config:CustomerConfig": "gridpact.member.config",
+    "gridpact.node.config:OwnTariff": "gridpact.member.config",
+    "gridpact.node.customer": "gridpact.member.assembly",
+    "gridpact.node.health": "gridpact.member.health",
+    "gridpact.node.home_assistant": "gridpact.member.home_assistant",
+    "gridpact.node.mqtt": "gridpact.mqtt.link",
+    "gridpact.node.store": "gridpact.ledger.store",
+    "gridpact.protocol.accounts": "pcc_node.accounts.meter_readings",
+    "gridpact.protocol.accounts:settle": "gridpact.ledger.billing",
+    "gridpact.protocol.conversation": "pcc_node.cycle.rounds",
+    "gridpact.protocol.conversation:Answers": "gridpact.protocol.requests",
+    "gridpact.protocol.conversation:Ask": "gridpact.protocol.requests",
+    "gridpact.protocol.conversation:Compute": "gridpact.protocol.requests",
+    "gridpact.protocol.conversation:Conversation": "pcc_node.cycle.rounds:RequestRounds",
+    "gridpact.protocol.conversation:Script": "gridpact.protocol.requests",
+    "gridpact.protocol.coordinator": "pcc_node.coordinator",
+    "gridpact.protocol.courier": "pcc_node.accounts.outbox",
+    "gridpact.protocol.courier:Courier": "pcc_node.accounts.outbox:Outbox",
+    "gridpact.protocol.cycle": "pcc_node.cycle.steps",
+    "gridpact.protocol.cycle:by_party": "gridpact.market.contracts",
+    "gridpact.protocol.cycle:check_offer": "gridpact.protocol.checks",
+    "gridpact.protocol.dispatcher": "pcc_node.dispatch.dispatcher",
+    "gridpact.protocol.follower": "gridpact.member.setpoints",
+    "gridpact.protocol.follower:Follower": "gridpact.member.setpoints:SetpointTracker",
+    "gridpact.protocol.member": "gridpact.member.machine",
+    "gridpact.protocol.metering": "gridpact.member.metering",
+    "gridpact.protocol.metering:most_metered_wh": "gridpact.protocol.checks",
+    "gridpact.protocol.pcc": "pcc_node.machine",
+    "gridpact.protocol.planning": "gridpact.planning.target",
+    "gridpact.protocol.planning:Plan": "gridpact.planning.target:Target",
+    "gridpact.protocol.planning:plan_slot": "gridpact.planning.target:slot_target",
+    "gridpact.protocol.records:Mark": "gridpact.protocol.records:MeterCheckpoint",
+    "gridpact.protocol.records:Stance": "gridpact.protocol.records:TradeState",
+    "gridpact.protocol.roll_call": "pcc_node.dispatch.collector",
+    "gridpact.protocol.roll_call:RollCall": "pcc_node.dispatch.collector:ReadingCollector",
+    "gridpact.protocol.setup": "pcc_node.setup",
+    "gridpact.protocol.trader": "gridpact.member.trader",
+    "gridpact.protocol.trading": "gridpact.member.offers",
+    "gridpact.protocol.trading:as_party": "gridpact.protocol.party",
+    "gridpact.protocol.trading:objection": "gridpact.protocol.checks",
+    "gridpact.protocol.trading:take_step": "gridpact.protocol.party",
+    "gridpact.site:Network": "gridpact.site:NetworkSettings",
+    "gridpact.statements": "gridpact.ledger.statements",
+    "testbed.chaos:Blow": "testbed.chaos:PlannedFault",
+    "testbed.chaos:Victim": "testbed.chaos:FaultTarget",
+    "testbed.chaos:random_blows": "testbed.chaos:random_faults",
+    "testbed.demand": "gridpact.inputs.profiles",
+    "testbed.demand:Demand": "gridpact.inputs.profiles:Profiles",
+    "testbed.network:Network": "testbed.network:SimulatedNetwork",
+    "testbed.results:Calm": "testbed.results:FaultFreeTotals",
+    "testbed.wires": "testbed.relays",
+    "testbed.wires:Wire": "testbed.relays:Relay",
+    "testbed.world:Twins": "testbed.world:SideBySide",
+}
+_MODULES = {old.partition(":")[0] for old in MOVED}
+
+
+def keep_old_names() -> None:
+    sys.meta_path.insert(0, _Finder())
+
+
+class _Finder:
+    def find_spec(self, name: str, path: Sequence[str] | None, target: ModuleType | None = None) -> ModuleSpec | None:
+        if name not in _MODULES:
+            return None
+        if name in MOVED:
+            is_package = any(old.startswith(f"{name}.") for old in MOVED)
+            return ModuleSpec(name, _GoneModule(name, __file__), is_package=is_package)
+
+        spec = PathFinder.find_spec(name, path)
+        if spec and spec.origin and isinstance(spec.loader, SourceFileLoader):
+            spec.loader = _RemainingModule(name, spec.origin)
+        return spec
+
+
+class _GoneModule(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        _warn(self.name, MOVED[self.name])
+        vars(module)["__getattr__"] = partial(_look_up, self.name)
+
+
+class _RemainingModule(SourceFileLoader):
+    def exec_module(self, module: ModuleType) -> None:
+        super().exec_module(module)
+        vars(module)["__getattr__"] = partial(_look_up, self.name)
+
+
+def _look_up(module: str, name: str) -> object:
+    """Find a name that a module no longer holds itself."""
+    if new := MOVED.get(f"{module}:{name}"):
+        new_module, _, new_name = new.partition(":")
+        _warn(f"{module}.{name}", f"{new_module}.{new_name or name}")
+        return getattr(import_module(new_module), new_name or name)
+
+    if module in MOVED and name == "__all__":
+        stayed = [each for each in vars(import_module(MOVED[module])) if not each.startswith("_")]
+        return stayed + [old.partition(":")[2] for old in MOVED if old.startswith(f"{module}:")]
+    if module in MOVED and not name.startswith("__") and f"{module}.{name}" not in MOVED:
+        return getattr(import_module(MOVED[module]), name)
+    raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+def _warn(old: str, new: str) -> None:
+    warnings.warn(f"{old} has moved to {new}", DeprecationWarning, stacklevel=3)

@@ -1,0 +1,1 @@
+"""Looking ahead: a home's forecast, and the site's target for a slot. Nothing here does I/O."""

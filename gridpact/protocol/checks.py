@@ -1,0 +1,57 @@
+"""What each end checks of the other's messages. Replay checks the same."""
+
+from collections.abc import Sequence
+
+from gridpact.errors import PeerError
+from gridpact.market.contracts import Contract
+from gridpact.market.settlement import Prices
+from gridpact.protocol.messages import Offer, Reply
+from gridpact.site import Site
+from gridpact.units import HOUR_S
+
+
+def check_offer(site: Site, name: str, offer: Reply, prices: Prices) -> None:
+    if not isinstance(offer, Offer) or (offer.surplus_wh and offer.demand_wh):
+        raise PeerError("bad offer")
+    if offer.prices != prices:
+        raise PeerError("bad offer", "its prices are not those of its tariff")
+
+    limit_w, battery = 1000 * site.customer[name].connection_kw, site.customer[name].battery
+    if (
+        max(offer.surplus_wh, offer.demand_wh) > limit_w * site.timing.slot_s / HOUR_S
+        or not offer.span.is_within(limit_w)
+        or max(map(abs, offer.day_ahead_w), default=0) > limit_w
+        or offer.stored_wh + offer.room_wh > (battery.capacity_wh + 1 if battery else 0)
+    ):
+        raise PeerError("beyond rated power")
+
+
+def objection(name: str, offer: Offer, contracts: Sequence[Contract]) -> str | None:
+    """Say why a customer must not sign these contracts, if it must not."""
+    sells = offer.surplus_wh > 0
+    for contract in contracts:
+        if (contract.seller if sells else contract.buyer) != name or contract.seller == contract.buyer:
+            return "a contract is not on the side that was offered"
+        if contract.energy_wh <= 0 or min(contract.price_micro, contract.discount_micro, contract.fee_micro) < 0:
+            return "a contract holds a negative amount"
+        if sells and contract.price_micro < offer.prices.feed_in_micro:
+            return "a price is below the feed-in tariff"
+        if sells and offer.price_cap_micro is not None and contract.price_micro > offer.price_cap_micro:
+            return "a price is above the cap"
+        if not sells and contract.cost_micro > offer.prices.retail_micro:
+            return "a kWh costs more than at the retail tariff"
+
+    if len({(contract.seller, contract.buyer) for contract in contracts}) < len(contracts):
+        return "a pair has two contracts"
+    if sum(contract.energy_wh for contract in contracts) > offer.surplus_wh + offer.demand_wh:
+        return "the contracts exceed what was offered"
+    return None
+
+
+# Some meters update their registers only every few minutes, and then all at once.
+_REGISTER_LAG_S = 300
+
+
+def most_metered_wh(connection_w: float, seconds: float) -> float:
+    """A fuse carries more than its rating for a while, but not twice as much."""
+    return 2 * connection_w * (seconds + _REGISTER_LAG_S) / HOUR_S

@@ -1,0 +1,3 @@
+from gridpact_cli.main import main
+
+main()

@@ -1,0 +1,122 @@
+"""Commands that read a ledger."""
+
+import sys
+from functools import cache
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Literal
+
+from typer import Argument, Option
+
+from gridpact.errors import InputError
+from gridpact_cli.options import From, Json, Run, Until, period
+from gridpact_cli.screen import err, local, say, show_json, show_table
+
+if TYPE_CHECKING:
+    from gridpact.ledger.reader import Ledger
+
+
+def report(
+    run: Run,
+    since: From = None,
+    until: Until = None,
+    html: Annotated[Path | None, Option(metavar="FILE", help="Also write the report as one web page.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Say who traded what, what each side gained and what it cost the PCC."""
+    from gridpact.ledger.reader import open_ledger
+    from gridpact_cli.report import as_document, show_report
+    from testbed.summary import summarise
+
+    with open_ledger(run) as ledger:
+        start, end = period(since, until, ledger.configuration().site.timezone)
+        summary = summarise(ledger, start, end)
+        if html:
+            _write_page(ledger, start, end, html)
+    if as_json:
+        show_json(as_document(summary))
+    else:
+        show_report(summary)
+
+
+def _write_page(ledger: "Ledger", start: int, end: int, path: Path) -> None:
+    from gridpact.files import write_file
+    from pcc_node.dashboard.page import self_contained
+    from pcc_node.dashboard.views import Views
+    from testbed.summary import simulated_losses
+
+    if path.suffix.lower() not in (".html", ".htm"):
+        raise InputError(f"--html is {path}; give a file name that ends in .html")
+    views = Views(ledger.path, cache(lambda: simulated_losses(ledger)))
+    write_file(path, self_contained(views, start, end, list(ledger.slots(start, end))))
+    say(f"Wrote {path}.", to=err)
+
+
+def export(
+    run: Run,
+    table: Annotated[Literal["contracts", "bills", "readings"], Argument(help="What to export.")],
+    since: From = None,
+    until: Until = None,
+) -> None:
+    """Print a ledger's contracts, bills or meter readings as CSV, slot by slot and with exact amounts."""
+    from gridpact.ledger.exports import TABLES
+    from gridpact.ledger.reader import open_ledger
+    from gridpact.spreadsheet import write_csv
+
+    headers, rows = TABLES[table]
+    with open_ledger(run) as ledger:
+        write_csv(sys.stdout, headers, rows(ledger, *period(since, until, ledger.configuration().site.timezone)))
+
+
+def bill(
+    run: Run,
+    customer: Annotated[str | None, Option(metavar="ID", help="Only this customer.")] = None,
+    since: From = None,
+    until: Until = None,
+    as_csv: Annotated[bool, Option("--csv", help="Print CSV, with exact amounts.")] = False,
+    as_json: Json = False,
+) -> None:
+    """Give each customer a statement for a period."""
+    from gridpact.ledger.reader import open_ledger
+    from gridpact.ledger.statements import LINES, shown, statement_lines
+    from gridpact.spreadsheet import write_csv
+    from testbed.summary import summarise
+
+    with open_ledger(run) as ledger:
+        site = ledger.configuration().site
+        summary = summarise(ledger, *period(since, until, site.timezone))
+    if customer is not None and customer not in summary.statements:
+        raise InputError(f'{run}: has no customer "{customer}"; gridpact report lists them')
+    if not summary.slots:
+        raise InputError(f"{run}: has no slots in that period; check --from and --until")
+
+    lines = {name: statement_lines(each) for name, each in summary.statements.items() if customer in (None, name)}
+    names = {name: site.customer[name].name or "" if name in site.customer else "" for name in lines}
+    records = [
+        {"customer": name, "name": names[name], "metered_slots": summary.metered_slots[name], **values}
+        for name, values in lines.items()
+    ]
+    if as_json:
+        show_json({"currency": site.currency, "slots": len(summary.slots), "statements": records})
+    elif as_csv:
+        write_csv(sys.stdout, list(records[0]), [list(record.values()) for record in records])
+    else:
+        first, last = min(summary.slots), max(summary.slots) + site.timing.slot_s
+        say(f"From {local(first, site.timezone)} to {local(last, site.timezone)}. A negative bill is a credit.")
+        for name, values in lines.items():
+            say()
+            rows = [(LINES[column], shown(column, value)) for column, value in values.items()]
+            show_table((f"{name} {names[name]}".strip(), site.currency), rows)
+            if unread := len(summary.slots) - summary.metered_slots[name]:
+                say(f"{unread} of {len(summary.slots)} slots wait for this customer's meter or for a price.")
+
+
+def backup(
+    source: Annotated[Path, Argument(metavar="RUN", help="A run folder, a ledger or a node's store.")],
+    copy: Annotated[Path, Argument(metavar="COPY", help="A new file.")],
+) -> None:
+    """Copy a ledger or a store whole, even while its node is running."""
+    from gridpact.ledger.reader import open_ledger
+
+    with open_ledger(source) as ledger:
+        entries = ledger.copy_to(copy)
+    say(f"Wrote {copy}, with {entries} entries.")

@@ -1,0 +1,51 @@
+"""Commands on a site file."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Exit, Option
+
+from gridpact.errors import InputError
+from gridpact_cli.options import Json, SiteFile
+from gridpact_cli.screen import err, say, show_json
+
+
+def init(
+    place: Annotated[Path, Argument(metavar="[SITE.toml|DIR]", help="Where to write it.")] = Path("site.toml"),
+    meter: Annotated[
+        list[Path] | None, Option(metavar="FILE", help="A member's meter export. Give it once for each.")
+    ] = None,
+    timezone: Annotated[str, Option(metavar="TZ", help="The site's time zone, such as Europe/Berlin.")] = "UTC",
+) -> None:
+    """Write a commented starter site."""
+    from gridpact.files import write_file
+    from gridpact.inputs.hints import Hints
+    from gridpact.inputs.starter import starter_site
+    from gridpact.schema import parse
+
+    path = place if place.suffix.lower() == ".toml" else place / "site.toml"
+    parse(Hints, {"file": str(path), "timezone": timezone}, source="init")
+    if path.exists():
+        raise InputError(f"{path}: exists already; name another file, or remove this one")
+    for export in meter or []:
+        if not export.is_file():
+            raise InputError(f"{export}: no such file; check the path")
+
+    write_file(path, starter_site(path.parent, meter or [], timezone))
+    say(f"Wrote {path}. Put in your tariffs, then run: gridpact check {path}")
+
+
+def check(site: SiteFile, as_json: Json = False) -> None:
+    """Report every problem of a site file and of the files that it names."""
+    from gridpact.inputs.site_check import check_site
+
+    checked = check_site(site)
+    if as_json:
+        show_json({"problems": checked.problems, "notes": checked.notes})
+    elif not checked.problems:
+        for line in [*checked.notes, f"{site} has no problems."]:
+            say(line)
+    for problem in checked.problems:
+        say(problem, to=err)
+    if checked.problems:
+        raise Exit(2)

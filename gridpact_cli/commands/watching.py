@@ -1,0 +1,90 @@
+"""Commands that show a site to people."""
+
+import asyncio
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gridpact.errors import CheckFailed
+from gridpact_cli.options import Json, Run
+from gridpact_cli.screen import kwh, local, say, show_json
+
+Token = Annotated[str, Option(envvar="GRIDPACT_TOKEN", help="The dashboard's token.", show_default=False)]
+
+
+def dashboard(
+    run: Run,
+    port: Annotated[int, Option(min=0, max=65535, help="0 takes any free one.")] = 0,
+    listen: Annotated[str, Option(metavar="ADDRESS", help="Beyond loopback it needs a token.")] = "127.0.0.1",
+    token: Token = "",
+) -> None:
+    """Serve the dashboard of a finished run, until Ctrl-C."""
+    from gridpact.ledger.reader import open_ledger
+    from gridpact.schema import parse
+    from pcc_node.config import Dashboard
+    from pcc_node.dashboard.server import Routes, serving
+    from testbed.summary import simulated_losses
+
+    settings = parse(Dashboard, {"listen": listen, "port": port, "token": token}, source="dashboard")
+    with open_ledger(run) as ledger:
+        ledger.configuration()
+        losses = simulated_losses(ledger)
+
+    async def serve() -> None:
+        async with serving(settings, Routes(run, simulated=lambda: losses)) as url:
+            say(f"Dashboard: {url}{'/?token=' + token if token else ''}")
+            say("Ctrl-C ends it.")
+            await asyncio.Future()
+
+    asyncio.run(serve())
+
+
+def status(
+    source: Annotated[
+        str, Argument(metavar="[URL|RUN]", help="A running PCC's dashboard, or a run folder or a ledger.")
+    ] = "http://127.0.0.1:8470",
+    token: Token = "",
+    as_json: Json = False,
+) -> None:
+    """Say how a site is doing. Exits 1 if its PCC has a problem."""
+    if "://" not in source:
+        _ledger_status(Path(source), as_json)
+        return
+
+    from pcc_node.dashboard.client import fetch_live
+
+    live = asyncio.run(fetch_live(source, token))
+    if as_json:
+        show_json(live.model_dump(exclude={"powers"}))
+    elif live.site:
+        say(f"{live.site}, {local(live.time, live.timezone)}: {'has a problem' if live.problems else 'well'}.")
+        say(f"The market for {local(live.coming_slot, live.timezone)}: {live.phase}.")
+        say(f"Online: {len(live.online)}. Stale: {', '.join(live.stale) or 'none'}.")
+        watts = [power for power, _ in live.powers.values()]
+        exported, imported = sum(w for w in watts if w > 0), -sum(w for w in watts if w < 0)
+        say(f"Homes export {kwh(exported)} kW and import {kwh(imported)} kW.")
+        say(f"Dropped messages: {', '.join(f'{count} {reason}' for reason, count in live.dropped.items()) or 'none'}.")
+    if live.problems:
+        raise CheckFailed("; ".join(live.problems))
+
+
+def _ledger_status(run: Path, as_json: bool) -> None:
+    from gridpact.ledger.reader import open_ledger
+    from pcc_node.dashboard.views import Views
+
+    with open_ledger(run) as ledger:
+        site, entries, slots = ledger.configuration().site, ledger.head()[0], ledger.slots(newest=1)
+    view = Views(run).slot(max(slots, default=0))
+
+    if as_json:
+        show_json({"site": site.id, "entries": entries, **vars(view.totals), "left_out": view.left_out})
+        return
+    say(f"{site.name or site.id}: {entries} entries in the ledger.")
+    if slots:
+        market = (
+            f"{len(view.trades)} contracts for {view.totals.contracted_kwh:.1f} kWh" if view.method else "no market"
+        )
+        say(f"The latest slot, {local(view.totals.slot, site.timezone)}: {'; '.join([market, *view.notes])}.")
+        say(f"Meters billed: {len(view.metered)} of {len(site.customers)}.")
+        say(f"Left out: {', '.join(view.left_out) or 'none'}.")

@@ -1,0 +1,39 @@
+"""Arguments that several commands share."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gridpact.errors import InputError
+
+Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
+SiteFile = Annotated[Path, Argument(metavar="SITE.toml", help="The site file.")]
+Run = Annotated[Path, Argument(metavar="RUN", help="A run folder, or a ledger file.")]
+Out = Annotated[Path, Option(metavar="DIR", help="A new or empty folder to write to.")]
+Slots = Annotated[int, Option(min=1, help="How many slots to run.")]
+Start = Annotated[
+    str | None, Option(metavar="ISO", help="The first slot, in the site's time zone unless it has an offset.")
+]
+From = Annotated[str | None, Option("--from", metavar="ISO", help="The first date or time to include.")]
+Until = Annotated[str | None, Option("--until", metavar="ISO", help="The first date or time to leave out.")]
+AllowPlain = Annotated[bool, Option("--allow-plain", help="Accept mqtt:// beyond loopback.")]
+Controller = Annotated[str | None, Option(metavar="NAME", help="Use this controller in place of the site's.")]
+Foresight = Annotated[bool, Option("--foresight", help="Let every home see its future in place of forecasting it.")]
+TickMinutes = Annotated[float, Option(min=0, max=60, help="The step of the simulated grid and of the control loop.")]
+
+
+def period(since: str | None, until: str | None, zone: str, *, first_flag: str = "--from") -> tuple[int, int]:
+    from gridpact.ledger.reader import FAR_FUTURE
+    from gridpact.units import parse_time
+
+    def read(flag: str, text: str | None, otherwise: int) -> int:
+        try:
+            return otherwise if text is None else parse_time(text, zone)
+        except (ValueError, OverflowError):
+            raise InputError(f'{flag} is "{text}"; write a date such as 2016-06-20 or 2016-06-20T12:00') from None
+
+    start, end = read(first_flag, since, 0), read("--until", until, FAR_FUTURE)
+    if end <= start:
+        raise InputError("--until is not after --from; it names the first moment to leave out")
+    return start, end

@@ -1,0 +1,157 @@
+"""A run's summary as JSON and as text."""
+
+from collections import Counter
+from collections.abc import Callable
+
+from gridpact.units import currency
+from gridpact_cli.screen import kwh, local, money, say, show_table
+from testbed.results import GridState
+from testbed.summary import RunSummary
+
+_LARGEST_TRADES = 10
+_MOST_NOTES = 10
+
+GRID_ROWS: dict[str, Callable[[GridState], str]] = {
+    "Losses, kWh": lambda grid: f"{grid.loss_wh / 1000:,.2f}",
+    "Peak import, kW": lambda grid: kwh(grid.peak_import_w),
+    "Peak export, kW": lambda grid: kwh(grid.peak_export_w),
+    "Voltage, pu": lambda grid: f"{grid.min_pu:.3f} to {grid.max_pu:.3f}",
+    "Highest loading": lambda grid: f"{grid.max_loading:.0%}",
+    "PV curtailed, kWh": lambda grid: kwh(grid.curtailed_wh),
+    "Left in batteries, kWh": lambda grid: kwh(grid.stored_wh),
+}
+
+
+def as_document(summary: RunSummary) -> dict[str, object]:
+    def grid(prefix: str, state: GridState | None) -> dict[str, float | None]:
+        values = {
+            name.replace("_w", "_kw"): value / 1000 if "_w" in name else value
+            for name, value in (state or GridState()).model_dump().items()
+        }
+        return {prefix + name: value if state else None for name, value in values.items()}
+
+    return {
+        "site": summary.site.id,
+        "currency": summary.site.currency,
+        "slots": len(summary.slots),
+        "slots_cleared": len(summary.rounds),
+        "median_rounds": summary.median_rounds,
+        "contracted_kwh": summary.contracted_wh / 1000,
+        "traded_kwh": summary.total("sold_wh") / 1000,
+        "worse_off": len(summary.worse_off),
+        "seller_gain": currency(summary.total("selling_gain")),
+        "buyer_gain": currency(summary.total("buying_gain")),
+        "pcc_cost": currency(summary.total("saving")),
+        "pcc_discounts": currency(summary.total("discount")),
+        "pcc_lost_margin": currency(summary.lost_margin),
+        "pcc_fees": currency(summary.total("fees")),
+        **grid("", summary.market),
+        **grid("baseline_", summary.baseline),
+        "customers": [
+            {
+                "id": name,
+                "sold_kwh": statement.sold_wh / 1000,
+                "bought_kwh": statement.bought_wh / 1000,
+                "bill": currency(statement.bill),
+                "saving": currency(statement.saving),
+                "baseline_bill": currency(summary.baseline_bills[name]) if summary.baseline else None,
+            }
+            for name, statement in summary.statements.items()
+        ],
+        "trades": [
+            {"seller": seller, "buyer": buyer, "energy_kwh": energy_wh / 1000}
+            for (seller, buyer), energy_wh in summary.delivered_wh.most_common()
+        ],
+        "faults": [fault.model_dump() for fault in summary.info.faults] if summary.info else [],
+        "left_out": summary.left_out,
+        "traded_kwh_without_faults": calm.traded_wh / 1000 if summary.info and (calm := summary.info.calm) else None,
+    }
+
+
+def headline(summary: RunSummary) -> list[str]:
+    unit, total = summary.site.currency, summary.total
+    rounds = f", in a median of {summary.median_rounds:g} rounds" if any(summary.rounds.values()) else ""
+    fees = f", less {money(total('fees'))} in grid fees" if total("fees") else ""
+    return [
+        f"{len(summary.rounds)} of {len(summary.slots)} slots cleared{rounds}.",
+        f"Neighbours contracted {kwh(summary.contracted_wh)} kWh, and their meters bore out {kwh(total('sold_wh'))}.",
+        f"Sellers gained {money(total('selling_gain'))} {unit} and buyers {money(total('buying_gain'))}. "
+        f"{', '.join(summary.worse_off) or 'Nobody'} paid more than on the tariffs.",
+        f"It cost the PCC {money(total('saving'))} {unit}: {money(total('discount'))} in discounts "
+        f"and {money(summary.lost_margin)} in lost margin{fees}.",
+    ]
+
+
+def show_report(summary: RunSummary) -> None:
+    site = summary.site
+    since = f", from {local(min(summary.slots), site.timezone)}" if summary.slots else ""
+    say(f"{site.name or site.id}{since}; rule {site.market.rule}, controller {site.control.controller}")
+    for line in headline(summary):
+        say(line)
+
+    if summary.market and summary.baseline:
+        say()
+        rows = [(label, cell(summary.market), cell(summary.baseline)) for label, cell in GRID_ROWS.items()]
+        rows.append(
+            (
+                f"All bills, {site.currency}",
+                money(summary.total("bill")),
+                money(summary.baseline_bills.total()),
+            )
+        )
+        show_table(("Simulated grid", "Market", "No market"), rows)
+
+    say()
+    _show_customers(summary)
+    if trades := summary.delivered_wh.most_common(_LARGEST_TRADES):
+        say()
+        title = f"Seller ({len(trades)} largest of {len(summary.delivered_wh)} pairs)"
+        show_table((title, "Buyer", "kWh"), [(*pair, kwh(energy_wh)) for pair, energy_wh in trades], text_columns=2)
+    _show_faults(summary)
+    _show_notes(summary)
+
+
+def _show_customers(summary: RunSummary) -> None:
+    headers = ["Customer", "Sold kWh", "Bought kWh", "Bill", "On tariffs", "Saving", "No market"]
+    rows = [
+        [
+            name,
+            *map(kwh, (each.sold_wh, each.bought_wh)),
+            *map(money, (each.bill, each.at_tariffs, each.saving, summary.baseline_bills[name])),
+        ]
+        for name, each in summary.statements.items()
+    ]
+    columns = len(headers) if summary.baseline else -1
+    show_table(headers[:columns], [row[:columns] for row in rows])
+
+
+def _show_faults(summary: RunSummary) -> None:
+    if not (summary.info and (calm := summary.info.calm)):
+        return
+    zone = summary.site.timezone
+    rows = [(each.target, each.kind, local(each.time, zone), local(each.until, zone)) for each in summary.info.faults]
+    say()
+    show_table((f"Chaos seed {summary.info.chaos_seed}", "Fault", "From", "Until"), rows, text_columns=4)
+    unclear = len(summary.slots) - len(summary.rounds)
+    say(f"Slots with no market: {unclear}. Customers left out of the others: {summary.left_out}.")
+    unit = summary.site.currency
+    say(f"With no faults, the whole run trades {kwh(calm.traded_wh)} kWh and gains {money(calm.saving)} {unit}.")
+
+
+def _show_notes(summary: RunSummary) -> None:
+    notes = [
+        f"{local(slot, summary.site.timezone)}: {note}"
+        for slot in sorted(summary.notes)
+        for note in summary.notes[slot]
+    ]
+    if len(notes) > _MOST_NOTES:
+        notes[_MOST_NOTES:] = [f"The ledger holds {len(notes) - _MOST_NOTES} more such notes."]
+
+    missing = Counter({name: len(summary.slots) - summary.metered_slots[name] for name in summary.statements})
+    if late := +missing:
+        notes.append(f"{late.total()} meter readings of {len(late)} customers are not billed yet.")
+    if summary.info and summary.info.foresight:
+        notes.append("The homes had perfect foresight.")
+
+    for note in ["", *notes] if notes else []:
+        say(note)

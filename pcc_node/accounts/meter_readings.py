@@ -1,0 +1,122 @@
+"""Settlement at the PCC. Each meter is billed when it reports, and waits for no other."""
+
+from collections import Counter
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+from gridpact.errors import PeerError
+from gridpact.ledger.billing import settle, unmetered
+from gridpact.market.contracts import Contract
+from gridpact.market.settlement import Energy, Prices
+from gridpact.protocol.checks import most_metered_wh
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Billed, Metered, Receipt
+from gridpact.protocol.records import MetersState, Settled, Unsettled
+from gridpact.units import iso
+from pcc_node.accounts.outbox import Outbox
+from pcc_node.setup import Setup
+
+# Readings that arrive within this time of each other share one ledger entry.
+_BATCH_S = 1.0
+MOST_UNMETERED_SLOTS = 100
+
+
+@dataclass
+class _Batch:
+    expected: int
+    energy: dict[str, Energy] = field(default_factory=dict)
+    payloads: list[str] = field(default_factory=list)
+
+
+class Accounts:
+    def __init__(self, context: Context, setup: Setup, outbox: Outbox) -> None:
+        self._context, self.setup, self._outbox = context, setup, outbox
+        self._read_until = dict(next(iter(context.recall(MetersState)), MetersState()).read_until)
+        self._unsettled = {record.slot: record for record in context.recall(Unsettled)}
+        self._batches: dict[int, _Batch] = {}
+        self._early: dict[str, tuple[Metered, bytes]] = {}  # from those whose slot ended before the PCC's did
+
+    @property
+    def behind(self) -> set[str]:
+        """Those who may not trade until they catch up, since each trade would be one more record to hold."""
+        owed = Counter(name for record in self._unsettled.values() for name in unmetered(record))
+        backed_up = {name for name in self._outbox.waiting_for if self._outbox.is_backed_up(name)}
+        return backed_up | {name for name, slots in owed.items() if slots >= MOST_UNMETERED_SLOTS}
+
+    def expect(self, slot: int, contracts: list[Contract], prices: dict[str, Prices]) -> None:
+        """Hold a slot's contracts, and the prices that they were made against, until the meters report."""
+        if contracts:
+            earlier = self._unsettled.get(slot) or Unsettled(slot=slot)
+            record = earlier.model_copy(update={"contracts": contracts, "prices": prices})
+            self._unsettled[slot] = self._context.keep(record)
+
+    def receive(self, sender: str, metered: Metered, payload: bytes) -> None:
+        context, slot, energy = self._context, metered.slot, metered.energy
+        # A customer reports its slots in order, so one number says which have been billed.
+        if slot <= self._read_until.get(sender, -1):
+            context.send(sender, Receipt(slot=slot))
+            raise PeerError("duplicate")
+        if slot != context.timing.slot_of(slot) or not 0 <= min(energy.import_wh, energy.export_wh) < 2**40:
+            raise PeerError("malformed", "not a slot's reading")
+        if slot > context.slot:
+            raise PeerError("stale", "the slot has not ended")
+        if max(energy.import_wh, energy.export_wh) > most_metered_wh(
+            self.setup.connection_w(sender), context.timing.slot_s
+        ):
+            raise PeerError("beyond rated power")
+        if self._outbox.is_backed_up(sender):
+            raise PeerError("backlog", "its earlier bills have no receipts")
+        if any(sender in batch.energy for batch in self._batches.values()):
+            raise PeerError("duplicate")
+        if slot == context.slot:
+            self._early[sender] = metered, payload
+            return
+
+        if not (batch := self._batches.get(slot)):
+            behind = sum(self._read_until.get(name, -1) < slot for name in self.setup.members)
+            batch = self._batches[slot] = _Batch(behind)
+            context.after(min(_BATCH_S, context.timing.answer_s / 10), lambda: self._close(slot, batch))
+        batch.energy[sender] = energy
+        batch.payloads.append(payload.decode())
+        if len(batch.energy) >= batch.expected:
+            self._close(slot, batch)
+
+    def take_early(self) -> None:
+        """Take the readings that waited for their slot to end. One that is refused will be repeated."""
+        for sender in [name for name, (metered, _) in self._early.items() if metered.slot < self._context.slot]:
+            with suppress(PeerError):
+                self.receive(sender, *self._early.pop(sender))
+
+    def bill_the_unpriced(self) -> None:
+        for record in [record for record in self._unsettled.values() if record.unpriced]:
+            if self.setup.prices(record.slot).keys() & record.unpriced:
+                self._settle(record.slot, _Batch(0))
+
+    def close_batches(self) -> None:
+        """Hold no reading past a change of members, since its key may no longer be in force."""
+        self._early.clear()
+        for slot, batch in list(self._batches.items()):
+            self._close(slot, batch)
+
+    def _close(self, slot: int, batch: _Batch) -> None:
+        if self._batches.get(slot) is batch:
+            del self._batches[slot]
+            self._settle(slot, batch)
+            self._read_until |= dict.fromkeys(batch.energy, slot)
+            self._context.keep(MetersState(read_until=self._read_until))
+            for name in batch.energy:
+                self._context.send(name, Receipt(slot=slot))
+
+    def _settle(self, slot: int, batch: _Batch) -> None:
+        record = self._unsettled.pop(slot, None) or Unsettled(slot=slot)
+        bills, remaining = settle(record, self.setup.prices(slot), batch.energy)
+        self._context.effects.entries.append(Settled(slot=slot, readings=batch.payloads, bills=bills))
+        for bill in bills:
+            self._outbox.deliver(bill.customer, Billed(slot=slot, bill=bill))
+
+        if not remaining:
+            self._context.forget(record)
+            return
+        self._unsettled[slot] = self._context.keep(remaining)
+        if remaining.unpriced:
+            self._context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")

@@ -1,0 +1,175 @@
+"""One slot's market at the PCC: open, offers, target, clearing, proposal, signatures, commit."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import partial
+
+from gridpact.errors import PeerError, SolverError
+from gridpact.grid.controller import Controller
+from gridpact.market.case import Case, Method
+from gridpact.market.clearing import Cleared, ShadowPrices, clear_centrally, runnable
+from gridpact.market.contracts import Contract, by_party
+from gridpact.planning.target import Target, slot_target
+from gridpact.protocol.checks import check_offer
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Consent, Offer, Open, Proposal, Reply, SignedContract
+from gridpact.protocol.negotiation import Missing, Negotiation
+from gridpact.protocol.records import Committed, CycleState, Planned
+from gridpact.protocol.requests import Answers, Ask, Compute, Script
+from gridpact.protocol.signing import contract_text, is_signed
+from pcc_node.setup import Setup
+
+
+class NoMarket(Exception):
+    """The cycle ended with nothing to commit."""
+
+
+@dataclass(frozen=True)
+class Agreement:
+    entry: Committed
+    plan: Target
+    offers: dict[str, Offer]
+
+
+class Cycle:
+    def __init__(
+        self,
+        context: Context,
+        setup: Setup,
+        controller: Controller,
+        state: CycleState,
+        slot: int,
+        behind: Iterable[str],
+        shadow_prices: ShadowPrices,
+    ) -> None:
+        self.shadow_prices = shadow_prices  # the last slot's, until this one has cleared
+        self._context, self._setup, self._controller = context, setup, controller
+        self.slot, self.state, self._behind = slot, state, sorted(behind)
+        self._negotiate_until = 0.0
+        self.phase = "offers"
+
+    def run(self) -> Script[Agreement]:
+        """Clear the slot. Whoever fails to answer is left out, and the rest clear again."""
+        prices = self._setup.prices(self.slot)
+        left_out = {name: "no price for this slot" for name in self._setup.members if name not in prices}
+        left_out |= dict.fromkeys(self._behind, "owes meter readings or receipts")
+        wants_day_ahead = self._setup.site.control.wants_day_ahead
+        opens = {
+            name: Open(slot=self.slot, prices=prices[name], wants_day_ahead=wants_day_ahead)
+            for name in self._setup.members
+            if name not in left_out
+        }
+
+        answers: Answers = yield Ask(
+            opens, lambda name, reply: check_offer(self._setup.site, name, reply, prices[name])
+        )
+        left_out |= answers.missing
+        self._negotiate_until = self._context.now.monotonic + self._context.timing.negotiation_s
+
+        while offers := {name: offer for name, offer in answers.replies.items() if name not in left_out}:
+            try:
+                return (yield from self._attempt(offers, answers.payloads, left_out))
+            except Missing as missing:
+                left_out |= missing.reasons
+        raise NoMarket("nobody could take part: " + "; ".join(sorted(set(left_out.values()))[:3]))
+
+    def _attempt(
+        self, offers: dict[str, Offer], payloads: Mapping[str, bytes], left_out: dict[str, str]
+    ) -> Script[Agreement]:
+        self.phase = "target"
+        try:
+            plan: Target = yield Compute(partial(slot_target, self._setup.site, self._controller, offers))
+        except Exception as error:
+            raise NoMarket(f"the controller failed: {error!r}") from error
+
+        # The number is stored before it is used, so that no two proposals ever share one.
+        attempt = self.state.attempt + 1 if self.state.slot == self.slot else 1
+        self.state = self._context.keep(self.state.model_copy(update={"slot": self.slot, "attempt": attempt}))
+        self._context.effects.entries.append(
+            Planned(
+                slot=self.slot,
+                attempt=attempt,
+                offers=[payloads[name].decode() for name in sorted(offers)],
+                case=plan.case,
+                broken_limits=plan.broken_limits,
+            )
+        )
+
+        self.phase = "clearing"
+        entry, cleared = yield from self._clear(plan.case, attempt)
+        self.phase = "signatures"
+        contracts = yield from self._collect_signatures(cleared.contracts, attempt)
+        return Agreement(entry.model_copy(update={"contracts": contracts, "left_out": left_out}), plan, offers)
+
+    def _clear(self, case: Case, attempt: int) -> Script[tuple[Committed, Cleared]]:
+        context, method = self._context, self._setup.site.market.method
+        case, notes = runnable(case)
+        negotiation = Negotiation(
+            self.slot,
+            attempt,
+            record=lambda trace: context.effects.traces.append(trace),
+            is_late=lambda: context.now.monotonic >= self._negotiate_until,
+            start=self.shadow_prices,
+        )
+        cleared: Cleared | None = None
+        try:
+            if method != "central":
+                cleared = yield from negotiation.run(case, method)
+        except SolverError as error:
+            notes.append(f"cleared centrally, because {error}")
+        except Missing as missing:
+            if method == "admm":
+                raise
+            notes.append(f"cleared centrally, because {', '.join(sorted(missing.reasons))} gave no answer")
+
+        if cleared is None:
+            method = "central"
+            try:
+                cleared = yield Compute(partial(clear_centrally, case))
+            except Exception as error:
+                raise NoMarket(f"central clearing failed: {error!r}") from error
+        assert cleared
+        self.shadow_prices = cleared.shadow_prices
+        return committed(
+            self.slot, attempt, case, cleared, method=method, rounds=negotiation.rounds, notes=notes
+        ), cleared
+
+    def _collect_signatures(self, contracts: list[Contract], attempt: int) -> Script[list[SignedContract]]:
+        own, site, keys = by_party(contracts), self._setup.site.id, self._setup.keys
+
+        def check(name: str, reply: Reply) -> None:
+            texts = [contract_text(site, self.slot, attempt, name, contract) for contract in own[name]]
+            if not (isinstance(reply, Consent) and len(reply.signatures) == len(texts)):
+                raise PeerError("bad consent")
+            if not all(is_signed(*pair, keys[name]) for pair in zip(texts, reply.signatures, strict=True)):
+                raise PeerError("wrongly signed")
+
+        proposals = {name: Proposal(slot=self.slot, attempt=attempt, contracts=own[name]) for name in own}
+        answers: Answers = yield Ask(proposals, check)
+        if answers.missing:
+            raise Missing(answers.missing)
+
+        signatures = {name: iter(reply.signatures) for name, reply in answers.replies.items()}
+        return [SignedContract(c, next(signatures[c.seller]), next(signatures[c.buyer])) for c in contracts]
+
+
+def committed(
+    slot: int, attempt: int, case: Case, cleared: Cleared, *, method: Method, rounds: int, notes: list[str]
+) -> Committed:
+    """The ledger's entry for a clearing, still without its signed contracts."""
+    if cleared.alpha < case.alpha:
+        notes = [
+            *notes,
+            f"alpha lowered from {case.alpha:g} to {cleared.alpha:g} to keep the discount budget",
+        ]
+    return Committed(
+        slot=slot,
+        attempt=attempt,
+        rule=case.rule,
+        method=method,
+        alpha=cleared.alpha,
+        rounds=rounds,
+        notes=notes,
+        tangents=cleared.tangents,
+        contracts=[],
+    )

@@ -1,0 +1,1 @@
+"""The electrical loop at the PCC: readings in and setpoints out, once a tick."""

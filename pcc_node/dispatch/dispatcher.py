@@ -1,0 +1,74 @@
+"""The PCC's side of the electrical loop: readings in, setpoints out, once a tick."""
+
+from functools import partial
+
+from gridpact.errors import PeerError
+from gridpact.grid.controller import Controller, DayAhead, Dispatch, Homes, checked_dispatch
+from gridpact.protocol.freshness import Latest
+from gridpact.protocol.machine import Context, Job
+from gridpact.protocol.messages import Reading, Setpoint, Shaving
+from gridpact.protocol.records import TickTrace
+from gridpact.protocol.wire import EVERYONE
+from pcc_node.dispatch.collector import ReadingCollector
+from pcc_node.setup import Setup
+
+# Every tick would wear out an SD card.
+_TRACE_EVERY_S = 60
+
+
+class Dispatcher:
+    def __init__(self, context: Context, setup: Setup, controller: Controller) -> None:
+        self._context, self.setup, self._controller = context, setup, controller
+        self.readings: Latest[Reading] = Latest(context)
+        self._collector = ReadingCollector(context, self.readings, patience=1 / 2, then=self._dispatch)
+        self.day_ahead: dict[int, DayAhead | None] = {}
+        self._is_computing = False
+        self._traced_at = 0.0
+
+    @property
+    def is_busy(self) -> bool:
+        return self._collector.is_open or self._is_computing
+
+    def on_tick(self) -> None:
+        self._collector.on_tick(self.setup.members)
+
+    def receive(self, sender: str, reading: Reading) -> None:
+        limit_w = self.setup.connection_w(sender)
+        if not reading.span.is_within(limit_w) or max(abs(reading.active_w), abs(reading.reactive_var)) > 2 * limit_w:
+            raise PeerError("beyond rated power")
+        self._collector.put(sender, reading)
+
+    def _dispatch(self) -> None:
+        context, site = self._context, self.setup.site
+        readings = {name: self.readings.fresh[name] for name in self.setup.members if name in self.readings.fresh}
+        if self._is_computing or not readings:
+            return
+
+        spans = [reading.span for reading in readings.values()]
+        homes = Homes.of([site.bus[name] for name in readings], spans, self.day_ahead.get(context.slot))
+        work = partial(checked_dispatch, self._controller, site.tree, homes)
+        self._is_computing = True
+        context.effects.jobs.append(Job(work, partial(self._publish, context.slot, context.tick, readings)))
+
+    def _publish(self, slot: int, tick: int, readings: dict[str, Reading], dispatch: Dispatch | Exception) -> None:
+        context, self._is_computing = self._context, False
+        if isinstance(dispatch, Exception):
+            context.warn("controller failed", f"the controller failed: {dispatch!r}")
+            return
+        if dispatch.broken_limits:
+            context.warn("limit broken", "the DERs cannot hold " + ", ".join(dispatch.broken_limits[:5]))
+
+        if dispatch.broadcast:
+            active, reactive = dispatch.broadcast
+            context.send(EVERYONE, Shaving(slot=slot, tick=tick, active=active, reactive=reactive))
+        elif dispatch.shares is None:
+            for name, watts, var in zip(readings, dispatch.active_w, dispatch.reactive_var, strict=True):
+                if (customer := self.setup.site.customer.get(name)) and customer.is_controlled:
+                    setpoint = Setpoint(slot=slot, tick=tick, active_w=round(watts, 1), reactive_var=round(var, 1))
+                    context.send(name, setpoint)
+
+        if abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
+            self._traced_at = context.now.time
+            power = {name: (round(each.active_w), round(each.reactive_var)) for name, each in readings.items()}
+            trace = TickTrace(slot=slot, time=context.now.time, power=power, broken_limits=dispatch.broken_limits)
+            context.effects.traces.append(trace)

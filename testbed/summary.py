@@ -1,0 +1,44 @@
+"""A ledger's summary and, where it lies in a run folder, what the simulated grid measured."""
+
+from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from gridpact.ledger.reader import FAR_FUTURE, Ledger
+from gridpact.ledger.summary import Summary
+from testbed.results import GridState, RunInfo, SlotPhysics, read_info, read_physics
+
+
+@dataclass
+class RunSummary(Summary):
+    info: RunInfo | None = None
+    market: GridState | None = None
+    baseline: GridState | None = None
+    baseline_bills: Counter[str] = field(default_factory=Counter)
+
+
+def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSummary:
+    summary = RunSummary.of(ledger, start, end)
+    if _is_in_a_run_folder(ledger):
+        summary.info = read_info(ledger.path.parent)
+
+    for physics in _physics(ledger):
+        if start <= physics.slot < end:
+            summary.slots.add(physics.slot)
+            summary.market = (summary.market or GridState()).then(physics.market)
+            summary.baseline = (summary.baseline or GridState()).then(physics.baseline)
+            summary.baseline_bills.update(physics.baseline_bills)
+    return summary
+
+
+def simulated_losses(ledger: Ledger) -> dict[int, tuple[float, float]]:
+    """Each slot's losses in Wh, under the market and with no market."""
+    return {each.slot: (each.market.loss_wh, each.baseline.loss_wh) for each in _physics(ledger)}
+
+
+def _physics(ledger: Ledger) -> Iterable[SlotPhysics]:
+    return read_physics(ledger.path.parent) if _is_in_a_run_folder(ledger) else ()
+
+
+def _is_in_a_run_folder(ledger: Ledger) -> bool:
+    return ledger.path.name == "ledger.sqlite"

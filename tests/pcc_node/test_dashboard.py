@@ -1,0 +1,138 @@
+"""The dashboard in a real browser, and the routes beside it."""
+
+import asyncio
+import re
+import shutil
+import subprocess
+from contextlib import contextmanager
+
+import aiohttp
+import psutil
+import pytest
+from playwright.sync_api import expect, sync_playwright
+from prometheus_client.parser import text_string_to_metric_families
+
+from gridpact.site import PCC
+
+from helpers import HOUR, NOON, command, gridpact, gridpact_json, save, street, traded, write_site
+from support.wall_clock import QUICK, broker_for, nodes_of, until
+
+HOSTILE = '</script><img src=x onerror="document.title=1"><b>&amp;'
+expect.set_options(timeout=40_000)
+
+
+@pytest.fixture
+def page():
+    if not (chromium := shutil.which("chromium")):
+        pytest.skip("needs the system package chromium")
+    with sync_playwright() as playwright:
+        page, troubles = playwright.chromium.launch(executable_path=chromium).new_page(), []
+        page.on("pageerror", troubles.append)
+        page.on("console", lambda message: "Content Security" in message.text and troubles.append(message.text))
+        page.on("request", lambda sent: re.match("http://127.0.0.1|file:", sent.url) or troubles.append(sent.url))
+        yield page
+        assert troubles == []
+
+
+@contextmanager
+def serving(*arguments):
+    with subprocess.Popen(command(*arguments), stdout=subprocess.PIPE, text=True) as process:
+        try:
+            yield process, next(line for line in process.stdout if line.startswith("Dashboard")).split()[1]
+        finally:
+            process.terminate()
+
+
+def hostile_street():
+    data = street(name=HOSTILE, currency="<b>€")
+    data["customers"][1]["name"] = HOSTILE
+    return data
+
+
+def saved(path, hours):
+    return save(traded(hours, **hostile_street()), path)
+
+
+def test_a_running_testbed_is_shown_live_and_its_past_can_be_stepped_through(page, tmp_path, monkeypatch):
+    monkeypatch.setenv("BROWSER", "true")
+    site = write_site(tmp_path, hostile_street())
+    options = "--slots", 999, "--start", "2026-03-01", "--tick-minutes", 30, "--watch", "--out", tmp_path / "run"
+    with serving("testbed", site, *options) as (process, url):
+        page.goto(url)
+        expect(page.locator("#nodes-note")).to_have_text("3 of 3 online")
+        expect(page.locator("#phases [aria-current]")).to_have_count(1)
+        expect(page.locator("#feeder-note")).to_contain_text("imports 1.0 kW now")
+        expect(page.locator("#figures")).to_contain_text(re.compile(r"([3-9]|\d\d) of \d+slots"))
+        assert gridpact_json("status", url)["online"] == ["sun", "near", "far"]
+
+        page.locator("#slider").fill("0")
+        expect(page.locator("#when")).to_contain_text("1 Mar 2026, 00:00")
+        expect(page.locator("#trades tbody tr").last).to_have_text("sunnear2.002.000.2110.169")
+        expect(page.locator("#convergence .scatterlayer .trace")).to_have_count(2)
+        page.click("#next")
+        expect(page.locator("#when")).to_contain_text("01:00")
+
+        page.click("#now")
+        next(each for each in psutil.Process(process.pid).children() if "/far/" in each.cmdline()[-1]).kill()
+        expect(page.locator("#nodes .stale")).to_have_text("far")
+        expect(page.locator("h1")).to_have_text(HOSTILE)
+    expect(page.locator("#problem")).to_contain_text("not up to date")
+
+
+def test_a_finished_run_pages_through_its_history_behind_a_token(page, tmp_path):
+    with serving("dashboard", saved(tmp_path / "ledger.sqlite", 100), "--token", "t" * 16) as (_, url):
+        assert page.goto(url.replace("tttt", "uuuu")).status == 401
+        page.goto(url)
+        expect(page.locator("#figures")).to_contain_text("96 of 96")
+        assert "token" not in page.url
+
+        page.locator("#slider").fill("0")
+        expect(page.locator("body")).to_have_attribute("data-slot", str(NOON + 4 * HOUR))
+        for button, hour in ("#previous", 3), ("#next", 4), ("#next", 5):
+            page.click(button)
+            expect(page.locator("body")).to_have_attribute("data-slot", str(NOON + hour * HOUR))
+
+
+def test_the_report_is_one_file_that_fits_a_phone_and_keeps_names_as_text(page, tmp_path):
+    gridpact("report", saved(tmp_path / "ledger.sqlite", 2), "--html", tmp_path / "report.html")
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto((tmp_path / "report.html").as_uri())
+
+    page.click("#nodes >> text=near")
+    expect(page.locator("#statement-title")).to_have_text(f"The bill of near {HOSTILE}")
+    expect(page.locator("#why")).to_contain_text("You bought 4.0 kWh from neighbours, at 0.169")
+    expect(page.locator("#statements tbody tr")).to_have_count(3)
+    expect(page.locator("#money .ytitle")).to_have_text("<b>€")
+    assert page.title().startswith(HOSTILE) and page.locator("img").count() == 0
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_health_and_metrics_follow_the_pcc_and_nothing_can_be_written(tmp_path):
+    async def scenario():
+        async with (
+            broker_for(tmp_path, street(timing=QUICK)) as (fleet, placement, broker),
+            nodes_of(fleet) as (_, runners),
+            aiohttp.ClientSession(f"http://127.0.0.1:{placement.dashboard.port}") as web,
+        ):
+            pcc = runners[PCC].machine
+            await until(lambda: len(pcc.dispatcher.readings.fresh) == 3 and pcc.phase == "committed")
+            families = text_string_to_metric_families(await (await web.get("/metrics")).text())
+            figures = {sample.name: sample.value for family in families for sample in family.samples}
+            assert (figures["gridpact_nodes_online"], figures["gridpact_healthy"]) == (3, 1)
+            assert figures["gridpact_import_watts"] == pytest.approx(1000, abs=20)
+
+            assert (await web.get("/healthz")).status == 200
+            assert (await web.post("/api/v1/live")).status == 405
+            assert (await web.get("/api/v1/slots?until=x")).status == 400
+            assert (await web.get("/api/v1/live", headers={"Host": "elsewhere.invalid"})).status == 403
+
+            broker.kill()
+            await until(lambda: not runners[PCC].link.is_online)
+            answer = await web.get("/healthz")
+            assert answer.status == 503 and "broker" in await answer.text()
+
+    asyncio.run(scenario())
+
+
+def test_listening_beyond_loopback_needs_a_token(refused, tmp_path):
+    assert "set a token" in refused("dashboard", tmp_path, "--listen", "board.invalid")

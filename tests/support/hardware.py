@@ -1,0 +1,179 @@
+"""Meters and inverters as they look from their cables."""
+
+import asyncio
+import os
+import struct
+import time
+import tty
+from contextlib import ExitStack, asynccontextmanager
+from pathlib import Path
+
+from pymodbus.constants import ExcCodes
+from pymodbus.server import ModbusTcpServer
+from pymodbus.simulator import DataType, SimData, SimDevice
+
+from der_node.catalogue import Catalogue
+from gridpact.devices.meter import MeterContext
+from gridpact.devices.settings import Devices
+from gridpact.equipment import Home
+from gridpact.schema import parse
+from gridpact.tasks import cancel_all
+from testbed.processes import free_port
+
+from support.wall_clock import until
+
+
+def crc16(data, polynomial, start):
+    for byte in data:
+        start ^= byte
+        for _ in range(8):
+            start = start >> 1 ^ polynomial * (start & 1)
+    return start
+
+
+def signed(*lines):
+    body = "\r\n".join(["/XMX5TEST", "", *lines, "!"]).encode()
+    return body + b"%04X\r\n" % crc16(body, 0xA001, 0)
+
+
+def telegram(power_w=500, import_wh=1_000_000, export_wh=0, stamp="270115130000W"):
+    return signed(
+        "1-3:0.2.8(50)",
+        f"0-0:1.0.0({stamp})",
+        f"1-0:1.8.1({import_wh / 1000:010.3f}*kWh)",
+        "1-0:1.8.2(000000.000*kWh)",
+        f"1-0:2.8.1({export_wh / 1000:010.3f}*kWh)",
+        "1-0:2.8.2(000000.000*kWh)",
+        f"1-0:1.7.0({max(power_w, 0) / 1000:06.3f}*kW)",
+        f"1-0:2.7.0({max(-power_w, 0) / 1000:06.3f}*kW)",
+    )
+
+
+def sml_frame(*entries):
+    """Each entry is an OBIS code's middle three numbers, a unit, a power of ten and a value."""
+    body = b"".join(
+        b"\x77\x07\x01\x00%b\xff\x01\x01\x62%c\x52%b\x59%b\x01"
+        % (bytes(code), unit, struct.pack("b", power), struct.pack(">q", value))
+        for code, unit, power, value in entries
+    )
+    padding = -len(body) % 4
+    frame = b"\x1b" * 4 + b"\x01" * 4 + body + bytes(padding) + b"\x1b" * 4 + bytes([0x1A, padding])
+    return frame + struct.pack("<H", crc16(frame, 0x8408, 0xFFFF) ^ 0xFFFF)
+
+
+class Terminal:
+    """A pseudo-terminal under a name that stays, as a USB adapter's does."""
+
+    def __init__(self, path):
+        self.path = path
+        self.plug_in()
+
+    def plug_in(self):
+        self._near, self._far = os.openpty()
+        tty.setraw(self._far)
+        os.set_blocking(self._near, False)
+        self.path.symlink_to(os.ttyname(self._far))
+
+    def unplug(self):
+        self.path.unlink()
+        os.close(self._near)
+        os.close(self._far)
+
+    def send(self, data):
+        try:
+            os.write(self._near, data)
+        except BlockingIOError:
+            return
+
+    async def run_p1(self, power_w):
+        since = time.time()
+        while True:
+            energy_wh = power_w * (time.time() - since) / 3600
+            self.send(telegram(power_w, 1e6 + max(energy_wh, 0), 1e6 + max(-energy_wh, 0)))
+            await asyncio.sleep(0.1)
+
+
+def model(number, length, **points):
+    """Points are named by offset, as in at14=500. The others are not implemented, in either kind's way."""
+    words = [number, length] + [0x8000 if number < 120 or number in (203, 701, 802) else 0xFFFF] * length
+    for name, value in points.items():
+        values = value if isinstance(value, list) else [value & 0xFFFF]
+        words[int(name[2:]) : int(name[2:]) + len(values)] = values
+    return words
+
+
+def words_of(layout, value):
+    data = struct.pack(layout, value)
+    return list(struct.unpack(f">{len(data) // 2}H", data))
+
+
+def sunspec(*models, end=(0xFFFF, 0)):
+    return [0x5375, 0x6E53, *model(1, 66), *(word for each in models for word in each), *end]
+
+
+def solar_inverter(watts, rating_w=10_000, timer=0):
+    return [
+        model(103, 50, at14=watts // 10, at15=1, at20=0, at21=0),
+        model(121, 30, at2=rating_w // 10, at22=1),
+        model(123, 24, at5=10_000, at7=timer, at9=0, at15=0, at19=timer, at21=0, at22=0, at23=-2, at25=-1),
+    ]
+
+
+class ModbusDevice:
+    def __init__(self, words, base=40_000):
+        self.words, self.base, self.port, self.writes = list(words), base, free_port(), []
+        self.refused = set()
+        self.address = f"tcp://127.0.0.1:{self.port}"
+
+    async def __aenter__(self):
+        async def action(function, first, address, count, current, written):
+            if written and address in self.refused:
+                return ExcCodes.ILLEGAL_ADDRESS
+            if written:
+                self.writes.append((address, list(written)))
+                self.words[address - self.base : address - self.base + len(written)] = written
+            current[self.base - first : self.base - first + len(self.words)] = self.words
+            return None
+
+        data = SimData(self.base, values=self.words, datatype=DataType.REGISTERS)
+        self._server = ModbusTcpServer(SimDevice(1, [data], action=action), address=("127.0.0.1", self.port))
+        await self._server.serve_forever(background=True)
+        return self
+
+    async def __aexit__(self, *_):
+        await self._server.shutdown()
+
+    def index(self, number, offset):
+        at = 2
+        while self.words[at] != number:
+            at += 2 + self.words[at + 1]
+        return at + offset
+
+    def at(self, number, *offsets):
+        words = [self.words[self.index(number, offset)] for offset in offsets]
+        return [word - 0x10000 * (word >= 0x8000) for word in words]
+
+
+@asynccontextmanager
+async def driving(home=None, start_wh=(0, 0), may_curtail=True, **settings):
+    """Runs the driver of one device, and yields it. What it warns of is in its `warnings`."""
+    warnings = []
+    with ExitStack() as stack:
+        catalogue = Catalogue(parse(Devices, settings, source="node.toml"), Path("node.toml"), stack)
+        driver = catalogue.meter(MeterContext(warnings.append, 50_000, start_wh))
+        driver = driver or catalogue.inverter(Home(**home or {}), warnings.append, may_curtail=may_curtail)
+        driver.warnings, task = warnings, asyncio.create_task(driver.run())
+        try:
+            yield driver
+        finally:
+            assert not task.done(), task.exception()
+            await cancel_all([task])
+
+
+def at(device, driver="sunspec", **settings):
+    return {"driver": driver, "address": device.address, "poll_seconds": 0.05, **settings}
+
+
+async def first_reading(driver):
+    await until(driver.read)
+    return driver.read()
