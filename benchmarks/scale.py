@@ -18,8 +18,8 @@ import tomli_w
 from gridpact.ledger.store import open_store
 from gridpact.mqtt.packet import Packet
 from gridpact.protocol.records import Committed
+from gridpact.runtime import collect_garbage_rarely
 from gridpact.site import PCC, Site
-from pcc_node.main import collect_garbage_rarely
 from testbed.network import SimulatedNetwork
 
 from district import district

@@ -26,8 +26,8 @@ from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import ignore_lost_connections, tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
+from gridpact.runtime import cancel_all
 from gridpact.schema import parse
-from gridpact.tasks import cancel_all
 from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, PccConfig
 

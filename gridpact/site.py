@@ -173,6 +173,11 @@ class Site(Model):
         return {customer.id: customer for customer in self.customers}
 
     @cached_property
+    def controlled(self) -> frozenset[str]:
+        """The customers whose inverters follow the controller."""
+        return frozenset(customer.id for customer in self.customers if customer.is_controlled)
+
+    @cached_property
     def bus(self) -> dict[str, int]:
         return {customer.id: self.tree.number[customer.bus] for customer in self.customers}
 

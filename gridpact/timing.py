@@ -1,5 +1,6 @@
 """A site's rhythm. A slot is known by its start, in seconds since 1970 UTC."""
 
+from functools import cached_property
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -23,16 +24,16 @@ class Timing(Model):
             raise InputError("a slot must be no shorter than lead_seconds, and that no shorter than tick_seconds")
         return self
 
-    @property
+    @cached_property
     def slot_s(self) -> int:
         return round(self.slot_minutes * 60)
 
-    @property
+    @cached_property
     def lead_s(self) -> float:
         """How long before a slot its market opens."""
         return self.lead_seconds or max(self.slot_s / 6, self.tick_seconds)
 
-    @property
+    @cached_property
     def answer_s(self) -> float:
         """How long a node has to answer before it is left out."""
         return self.answer_seconds or self.lead_s / 15
@@ -42,7 +43,7 @@ class Timing(Model):
         """How long ADMM has before the PCC clears centrally."""
         return 6 * self.answer_s
 
-    @property
+    @cached_property
     def fresh_ticks(self) -> int:
         """For how many ticks a reading or a setpoint counts."""
         return 5 if self.tick_seconds <= 10 else 2

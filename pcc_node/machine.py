@@ -1,4 +1,23 @@
-"""The PCC: it opens each slot's market, keeps the accounts and runs the electrical loop, none waiting on another."""
+"""The PCC's state machine.
+
+It does three jobs, and none of them waits on another:
+
+    cycle/      Shortly before each slot, the market: offers, target, clearing, signatures, commit.
+    dispatch/   Each tick, the electrical loop: the homes' readings in, setpoints out.
+    accounts/   After each slot, settlement: signed meter readings in, bills out.
+
+This file routes each message to its job, and decides when a cycle begins and ends. A slot goes one of these ways:
+
+    waiting ── its market opens ──> running ── everyone has signed ──> committed
+                                     │   ^
+                          no market  v   │  after `answer_seconds`
+                                     failed
+    running or failed ── the slot begins ──> abandoned, and everyone is on the tariffs
+
+Only a commit binds. It goes into the ledger in one transaction with the messages that will tell the homes, and the
+outbox repeats those until each has its receipt. So a crash loses at most the cycle under way, which starts again
+under a new attempt number.
+"""
 
 import hashlib
 from collections.abc import Callable, Iterable
@@ -10,15 +29,9 @@ from gridpact.planning.target import day_ahead
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import (
-    Commit,
     Message,
-    Metered,
     Reading,
-    Receipt,
     RegionReading,
-    Reply,
-    Share,
-    SignedContract,
 )
 from gridpact.protocol.records import Abandoned, ConfigurationState, Configured, CycleState, State
 from gridpact.protocol.requests import Script
@@ -27,10 +40,14 @@ from gridpact.site import PCC
 from gridpact.units import iso
 from pcc_node.accounts.meter_readings import Accounts
 from pcc_node.accounts.outbox import Outbox
+from pcc_node.cycle.commits import commits
 from pcc_node.cycle.rounds import RequestRounds
 from pcc_node.cycle.steps import Agreement, Cycle, NoMarket
 from pcc_node.dispatch.dispatcher import Dispatcher
 from pcc_node.setup import Setup
+
+# A tick that falls on the opening of a market must not miss it by a rounding error.
+_ROUNDING_S = 1e-3
 
 
 class Pcc(Machine):
@@ -45,9 +62,9 @@ class Pcc(Machine):
     ) -> None:
         super().__init__(context := Context(identity, setup.site.timing, stored))
         self.setup, self._trade_until = setup, trade_until
-        self._state = next(iter(context.recall(CycleState)), CycleState())
-        self._digest = next(iter(context.recall(ConfigurationState)), ConfigurationState()).digest
-        self._is_new = True
+        self._state = context.recall_one(CycleState) or CycleState()
+        self._digest = (context.recall_one(ConfigurationState) or ConfigurationState()).digest
+        self._has_ticked = False  # and with that, written its configuration to the ledger
         self._next_setup: Setup | None = setup
 
         self._outbox = Outbox(context)
@@ -90,20 +107,21 @@ class Pcc(Machine):
         return self.setup.keys.get(sender)
 
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
-        if isinstance(body, Reply):
-            self._rounds.receive(sender, body, payload)
-        elif isinstance(body, RegionReading) and not self._is_new:
-            self._on_region_reading(sender, body)
-        elif sender not in self.setup.site.customer or self._is_new:
-            raise PeerError("stale")
-        elif isinstance(body, Reading):
-            self._on_reading(sender, body)
-        elif isinstance(body, Metered):
-            self._accounts.receive(sender, body, payload)
-        elif isinstance(body, Receipt):
-            self._outbox.receive(sender, body)
-        else:
-            raise PeerError("misaddressed")
+        # Nothing is taken from a customer before the ledger names it.
+        is_customer = self._has_ticked and sender in self.setup.site.customer
+        match body.kind:
+            case "reading" if is_customer:
+                self._on_reading(sender, body)
+            case "region-reading" if self._has_ticked:
+                self._on_region_reading(sender, body)
+            case "offer" | "iterate" | "consent" | "refusal":
+                self._rounds.receive(sender, body, payload)
+            case "metered" if is_customer:
+                self._accounts.receive(sender, body, payload)
+            case "receipt" if is_customer:
+                self._outbox.receive(sender, body)
+            case _:
+                raise PeerError("misaddressed" if is_customer else "stale")
 
     def _on_reading(self, name: str, reading: Reading) -> None:
         was_away = name not in self.dispatcher.readings.fresh
@@ -125,11 +143,11 @@ class Pcc(Machine):
 
     def _on_tick(self, tick: Tick) -> None:
         context = self.context
-        if self._is_new:
+        if not self._has_ticked:
             self._outbox.resume(self.setup.members)
         if self._next_setup:
             self._adopt(self._next_setup)
-        self._is_new = False
+        self._has_ticked = True
         self._accounts.take_early()
         self.dispatcher.on_tick()
 
@@ -144,7 +162,7 @@ class Pcc(Machine):
 
     def _should_open(self, slot: int) -> bool:
         context = self.context
-        if self._rounds.is_running or context.now.time < slot - context.timing.lead_s - 1e-3:
+        if self._rounds.is_running or context.now.time < slot - context.timing.lead_s - _ROUNDING_S:
             return False
         if self._trade_until is not None and slot >= self._trade_until:
             return False
@@ -165,33 +183,16 @@ class Pcc(Machine):
                 self._commit(agreement)
 
     def _commit(self, agreement: Agreement) -> None:
-        context, entry, plan = self.context, agreement.entry, agreement.plan
+        context, entry = self.context, agreement.entry
         self.cycle, self.failure = None, ""
         self._state = context.keep(self._state.model_copy(update={"committed_slot": entry.slot}))
         context.effects.entries.append(entry)
 
         prices = {name: offer.prices for name, offer in agreement.offers.items()}
         self._accounts.expect(entry.slot, [signed.contract for signed in entry.contracts], prices)
-        outlook = {context.slot: self.dispatcher.day_ahead.get(context.slot)}
-        self.dispatcher.day_ahead = outlook | {entry.slot: day_ahead(agreement.offers.values())}
-
-        own = {name: list[SignedContract]() for name in agreement.offers} | entry.by_party
-        target_wh, keys = plan.target_wh, self.setup.keys
-        for name, contracts in own.items():
-            is_controlled = self.setup.site.customer[name].is_controlled
-            shares = None
-            if is_controlled and plan.shares is not None:
-                loads = plan.shares[name].items()
-                shares = {load: Share(share=min(share, 1), key=keys[load]) for load, share in loads if load in keys}
-            if contracts or is_controlled:
-                commit = Commit(
-                    slot=entry.slot,
-                    attempt=entry.attempt,
-                    contracts=contracts,
-                    target_wh=target_wh[name],
-                    shares=shares,
-                )
-                self._outbox.deliver(name, commit)
+        self.dispatcher.expect(entry.slot, day_ahead(agreement.offers.values()))
+        for name, commit in commits(agreement, self.setup).items():
+            self._outbox.deliver(name, commit)
 
     def _abandon(self, cycle: Cycle) -> None:
         if self._rounds.is_running or not self.failure:
@@ -206,7 +207,7 @@ class Pcc(Machine):
         """Every entry follows from the last `Configured` before it, so a cycle under way starts again."""
         context = self.context
         keys = dict(sorted((setup.keys | {PCC: context.identity.key}).items()))
-        entry = Configured(slot=context.slot, site=setup.site, keys=keys)
+        entry = Configured(slot=context.slot, site=setup.site, keys=keys, is_simulated=context.is_simulated)
         digest = hashlib.sha256(entry.model_dump_json(exclude={"slot"}).encode()).hexdigest()
 
         if digest != self._digest:

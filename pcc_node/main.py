@@ -1,6 +1,5 @@
 """Runs the market and the electrical loop for a site, and keeps its ledger."""
 
-import gc
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -12,6 +11,7 @@ from gridpact.ledger.store import open_store
 from gridpact.node.program import clock_for, run_program
 from gridpact.node.runner import Parts
 from gridpact.protocol.records import State
+from gridpact.runtime import collect_garbage_rarely
 from pcc_node.config import CoordinatorConfig, PccConfig, Role
 from pcc_node.coordinator import Coordinator
 from pcc_node.dashboard.server import serve_live
@@ -23,11 +23,6 @@ def assemble(path: Path, stack: ExitStack) -> Parts:
     if read_toml(path, Role).role == "coordinator":
         return _coordinator(read_toml(path, CoordinatorConfig), path.parent, stack)
     return _pcc(read_toml(path, PccConfig), path.parent, stack)
-
-
-def collect_garbage_rarely() -> None:
-    """Python looks for cycles after 700 new objects, so it would trace a large round's messages again and again."""
-    gc.set_threshold(50_000)
 
 
 def main() -> None:

@@ -1,5 +1,6 @@
 """The simulated physical site: homes, batteries and meters on an AC grid."""
 
+import math
 from collections.abc import Mapping
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.errors import InputError, SolverError
-from gridpact.grid.power_flow import power_flow
+from gridpact.grid.power_flow import power_flows
 from gridpact.site import Customer, Site
 from gridpact.units import HOUR_S, iso
 from testbed.results import GridState, SlotPhysics
@@ -18,28 +19,31 @@ Commands = Mapping[str, Command | None]
 
 class House:
     def __init__(self, customer: Customer) -> None:
-        self.customer = customer
+        self.customer, self._is_controlled = customer, customer.is_controlled
         self.import_wh = self.export_wh = self.stored_wh = 0.0
 
     def sense(
         self, power_w: list[float], command: Command | None, hours: float
     ) -> tuple[MeterReading, InverterReading]:
         load_w, load_var, sun_w = power_w
-        battery, rating_va = self.customer.battery, 1000 * self.customer.inverter_kva
-        command = command if self.customer.is_controlled else None
-
-        pv_w = sun_w if not command or command.pv_limit_w is None else min(sun_w, max(command.pv_limit_w, 0))
-        wanted_w = command.battery_w if command else load_w - pv_w
-        battery_w = battery.possible_w(wanted_w, self.stored_wh, hours) if battery else 0.0
-        most_var = max(rating_va**2 - (pv_w + battery_w) ** 2, 0) ** 0.5
-        var = min(max(command.reactive_var, -most_var), most_var) if command else 0.0
+        battery = self.customer.battery
+        if not (command and self._is_controlled):
+            pv_w, var = sun_w, 0.0
+            battery_w = battery.possible_w(load_w - pv_w, self.stored_wh, hours) if battery else 0.0
+        else:
+            pv_w = sun_w if command.pv_limit_w is None else min(sun_w, max(command.pv_limit_w, 0))
+            battery_w = battery.possible_w(command.battery_w, self.stored_wh, hours) if battery else 0.0
+            most_var = math.sqrt(max((1000 * self.customer.inverter_kva) ** 2 - (pv_w + battery_w) ** 2, 0))
+            var = min(max(command.reactive_var, -most_var), most_var)
 
         meter = MeterReading(self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var)
         return meter, InverterReading(pv_w, sun_w - pv_w, battery_w, self.stored_wh if battery else None, var)
 
     def advance(self, meter: MeterReading, inverter: InverterReading, hours: float) -> None:
-        self.import_wh += max(-meter.active_w, 0) * hours
-        self.export_wh += max(meter.active_w, 0) * hours
+        if meter.active_w > 0:
+            self.export_wh += meter.active_w * hours
+        else:
+            self.import_wh -= meter.active_w * hours
         if battery := self.customer.battery:
             self.stored_wh = battery.stored_after(inverter.battery_w, self.stored_wh, hours)
 
@@ -51,7 +55,11 @@ class World:
         self._grid, self._hours = site.tree, site.timing.tick_seconds / HOUR_S
         self._bus = np.array(list(site.bus.values()))
         self.houses = {customer.id: House(customer) for customer in site.customers}
-        self.state = GridState()
+
+        # For each tick since the grid was last measured
+        self._bus_w: list[Floats] = []
+        self._bus_var: list[Floats] = []
+        self._shed_wh = 0.0
 
     def sense(self, power_w: Floats, commands: Commands) -> dict[str, tuple[MeterReading, InverterReading]]:
         return {
@@ -64,23 +72,32 @@ class World:
 
     def advance(self, power_w: Floats, commands: Commands) -> None:
         """Let one tick pass."""
-        readings, grid = self.sense(power_w, commands), self._grid
-        for name, (meter, inverter) in readings.items():
-            self.houses[name].advance(meter, inverter, self._hours)
+        powers = []
+        for (name, house), own_w in zip(self.houses.items(), power_w.T.tolist(), strict=True):
+            meter, inverter = house.sense(own_w, commands.get(name), self._hours)
+            house.advance(meter, inverter, self._hours)
+            powers.append((meter.active_w, meter.reactive_var, inverter.shed_w))
 
-        watts, var = np.array([(meter.active_w, meter.reactive_var) for meter, _ in readings.values()]).T
-        flow = power_flow(grid, grid.by_bus(self._bus, watts), grid.by_bus(self._bus, var))
-        tick = GridState(
-            loss_wh=flow.loss_w * self._hours,
-            curtailed_wh=sum(inverter.shed_w for _, inverter in readings.values()) * self._hours,
-            peak_import_w=flow.exchange_w,
-            peak_export_w=-flow.exchange_w,
-            min_pu=flow.voltage_pu.min(),
-            max_pu=flow.voltage_pu.max(),
-            max_loading=(flow.current_a / grid.rating_a).max(),
+        watts, var, shed_w = np.array(powers).T
+        self._bus_w.append(self._grid.by_bus(self._bus, watts))
+        self._bus_var.append(self._grid.by_bus(self._bus, var))
+        self._shed_wh += shed_w.sum() * self._hours
+
+    def measure(self) -> GridState:
+        """Return what the grid has been through since the last call."""
+        flows = power_flows(self._grid, np.array(self._bus_w), np.array(self._bus_var))
+        state = GridState(
+            loss_wh=sum(flow.loss_w for flow in flows) * self._hours,
+            curtailed_wh=self._shed_wh,
+            peak_import_w=max(0, *(flow.exchange_w for flow in flows)),
+            peak_export_w=max(0, *(-flow.exchange_w for flow in flows)),
+            min_pu=min(flow.voltage_pu.min() for flow in flows),
+            max_pu=max(flow.voltage_pu.max() for flow in flows),
+            max_loading=max((flow.current_a / self._grid.rating_a).max() for flow in flows),
             stored_wh=sum(house.stored_wh for house in self.houses.values()),
         )
-        self.state = self.state.then(tick)
+        self._bus_w, self._bus_var, self._shed_wh = [], [], 0.0
+        return state
 
 
 class SideBySide:
@@ -94,22 +111,26 @@ class SideBySide:
     def advance(self, time: float, power_w: Floats, commands: Commands) -> SlotPhysics | None:
         """Let one tick pass, and return the slot that it completes, if it does."""
         site, timing = self._scenario.site, self._scenario.site.timing
-        try:
-            self.market.advance(power_w, commands)
-            self._baseline.advance(power_w, {})
-        except SolverError as error:
-            raise InputError(
-                f"site {site.id} at {iso(time)}: {error}; check the lines and the profiles' units"
-            ) from None
+        self.market.advance(power_w, commands)
+        self._baseline.advance(power_w, {})
         if (time + timing.tick_seconds) % timing.slot_s:
             return None
 
-        slot, before, self._billed_wh = timing.slot_of(time), self._billed_wh, self._baseline.registers_wh()
-        bills = {
-            name: (self._billed_wh[name][0] - before[name][0]) * prices.retail_micro
-            - (self._billed_wh[name][1] - before[name][1]) * prices.feed_in_micro
-            for name, prices in site.prices(slot, self._scenario.price_files).items()
-        }
-        physics = SlotPhysics(slot=slot, market=self.market.state, baseline=self._baseline.state, baseline_bills=bills)
-        self.market.state = self._baseline.state = GridState()
+        slot = timing.slot_of(time)
+        try:
+            market, baseline = self.market.measure(), self._baseline.measure()
+        except SolverError as error:
+            raise InputError(
+                f"site {site.id} at {iso(slot)}: {error}; check the lines and the profiles' units"
+            ) from None
+        physics = SlotPhysics(slot=slot, market=market, baseline=baseline, baseline_bills=self._bill_the_baseline(slot))
         return physics if slot in self._scenario.slots else None
+
+    def _bill_the_baseline(self, slot: int) -> dict[str, int]:
+        before, self._billed_wh = self._billed_wh, self._baseline.registers_wh()
+        bills = {}
+        for name, prices in self._scenario.site.prices(slot, self._scenario.price_files).items():
+            (import_wh, export_wh), (import_before_wh, export_before_wh) = self._billed_wh[name], before[name]
+            imported_wh, exported_wh = import_wh - import_before_wh, export_wh - export_before_wh
+            bills[name] = imported_wh * prices.retail_micro - exported_wh * prices.feed_in_micro
+        return bills

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class MeterReading:
     import_wh: float  # registers, which only count up
     export_wh: float
@@ -12,7 +12,7 @@ class MeterReading:
     is_summed: bool = False  # the node adds up the power itself, so a crash loses whatever it has not stored
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class InverterReading:
     pv_w: float
     shed_w: float = 0  # PV that a limit holds back, where the inverter can tell
@@ -21,7 +21,7 @@ class InverterReading:
     reactive_var: float = 0
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Command:
     battery_w: float
     pv_limit_w: float | None

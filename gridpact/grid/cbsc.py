@@ -1,11 +1,13 @@
 """Current-based surround control: each load is fed by the sources around it, as if they stood at one voltage."""
 
 from collections import defaultdict
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes
 from gridpact.grid.tree import Grid
 
@@ -17,24 +19,28 @@ class SurroundControl:
         # At the busbar the PCC is the source.
         for home in np.flatnonzero((homes.highest_w > 0) & (homes.bus > 0)).tolist():
             sources[int(homes.bus[home])].append(home)
-        fed_by = _bus_shares(grid, {0, *sources})
+        fed_by = _bus_shares(grid, frozenset({0, *sources}))
 
+        bus_of = homes.bus.tolist()
         shares = {
             (source, load): share / len(sources[bus])
             for load in np.flatnonzero(homes.highest_w <= 0).tolist()
-            for bus, share in fed_by[homes.bus[load]].items()
+            for bus, share in fed_by[bus_of[load]].items()
             for source in sources.get(bus, ())
         }
+        source, load = np.array(list(shares), dtype=np.int64).reshape(-1, 2).T
+        share = np.array(list(shares.values()))
 
-        is_source = homes.highest_w > 0
-        active, reactive = np.where(is_source, 0, homes.lowest_w), np.where(is_source, 0, homes.natural_var)
-        for (source, load), share in shares.items():
-            active[source] -= share * homes.lowest_w[load]
-            reactive[source] -= share * homes.natural_var[load]
-        return Dispatch(active, reactive, shares=shares)
+        def supplying(power: Floats) -> Floats:
+            supplied = np.bincount(source, share * power[load], len(bus_of))
+            return np.where(homes.highest_w > 0, -supplied, power)
+
+        return Dispatch(supplying(homes.lowest_w), supplying(homes.natural_var), shares=shares)
 
 
-def _bus_shares(grid: Grid, sources: set[int]) -> list[dict[int, float]]:
+# The sources change only when a home starts or stops exporting.
+@lru_cache(maxsize=4)
+def _bus_shares(grid: Grid, sources: frozenset[int]) -> list[dict[int, float]]:
     """For each bus, the share of a load there that each source's bus supplies.
 
     By reciprocity, that share is the bus's voltage when the source stands at 1 and all others at 0.
@@ -61,15 +67,21 @@ def _bus_shares(grid: Grid, sources: set[int]) -> list[dict[int, float]]:
     free = [bus for bus in range(len(grid)) if bus not in sources]
     voltage = np.zeros_like(drive)
     if free:
-        below = np.arange(1, len(grid))
-        ends = (np.tile(below, 2), np.append(below, grid.parent[1:]))
-        incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(below)), ends), shape=(len(grid), len(grid)))
-        laplacian = incidence.T @ sparse.diags_array(conductance) @ incidence
-        voltage[free] = splu(sparse.csc_array(laplacian[free][:, free])).solve(drive[free])
+        voltage[free] = splu(_laplacian(grid)[free][:, free]).solve(drive[free])
 
+    voltages = voltage.tolist()
     return [
         {bus: 1.0}
         if bus in sources
-        else {source: float(voltage[bus, column]) for column, (source, _, _) in enumerate(around[cluster[bus]])}
+        else {source: voltages[bus][column] for column, (source, _, _) in enumerate(around[cluster[bus]])}
         for bus in range(len(grid))
     ]
+
+
+@lru_cache(maxsize=4)
+def _laplacian(grid: Grid) -> sparse.csc_array:
+    """The conductances between the buses."""
+    below = np.arange(1, len(grid))
+    ends = (np.tile(below, 2), np.append(below, grid.parent[1:]))
+    incidence = sparse.csr_array((np.repeat([1.0, -1.0], len(below)), ends), shape=(len(grid), len(grid)))
+    return sparse.csc_array(incidence.T @ sparse.diags_array(1 / grid.resistance_ohm) @ incidence)

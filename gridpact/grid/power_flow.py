@@ -12,6 +12,12 @@ from gridpact.arrays import Floats
 from gridpact.errors import SolverError
 from gridpact.grid.tree import Grid
 
+# The least departures from a limit that a meter could tell.
+_RESOLUTION_PU = 1e-4
+_RESOLUTION_LOADING = 0.002
+# A short-circuit power so large that the source's own impedance does not count.
+_STIFF_SOURCE_VA = 1e20
+
 
 @dataclass(frozen=True)
 class Flow:
@@ -28,34 +34,41 @@ class Flow:
 
 def power_flow(grid: Grid, bus_w: Floats, bus_var: Floats) -> Flow:
     """Solve for the given injections at each bus."""
-    injections = _components(ComponentType.sym_gen, 2 * len(grid) + 2, len(grid), node=np.arange(len(grid)), status=1)
-    injections["type"] = LoadGenType.const_power
-    injections["p_specified"], injections["q_specified"] = bus_w, bus_var
+    return power_flows(grid, bus_w[None], bus_var[None])[0]
 
+
+def power_flows(grid: Grid, bus_w: Floats, bus_var: Floats) -> list[Flow]:
+    """Solve for each row of injections. That is several times quicker than one row at a time."""
+    rows: Any = {ComponentType.sym_gen: {"p_specified": np.array(bus_w), "q_specified": np.array(bus_var)}}
+    wanted: Any = {ComponentType.node: ["u_pu"], ComponentType.line: ["p_from", "i_from"]}
     try:
-        result = PowerGridModel({**_network(grid), ComponentType.sym_gen: injections}).calculate_power_flow(
-            output_component_types=[ComponentType.node, ComponentType.line]
-        )
+        result: Any = _model(grid).copy().calculate_power_flow(update_data=rows, output_component_types=wanted)
     except PowerGridError:
         raise SolverError("the power flow has no solution: the grid cannot carry this much power") from None
 
-    lines = result[ComponentType.line]
-    loss_w = 3 * float(grid.resistance_ohm @ lines["i_from"] ** 2)
-    return Flow(result[ComponentType.node]["u_pu"][:-1], lines["p_from"], lines["i_from"], loss_w)
+    voltages_pu, lines = result[ComponentType.node]["u_pu"][:, :-1], result[ComponentType.line]
+    return [
+        Flow(voltage_pu, power_w, current_a, loss_w=3 * float(grid.resistance_ohm @ current_a**2))
+        for voltage_pu, power_w, current_a in zip(voltages_pu, lines["p_from"], lines["i_from"], strict=True)
+    ]
 
 
 def broken_limits(grid: Grid, flow: Flow) -> list[str]:
     """Name each voltage and current that is beyond its limit by more than a meter could tell."""
     voltage, loading = flow.voltage_pu, flow.current_a / grid.rating_a
-    outside = (voltage < grid.feeder.min_pu - 1e-4) | (voltage > grid.feeder.max_pu + 1e-4)
+    outside = (voltage < grid.feeder.min_pu - _RESOLUTION_PU) | (voltage > grid.feeder.max_pu + _RESOLUTION_PU)
     return [f'bus "{grid.buses[bus]}" at {voltage[bus]:.3f} pu' for bus in np.flatnonzero(outside)] + [
-        f'"{grid.branches[branch]}" at {loading[branch]:.0%}' for branch in np.flatnonzero(loading > 1.002)
+        f'"{grid.branches[branch]}" at {loading[branch]:.0%}'
+        for branch in np.flatnonzero(loading > 1 + _RESOLUTION_LOADING)
     ]
 
 
 @lru_cache(maxsize=4)
-def _network(grid: Grid) -> dict[ComponentType, Any]:
-    """The utility is a stiff source on one more node, behind the transformer's impedance."""
+def _model(grid: Grid) -> PowerGridModel:
+    """The utility is a stiff source on one more node, behind the transformer's impedance.
+
+    Several threads use it, so each solves a copy.
+    """
     size = len(grid)
     lines = _components(
         ComponentType.line,
@@ -70,10 +83,20 @@ def _network(grid: Grid) -> dict[ComponentType, Any]:
         c1=0,
         tan1=0,
     )
-    source = _components(ComponentType.source, 2 * size + 1, 1, node=size, status=1, sk=1e20)
+    source = _components(ComponentType.source, 2 * size + 1, 1, node=size, status=1, sk=_STIFF_SOURCE_VA)
     source["u_ref"] = grid.feeder.source_pu
     nodes = _components(ComponentType.node, 0, size + 1, u_rated=grid.feeder.voltage_v)
-    return {ComponentType.node: nodes, ComponentType.line: lines, ComponentType.source: source}
+    injections = _components(
+        ComponentType.sym_gen, 2 * size + 2, size, node=np.arange(size), status=1, type=LoadGenType.const_power
+    )
+    return PowerGridModel(
+        {
+            ComponentType.node: nodes,
+            ComponentType.line: lines,
+            ComponentType.source: source,
+            ComponentType.sym_gen: injections,
+        }
+    )
 
 
 def _components(kind: ComponentType, first_id: int, count: int, **fields: object) -> Any:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Span:
     natural_w: float  # under plain self-consumption
     lowest_w: float  # charging as much as the owner allows

@@ -1,7 +1,7 @@
 """One home's decisions: what it can offer for a slot, what it can do now, and what to tell its inverter."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from gridpact.devices.readings import Command
 from gridpact.equipment import Battery, Home
@@ -10,6 +10,8 @@ from gridpact.member.sample import Sample
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
 from gridpact.units import HOUR_S
 
+# An aim this little below the span is a rounding error, and no request to shed PV.
+_ROUNDING_W = 1
 # An inverter offers reactive power down to a power factor of 0.9 at its rating.
 _REACTIVE_SHARE = math.sqrt(1 - 0.9**2)
 
@@ -24,7 +26,7 @@ class SlotForecast:
     room_wh: int = 0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Position:
     """What a home's contracts ask of it in the present slot, as mean power out of the home."""
 
@@ -37,7 +39,9 @@ class Household:
     def __init__(self, home: Home, *, may_curtail: bool, forecaster: Forecaster | None = None) -> None:
         self.home, self.history = home, History()
         self._forecaster = forecaster or self.history
-        self._may_curtail = may_curtail and home.is_controlled
+        self._is_controlled, self._connection_w = home.is_controlled, 1000 * home.connection_kw
+        self._may_curtail = may_curtail and self._is_controlled
+        self._steerable_va = 1000 * home.inverter_kva if self._is_controlled else 0
         self._reserves_wh: dict[int, float] = {}
         self.latest: Sample | None = None
 
@@ -50,12 +54,10 @@ class Household:
         """Forecast a slot and, if asked, the day. A home that cannot read its meter has nothing to go on."""
         if not (sample := self.latest):
             return None
-        steps = max(1, slot_s // STEP_S)
+        steps, hours = max(1, slot_s // STEP_S), slot_s / HOUR_S
         surplus_w = self._forecaster.surplus_w(slot, STEPS_A_DAY if day_ahead else steps)
-        limit_w = 1000 * self.home.connection_kw
-        hourly_w = (sum(surplus_w[first : first + 4]) / 4 for first in range(0, STEPS_A_DAY * day_ahead, 4))
-        day_ahead_w = [int(watts if abs(watts) < limit_w else math.copysign(limit_w, watts)) for watts in hourly_w]
-        slot_w, hours = sum(surplus_w[:steps]) / steps, slot_s / HOUR_S
+        slot_w = sum(surplus_w[:steps]) / steps
+        day_ahead_w = self._hourly_w(surplus_w) if day_ahead else []
 
         battery = self.home.battery
         if not battery or sample.stored_wh is None:
@@ -63,12 +65,14 @@ class Household:
 
         stored_wh = battery.stored_after(sample.battery_w, sample.stored_wh, max(0, slot - now) / HOUR_S)
         reserve_wh = self._reserve_wh(battery, slot, slot_s)
-        fullest_wh = battery.capacity_wh if max(surplus_w) > 0 else reserve_wh * battery.buy_to_store
         span = self._battery_span(sample, slot_w, stored_wh, reserve_wh, hours, hours)
-        room_wh = max(0, fullest_wh - stored_wh)
-        return (
-            SlotForecast(span, day_ahead_w, round(stored_wh), round(room_wh)) if day_ahead else SlotForecast(span, [])
-        )
+        if not day_ahead:
+            return SlotForecast(span, [])
+
+        # A battery fills from the home's own surplus. With none to come, it can only buy up to its reserve.
+        bought_wh = reserve_wh if battery.buy_to_store else 0
+        fullest_wh = battery.capacity_wh if max(surplus_w) > 0 else bought_wh
+        return SlotForecast(span, day_ahead_w, round(stored_wh), round(max(0, fullest_wh - stored_wh)))
 
     def span(self, now: float, slot: int, slot_s: int, tick_s: float, position: Position) -> Span | None:
         """Return what the home can do until the next tick."""
@@ -76,20 +80,19 @@ class Household:
             return None
         surplus_w, battery = sample.generation_w - sample.consumption_w, self.home.battery
 
-        if not battery or sample.stored_wh is None or not self.home.is_controlled:
+        if not battery or sample.stored_wh is None or not self._is_controlled:
             natural_w = surplus_w + sample.battery_w
-            span = self._span(sample, natural_w, natural_w, natural_w)
-        else:
-            reserve_wh = self._reserve_wh(battery, slot, slot_s)
-            left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
-            span = self._battery_span(sample, surplus_w, sample.stored_wh, reserve_wh, tick_s / HOUR_S, left_hours)
+            return self._span(sample, natural_w, natural_w, natural_w)
+
+        reserve_wh = self._reserve_wh(battery, slot, slot_s)
+        left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
+        span = self._battery_span(sample, surplus_w, sample.stored_wh, reserve_wh, tick_s / HOUR_S, left_hours)
 
         # The battery charges from the grid only under contract, and never exports at a loss.
-        lowest_w = max(span.lowest_w, min(span.natural_w, position.contracted_w))
-        highest_w = span.highest_w
+        span.lowest_w = max(span.lowest_w, min(span.natural_w, position.contracted_w))
         if not position.export_pays:
-            highest_w = min(highest_w, max(span.natural_w, position.contracted_w))
-        return replace(span, lowest_w=lowest_w, highest_w=highest_w)
+            span.highest_w = min(span.highest_w, max(span.natural_w, position.contracted_w))
+        return span
 
     def command(self, span: Span, aim_w: float, aim_var: float, position: Position) -> Command:
         """Follow the controller's aim, shifted by how far the contracts depart from its target."""
@@ -98,7 +101,7 @@ class Household:
         exchange_w = min(max(shifted_w, span.lowest_w), span.highest_w)
 
         # PV is shed only at the controller's own word, or rather than pay to export it.
-        allowed_w = aim_w if aim_w < span.lowest_w - 1 else math.inf
+        allowed_w = aim_w if aim_w < span.lowest_w - _ROUNDING_W else math.inf
         if not position.export_pays:
             allowed_w = min(allowed_w, max(position.contracted_w, 0))
         if allowed_w < span.lowest_w:
@@ -133,19 +136,31 @@ class Household:
         assert battery
         natural_w = battery.possible_w(-surplus_w, stored_wh, hours)
         policy_w = battery.possible_w(battery.power_to_reach_w(reserve_wh, stored_wh, left_hours), stored_wh, hours)
-        if not self.home.is_controlled or (policy_w < natural_w and not battery.buy_to_store):
+        if not self._is_controlled or (policy_w < natural_w and not battery.buy_to_store):
             policy_w = natural_w
         lowest_w, highest_w = sorted((natural_w, policy_w))
         return self._span(sample, surplus_w + natural_w, surplus_w + lowest_w, surplus_w + highest_w)
 
     def _span(self, sample: Sample, natural_w: float, lowest_w: float, highest_w: float) -> Span:
-        limit_w = 1000 * self.home.connection_kw
+        rating_va, adjustable_var = self._steerable_va, 0.0
+        if rating_va:
+            inverter_w = max(abs(lowest_w + sample.consumption_w), abs(highest_w + sample.consumption_w))
+            spare_va = math.sqrt(max(rating_va**2 - inverter_w**2, 0))
+            adjustable_var = self._carried(min(_REACTIVE_SHARE * rating_va, spare_va))
 
-        def connected(power: float) -> float:
-            return min(max(round(power, 3), -limit_w), limit_w)
+        if lowest_w == highest_w:
+            natural_w = lowest_w = highest_w = self._carried(natural_w)
+        else:
+            natural_w, lowest_w, highest_w = map(self._carried, (natural_w, lowest_w, highest_w))
+        curtailable_w = max(lowest_w, 0.0) if self._may_curtail else 0.0
+        return Span(natural_w, lowest_w, highest_w, curtailable_w, self._carried(sample.natural_var), adjustable_var)
 
-        rating_va = 1000 * self.home.inverter_kva * self.home.is_controlled
-        busy_w = max(abs(power + sample.consumption_w) for power in (lowest_w, highest_w))
-        var = min(_REACTIVE_SHARE * rating_va, math.sqrt(max(rating_va**2 - busy_w**2, 0)))
-        curtailable_w = max(lowest_w, 0) if self._may_curtail else 0
-        return Span(*map(connected, (natural_w, lowest_w, highest_w, curtailable_w, sample.natural_var, var)))
+    def _hourly_w(self, surplus_w: list[float]) -> list[int]:
+        steps = HOUR_S // STEP_S
+        means_w = [sum(surplus_w[first : first + steps]) / steps for first in range(0, len(surplus_w), steps)]
+        return [int(watts if abs(watts) < self._connection_w else self._carried(watts)) for watts in means_w]
+
+    def _carried(self, power: float) -> float:
+        """As much of it as the connection carries, to a thousandth, which keeps messages short."""
+        power = round(power * 1000) / 1000
+        return power if abs(power) <= self._connection_w else math.copysign(self._connection_w, power)

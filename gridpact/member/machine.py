@@ -1,4 +1,22 @@
-"""A customer's node, DER or load: it reads its meter, trades, and steers its inverter if it has one."""
+"""A home's state machine, the same for a DER and a load.
+
+It has three parts, which share the household's forecast and the store:
+
+    trader.py      Answers the PCC in each slot's market, and keeps what is committed and billed.
+    metering.py    Turns the meter's registers into one signed reading a slot, repeated until it has a receipt.
+    setpoints.py   On a DER, follows the controller each tick, and returns to self-consumption when that is silent.
+
+A home never begins an exchange in the market. For each slot it goes through these states, storing each before it
+answers, so that after a crash it says the same again:
+
+    nothing ── open ──> offered ── proposal ──> signed ── commit ──> committed
+                         │   ^                   │   ^
+                         └───┘ steps of ADMM     └───┘ a later attempt
+
+It takes nothing on trust that could cost it money. It checks the announced prices against its own tariff, signs only
+contracts that beat that tariff, and accepts a commit only if it carries its own signatures. With no commit, the slot
+is on the tariffs.
+"""
 
 from collections.abc import Iterable
 
@@ -13,14 +31,7 @@ from gridpact.protocol import wire
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import (
     Message,
-    Notice,
-    Open,
-    Proposal,
     Reading,
-    Receipt,
-    Setpoint,
-    Shaving,
-    Step,
 )
 from gridpact.protocol.records import PastDay, State
 from gridpact.protocol.signing import Identity
@@ -87,33 +98,36 @@ class Member(Machine):
             if not (self._tracker and isinstance(body, Reading)):
                 raise PeerError("misaddressed")
             self._tracker.on_neighbour(sender, body)
-        elif isinstance(body, Step):
-            self.trader.on_step(body)
-        elif isinstance(body, Setpoint | Shaving):
-            if self._tracker:
-                self._tracker.on_guidance(body)
-        elif isinstance(body, Open):
-            self.trader.on_open(body)
-            self._metering.confirm_clock(body.slot)
-            self._save_history()
-        elif isinstance(body, Proposal):
-            self.trader.on_proposal(body)
-        elif isinstance(body, Notice):
-            self.trader.on_notice(body, payload)
-        elif isinstance(body, Receipt):
-            self._metering.on_receipt(body)
-        else:
-            raise PeerError("misaddressed")
+            return
+
+        match body.kind:
+            case "open":
+                self.trader.on_open(body)
+                self._metering.confirm_clock(body.slot)
+                self._save_history()
+            case "step":
+                self.trader.on_step(body)
+            case "proposal":
+                self.trader.on_proposal(body)
+            case "commit" | "bill":
+                self.trader.on_notice(body, payload)
+            case "receipt":
+                self._metering.on_receipt(body)
+            case "setpoint" | "shaving":
+                if self._tracker:
+                    self._tracker.on_guidance(body)
+            case _:
+                raise PeerError("misaddressed")
 
     def _save_history(self) -> None:
         """Store the forecaster's readings once an hour, and only when the PCC has confirmed the clock."""
         context = self.context
         hour = int(context.now.time // HOUR_S)
-        if hour == self._saved_hour:
+        if hour == self._saved_hour or context.is_simulated:
             return
         self._saved_hour = hour
 
-        for day in {(hour - 1) // 24, hour // 24}:
+        for day in {(hour - 1) * HOUR_S // DAY_S, hour * HOUR_S // DAY_S}:
             means_w = self._household.history.day(day)
             self._past_days[day * DAY_S] = context.keep(PastDay(slot=day * DAY_S, means_w=means_w))
         for start in [start for start in self._past_days if start < context.now.time - (DAYS_KEPT + 1) * DAY_S]:

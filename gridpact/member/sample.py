@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gridpact.devices.readings import InverterReading, MeterReading
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Sample:
     """A home's readings at one tick, with the effect of its inverter taken back out."""
 

@@ -22,38 +22,38 @@ from gridpact.protocol.messages import (
 )
 from gridpact.protocol.party import as_party, take_step
 from gridpact.protocol.records import InboxState, Notified, TradeState
-from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.protocol.signing import contract_text
 from gridpact.site import PCC
 from gridpact.units import iso
 
 # Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.
 OwnPrices = Callable[[int, Prices], Prices]
 
+_NO_POSITION = Position()
+
 
 class Trader:
     def __init__(self, context: Context, household: Household, own_prices: OwnPrices) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
-        self._trades = {trade.slot: trade for trade in context.recall(TradeState)}
-        self._inbox = next(iter(context.recall(InboxState)), InboxState())
+        self._trades: dict[int, TradeState] = {}
+        self._positions: dict[int, Position] = {}
+        for trade in context.recall(TradeState):
+            self._hold(trade)
+        self._inbox = context.recall_one(InboxState) or InboxState()
 
     @property
     def shares(self) -> dict[str, Share] | None:
         return self._inbox.shares
 
     def position(self, slot: int) -> Position:
-        if not (trade := self._trades.get(slot)):
-            return Position()
-        commit = trade.commit or Commit(slot=slot, attempt=0, contracts=[])
-        contracts = [signed.contract for signed in commit.contracts]
-        return position(trade.offer, contracts, commit.target_wh, self._context.timing.slot_s)
+        return self._positions.get(slot, _NO_POSITION)
 
     def price_micro(self, slot: int) -> float | None:
         """What a kWh is worth to the home in a slot: the mean of its contracts, or else its tariff."""
         if not (trade := self._trades.get(slot)):
             return None
         sells, prices = trade.offer.surplus_wh > 0, trade.offer.prices
-        contracts = [signed.contract for signed in trade.commit.contracts] if trade.commit else []
-        if not contracts:
+        if not (contracts := trade.contracts):
             return prices.feed_in_micro if sells else prices.retail_micro
         money = sum(each.energy_wh * (each.price_micro if sells else each.cost_micro) for each in contracts)
         return money / sum(each.energy_wh for each in contracts)
@@ -80,6 +80,7 @@ class Trader:
             offer = write_offer(slot, timing.slot_s, self._household.home, forecast, prices)
             for past in [known for known in self._trades if known < context.slot]:
                 context.forget(self._trades.pop(past))
+                del self._positions[past]
             self._keep(TradeState(slot=slot, offer=offer))
         context.send(PCC, self._trades[slot].offer)
         return None
@@ -129,7 +130,7 @@ class Trader:
         for signed in commit.contracts:
             own = signed.seller_signature if signed.contract.seller == identity.name else signed.buyer_signature
             text = contract_text(identity.site, commit.slot, commit.attempt, identity.name, signed.contract)
-            if not is_signed(text, own, identity.key):
+            if not identity.accepts(text, own, identity.key):
                 raise PeerError("false commit", "this node did not sign it")
 
         update = {"committed_slot": commit.slot, "shares": commit.shares}
@@ -153,4 +154,9 @@ class Trader:
         self._context.warn("refused", f"not trading {iso(request.slot)}: {reason}")
 
     def _keep(self, trade: TradeState) -> None:
-        self._trades[trade.slot] = self._context.keep(trade)
+        self._hold(self._context.keep(trade))
+
+    def _hold(self, trade: TradeState) -> None:
+        target_wh = trade.commit.target_wh if trade.commit else 0
+        self._trades[trade.slot] = trade
+        self._positions[trade.slot] = position(trade.offer, trade.contracts, target_wh, self._context.timing.slot_s)

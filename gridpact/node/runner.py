@@ -19,7 +19,7 @@ from gridpact.node.config import NodeConfig
 from gridpact.node.log import Log
 from gridpact.protocol.machine import Effects, Event, Job, Machine, Now, Tick
 from gridpact.protocol.records import State
-from gridpact.tasks import cancel_all
+from gridpact.runtime import cancel_all
 from gridpact.units import DAY_S
 
 

@@ -11,10 +11,16 @@ STEP_S = 900
 STEPS_A_DAY = DAY_S // STEP_S
 DAYS_KEPT = 14
 
-# Recent days count more, and so does the same weekday.
-_DAY_WEIGHTS = [0.8**day + 0.8 * (day % 7 == 6) for day in range(DAYS_KEPT)]
-# How much of today's departure from the usual day is left after each step.
-_LOAD_MEMORY, _WEATHER_MEMORY = 0.85, 0.93
+# Each day counts this much less than the one after it, and the same weekday gets this much extra.
+_DAY_FADE = 0.8
+_SAME_WEEKDAY_WEIGHT = 0.8
+_DAY_WEIGHTS = [_DAY_FADE ** (ago - 1) + (0 if ago % 7 else _SAME_WEEKDAY_WEIGHT) for ago in range(1, DAYS_KEPT + 1)]
+# The share of today's departure from the usual day that is left after each step, for the load and for the sun.
+_LOAD_MEMORY = 0.85
+_WEATHER_MEMORY = 0.93
+# Sunshine below this share of the usual day's best says little about the weather.
+_FAINT_SUN = 0.05
+
 _RING = (DAYS_KEPT + 1) * STEPS_A_DAY
 
 
@@ -40,10 +46,12 @@ class _Curve:
     def __init__(self) -> None:
         # A ring of whole days, with NaN where nothing was read.
         self.means = array("d", [math.nan]) * _RING
-        self.usual: list[float | None] = [None] * STEPS_A_DAY
+        self.usual = [math.nan] * STEPS_A_DAY
         self.highest = [0.0] * STEPS_A_DAY
+        self.has_been_above_zero = False
+        self.learnt_until = -1  # the first step that `usual` does not know of
 
-    def learn(self, step: int) -> None:
+    def _learn(self, step: int) -> None:
         """Renew one time of day, from a step that has ended and the same step of the days before."""
         day, column = divmod(step % _RING, STEPS_A_DAY)
         means = self.means[column::STEPS_A_DAY]
@@ -53,18 +61,24 @@ class _Curve:
                 total += weight * mean
                 weights += weight
                 highest = mean if mean > highest else highest
-        self.usual[column], self.highest[column] = total / weights if weights else None, highest
+        self.usual[column], self.highest[column] = total / weights if weights else math.nan, highest
 
     def outlook(self, step: int) -> tuple[float, list[float]]:
         """Return the latest mean and the usual day. With no past day to go by, things stay as they are."""
+        for ended in range(max(self.learnt_until, step - STEPS_A_DAY), step):
+            self._learn(ended)
+        self.learnt_until = step
+
         latest = 0 if math.isnan(mean := self.means[step % _RING]) else mean
-        return latest, [latest if usual is None else usual for usual in self.usual]
+        if not math.isnan(sum(self.usual)):
+            return latest, self.usual
+        return latest, [latest if math.isnan(usual) else usual for usual in self.usual]
 
 
 class History:
     def __init__(self) -> None:
         self._load, self._sun = self._curves = _Curve(), _Curve()
-        self._step = self._learnt_until = -1
+        self._step = -1
         self._samples = 0
 
     def observe(self, time: float, consumption_w: float, generation_w: float) -> None:
@@ -75,6 +89,7 @@ class History:
         for curve, power_w in (self._load, consumption_w), (self._sun, generation_w):
             mean = curve.means[step % _RING] if self._samples > 1 else power_w
             curve.means[step % _RING] = mean + (power_w - mean) / self._samples
+            curve.has_been_above_zero |= power_w > 0
 
     def day(self, day: int) -> list[list[int | None]]:
         """The means of one day since 1970: a row of consumption and one of generation."""
@@ -87,7 +102,13 @@ class History:
         if day > self._step // STEPS_A_DAY:
             self._turn_to(day * STEPS_A_DAY)
         self._fill(day, [[math.nan if mean is None else mean for mean in row] for row in means_w])
-        self._learnt_until = -1
+        for curve, row in zip(self._curves, means_w, strict=True):
+            curve.has_been_above_zero |= any(row)
+        self._learn_again()
+
+    def _learn_again(self) -> None:
+        for curve in self._curves:
+            curve.learnt_until = -1
 
     def _fill(self, day: int, rows: list[list[float]]) -> None:
         first = day * STEPS_A_DAY % _RING
@@ -99,28 +120,34 @@ class History:
         for day in range(max(before + 1, today - DAYS_KEPT), today + 1):
             self._fill(day, [[math.nan] * STEPS_A_DAY] * 2)
         if step < self._step:
-            self._learnt_until = -1
+            self._learn_again()
         self._step, self._samples = step, 0
 
     def surplus_w(self, start: float, steps: int) -> list[float]:
         now = self._step
-        for step in range(max(self._learnt_until, now - STEPS_A_DAY), now):
-            for curve in self._curves:
-                curve.learn(step)
-        self._learnt_until = now
+        first = int(start // STEP_S) - now
+        steps_ahead = [ahead if ahead > 0 else 0 for ahead in range(first, first + steps)]
+        consumption_w = self._consumption_w(now, steps_ahead)
+        if not self._sun.has_been_above_zero:
+            return [0.0 - watts for watts in consumption_w]
+        return [sun - load for sun, load in zip(self._generation_w(now, steps_ahead), consumption_w, strict=True)]
 
-        (load_now, load), (sun_now, sun) = self._load.outlook(now), self._sun.outlook(now)
-        extra_load_w = load_now - load[now % STEPS_A_DAY]
-        # Clouds scale the sun's usual curve. At dawn that ratio means little, so it is pulled toward 1.
-        faint = 0.05 * max(sun) + 1e-9
-        extra_sun = (sun_now + faint) / (sun[now % STEPS_A_DAY] + faint) - 1
-        brightest = max(*self._sun.highest, sun_now)
+    def _consumption_w(self, now: int, steps_ahead: list[int]) -> list[float]:
+        """The usual day, plus what is left of the present departure from it."""
+        latest_w, usual_w = self._load.outlook(now)
+        extra_w = latest_w - usual_w[now % STEPS_A_DAY]
+        expected_w = [usual_w[(now + ahead) % STEPS_A_DAY] + extra_w * _LOAD_MEMORY**ahead for ahead in steps_ahead]
+        return [watts if watts > 0 else 0.0 for watts in expected_w]
 
-        first, surplus = int(start // STEP_S) - now, []
-        for ahead in range(first, first + steps):
-            ahead = ahead if ahead > 0 else 0
-            column = (now + ahead) % STEPS_A_DAY
-            consumption = load[column] + extra_load_w * _LOAD_MEMORY**ahead
-            generation = sun[column] and min(sun[column] * (1 + extra_sun * _WEATHER_MEMORY**ahead), brightest)
-            surplus.append(generation - consumption if consumption > 0 else generation)
-        return surplus
+    def _generation_w(self, now: int, steps_ahead: list[int]) -> list[float]:
+        """The usual day, scaled by what is left of the present weather, and no brighter than it has ever been."""
+        latest_w, usual_w = self._sun.outlook(now)
+        # At dawn the ratio to the usual means little, so it is pulled toward 1.
+        faint_w = _FAINT_SUN * max(usual_w) + 1e-9
+        extra = (latest_w + faint_w) / (usual_w[now % STEPS_A_DAY] + faint_w) - 1
+        brightest_w = max(max(self._sun.highest), latest_w)
+
+        expected_w = (
+            usual_w[(now + ahead) % STEPS_A_DAY] * (1 + extra * _WEATHER_MEMORY**ahead) for ahead in steps_ahead
+        )
+        return [watts if watts < brightest_w else brightest_w for watts in expected_w]

@@ -1,4 +1,8 @@
-"""What every node's state machine shares: its events, its effects, its timers and its front door."""
+"""What every node's state machine shares.
+
+A machine does no I/O. Its driver calls `handle` with an event and the time, and gets back `Effects`: what to store,
+to send and to compute. The event loop of a real node is one such driver, and each simulation is another.
+"""
 
 import heapq
 import itertools
@@ -13,12 +17,14 @@ from gridpact.mqtt.packet import Packet
 from gridpact.protocol import wire
 from gridpact.protocol.messages import Message
 from gridpact.protocol.records import Entry, State, Trace
-from gridpact.protocol.signing import Identity
+from gridpact.protocol.signing import Identity, SimulatedIdentity
 from gridpact.site import PCC
 from gridpact.timing import Timing
 
-# A peer may send this many messages unasked at once, and this many more each second and each tick.
-FLOOD_BURST, FLOOD_PER_SECOND, FLOOD_PER_TICK = 200, 20, 4
+# How many messages a peer may send unasked: at once, and then more for each second and each tick.
+FLOOD_BURST = 200
+FLOOD_PER_SECOND = 20
+FLOOD_PER_TICK = 4
 # Messages that any network repeats or delays are counted, but are not worth a line in the log.
 _ORDINARY = {"stale", "duplicate"}
 
@@ -29,7 +35,7 @@ class Now:
     monotonic: float  # for timeouts
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Tick:
     meter: MeterReading | None = None
     inverter: InverterReading | None = None
@@ -56,7 +62,7 @@ class Finished:
 
 
 # None only lets time pass, for the machine's `alarm`.
-Event = Tick | Packet | Finished | None
+Event = Tick | Packet | wire.LocalMessage | Finished | None
 
 
 @dataclass(slots=True)
@@ -67,6 +73,7 @@ class Effects:
     state: dict[str, State | None] = field(default_factory=dict)
     traces: list[Trace] = field(default_factory=list)
     packets: list[Packet] = field(default_factory=list)
+    local_messages: list[wire.LocalMessage] = field(default_factory=list)  # in their place, under `simulate`
     jobs: list[Job] = field(default_factory=list)
     commands: list[Command | None] = field(default_factory=list)  # None returns to self-consumption
     warnings: list[tuple[str, str]] = field(default_factory=list)  # a fixed event name, and its text
@@ -75,49 +82,72 @@ class Effects:
 S = TypeVar("S", bound=State)
 
 
+def _nothing_is_lost() -> None:
+    pass
+
+
 class Context:
-    """A machine's parts act through this."""
+    """What a machine's parts share: the time, their stored state, their timers, and the effects so far."""
 
     def __init__(self, identity: Identity, timing: Timing, stored: Iterable[State]) -> None:
         self.identity, self.timing = identity, timing
-        self.now = Now(0, 0)
+        self.now, self.slot, self.tick = Now(0, 0), 0, 0
         self.effects = Effects()
         self.timers: list[tuple[float, int, Callable[[], None]]] = []
         self.sent: Counter[str] = Counter()
         self.stored = sorted(stored, key=lambda record: record.key)
+        self.is_simulated = isinstance(identity, SimulatedIdentity)
         self._order = itertools.count()
 
+    def set_time(self, now: Now) -> None:
+        if now.time != self.now.time:
+            self.slot, self.tick = self.timing.slot_of(now.time), self.timing.tick_of(now.time)
+        self.now = now
+
     def recall(self, kind: type[S]) -> list[S]:
+        """What was stored before this start. It can be asked for until the first event."""
         return [record for record in self.stored if isinstance(record, kind)]
 
+    def recall_one(self, kind: type[S]) -> S | None:
+        return next(iter(self.recall(kind)), None)
+
     def keep(self, record: S) -> S:
-        self.effects.state[record.key] = record
+        if not self.is_simulated:  # where nothing ever restarts
+            self.effects.state[record.key] = record
         return record
 
     def forget(self, record: State) -> None:
-        self.effects.state[record.key] = None
+        if not self.is_simulated:
+            self.effects.state[record.key] = None
 
-    def send(self, to: str, body: Message) -> Packet:
-        return self.post(to, wire.seal(self.identity, to, body))
+    def send(self, to: str, body: Message) -> Callable[[], None]:
+        """Send a message, and return a function that sends it again without signing it again."""
+        if self.is_simulated:
+            self.effects.local_messages.append(wire.hand_over(self.identity, to, body))
+            return _nothing_is_lost
+        packet = wire.seal(self.identity, to, body)
 
-    def post(self, to: str, packet: Packet) -> Packet:
-        self.sent[to] += 1
-        self.effects.packets.append(packet)
-        return packet
+        def post() -> None:
+            self.sent[to] += 1
+            self.effects.packets.append(packet)
+
+        post()
+        return post
 
     def send_repeatedly(self, to: str, body: Message, *, while_: Callable[[], bool]) -> None:
-        """Send a message, and repeat it at growing intervals."""
-        packet = self.send(to, body)
+        """Send a message, and repeat it after an eighth, a quarter and then each half of the time for an answer."""
+        send_again = self.send(to, body)
 
         def repeat_after(pause_s: float) -> None:
-            self.after(min(pause_s, self.timing.answer_s / 2), lambda: repeat(pause_s))
+            self.after(pause_s, lambda: repeat(pause_s))
 
         def repeat(pause_s: float) -> None:
             if while_():
-                self.post(to, packet)
-                repeat_after(min(2 * pause_s, self.timing.answer_s))
+                send_again()
+                repeat_after(min(2 * pause_s, self.timing.answer_s / 2))
 
-        repeat_after(self.timing.answer_s / 8)
+        if not self.is_simulated:
+            repeat_after(self.timing.answer_s / 8)
 
     def after(self, seconds: float, action: Callable[[], None]) -> None:
         heapq.heappush(self.timers, (self.now.monotonic + seconds, next(self._order), action))
@@ -125,29 +155,24 @@ class Context:
     def warn(self, event: str, text: str) -> None:
         self.effects.warnings.append((event, text))
 
-    @property
-    def slot(self) -> int:
-        return self.timing.slot_of(self.now.time)
-
-    @property
-    def tick(self) -> int:
-        return self.timing.tick_of(self.now.time)
-
 
 class Machine:
     def __init__(self, context: Context) -> None:
         self.context = context
         self.dropped: Counter[str] = Counter()
         self._ticks = 0
-        self._credit: dict[str, tuple[float, float]] = {}
+        self._credit: dict[str, tuple[float, float]] = {}  # by peer: what is left, and all earned until then
 
     def handle(self, event: Event, now: Now) -> Effects:
         context = self.context
-        context.now, context.stored = now, []
+        context.set_time(now)
+        context.stored = []
 
         if isinstance(event, Tick):
             self._ticks += 1
             self._on_tick(event)
+        elif isinstance(event, wire.LocalMessage):
+            self._on_local_message(event)
         elif isinstance(event, Finished):
             event.job.then(event.result)
         elif event:
@@ -196,6 +221,12 @@ class Machine:
         except PeerError as error:
             self._drop(sender, error)
 
+    def _on_local_message(self, message: wire.LocalMessage) -> None:
+        try:
+            self._on_message(message.sender, message.body, message.payload)
+        except PeerError as error:
+            self._drop(message.sender, error)
+
     def _drop(self, sender: str, error: PeerError) -> None:
         self.dropped[error.reason] += 1
         if error.reason not in _ORDINARY:
@@ -207,6 +238,7 @@ class Machine:
         earned += self.context.sent[sender]
         credit, before = self._credit.get(sender, (FLOOD_BURST, earned))
         credit = min(FLOOD_BURST, credit + earned - before)
-        self._credit[sender] = credit - (credit >= 1), earned
         if credit < 1:
+            self._credit[sender] = credit, earned
             raise PeerError("flood")
+        self._credit[sender] = credit - 1, earned

@@ -18,7 +18,7 @@ from gridpact.protocol.messages import (
     Share,
     SignedContract,
 )
-from gridpact.site import Site
+from gridpact.site import PCC, Site
 
 # Ledger entries. Messages in them are the payloads as they came, with their signatures.
 
@@ -29,7 +29,12 @@ class Configured(Body):
     kind: Literal["configured"] = "configured"
     site: Site
     keys: dict[str, str]
-    is_simulated: bool = False  # then nothing in the entries that follow was sent or signed by a customer
+    is_simulated: bool = False  # by `simulate`, so that no offer or contract that follows is signed
+
+    @property
+    def logs_offers(self) -> bool:
+        """The `simulate` of release 0.1.0 logged only contracts and bills, and listed no members."""
+        return not (self.is_simulated and self.keys.keys() == {PCC})
 
 
 class Planned(Body):
@@ -172,6 +177,10 @@ class TradeState(SlotState):
     offer: Offer
     signed: Proposal | None = None
     commit: Commit | None = None
+
+    @property
+    def contracts(self) -> list[Contract]:
+        return [signed.contract for signed in self.commit.contracts] if self.commit else []
 
 
 class InboxState(SoleState):

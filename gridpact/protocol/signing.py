@@ -20,16 +20,29 @@ class Identity:
     name: str
     private_key: Ed25519PrivateKey = field(repr=False)
 
-    @property
+    @cached_property
     def key(self) -> str:
         return b64encode(self.private_key.public_key().public_bytes_raw()).decode()
 
     def sign(self, text: bytes) -> str:
         return b64encode(self._signer.sign(text).signature).decode()
 
+    def accepts(self, text: bytes, signature: str, key: str) -> bool:
+        return is_signed(text, signature, key)
+
     @cached_property
     def _signer(self) -> SigningKey:
         return SigningKey(self.private_key.private_bytes_raw())
+
+
+class SimulatedIdentity(Identity):
+    """A node of `gridpact simulate`. Its peers share its process, so it signs nothing and asks for no signature."""
+
+    def sign(self, text: bytes) -> str:
+        return ""
+
+    def accepts(self, text: bytes, signature: str, key: str) -> bool:
+        return True
 
 
 def is_signed(text: bytes, signature: str | bytes, key: str) -> bool:
@@ -46,6 +59,5 @@ def public_key(key: str) -> VerifyKey:
 
 
 def contract_text(site: str, slot: int, attempt: int, signer: str, contract: Contract) -> bytes:
-    terms = contract.energy_wh, contract.price_micro, contract.discount_micro, contract.fee_micro
-    parts = "gridpact-contract-1", site, slot, attempt, signer, contract.seller, contract.buyer, *terms
-    return " ".join(map(str, parts)).encode()
+    terms = f"{contract.energy_wh} {contract.price_micro} {contract.discount_micro} {contract.fee_micro}"
+    return f"gridpact-contract-1 {site} {slot} {attempt} {signer} {contract.seller} {contract.buyer} {terms}".encode()

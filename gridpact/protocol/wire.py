@@ -4,6 +4,7 @@ A payload is `{"signature":"…","message":{…}}`, byte for byte in that layout
 message's exact bytes, so it is checked before anything is parsed and no canonical form is needed.
 """
 
+from dataclasses import dataclass
 from typing import Annotated, Literal
 
 from pydantic import Field, ValidationError
@@ -17,9 +18,12 @@ from gridpact.site import PCC
 EVERYONE = "*"
 MAX_PAYLOAD_BYTES = 2**20
 
-_HEAD, _MIDDLE = b'{"signature":"', b'","message":'
-_SIGNATURE_END = len(_HEAD) + 88
+_HEAD = b'{"signature":"'
+_MIDDLE = b'","message":'
+_SIGNATURE_LENGTH = 88  # 64 bytes in base64
+_SIGNATURE_END = len(_HEAD) + _SIGNATURE_LENGTH
 _MESSAGE_START = _SIGNATURE_END + len(_MIDDLE)
+_UNSIGNED_HEAD = _HEAD + _MIDDLE
 
 
 class Envelope(Data):
@@ -28,6 +32,16 @@ class Envelope(Data):
     sender: str
     to: str
     body: Annotated[Message, Field(discriminator="kind")]
+
+
+@dataclass(slots=True)
+class LocalMessage:
+    """A message of `gridpact simulate`, which is handed over as it is, with neither bytes nor a signature."""
+
+    sender: str
+    to: str
+    body: Message
+    payload: bytes  # empty but for an offer, which replay needs from the ledger
 
 
 def root(site: str) -> str:
@@ -52,15 +66,21 @@ def seal(identity: Identity, to: str, body: Message) -> Packet:
     return Packet(topic(identity.site, identity.name, to, body.kind), payload)
 
 
+def hand_over(identity: Identity, to: str, body: Message) -> LocalMessage:
+    if body.kind != "offer":
+        return LocalMessage(identity.name, to, body, b"")
+    envelope = Envelope(site=identity.site, sender=identity.name, to=to, body=body)
+    return LocalMessage(identity.name, to, body, _UNSIGNED_HEAD + envelope.model_dump_json().encode() + b"}")
+
+
 def unseal(payload: bytes, *, site: str, sender: str, key: str, to: str) -> Message:
     """Return the body if `sender` signed it for this site and receiver."""
     if len(payload) > MAX_PAYLOAD_BYTES:
         raise PeerError("oversized")
     if not (payload.startswith(_HEAD) and payload[_SIGNATURE_END:_MESSAGE_START] == _MIDDLE):
         raise PeerError("malformed")
-    if not payload.endswith(b"}") or not is_signed(
-        payload[_MESSAGE_START:-1], payload[len(_HEAD) : _SIGNATURE_END], key
-    ):
+    signature, message = payload[len(_HEAD) : _SIGNATURE_END], payload[_MESSAGE_START:-1]
+    if not (payload.endswith(b"}") and is_signed(message, signature, key)):
         raise PeerError("wrongly signed")
 
     envelope = peek(payload)
@@ -71,7 +91,8 @@ def unseal(payload: bytes, *, site: str, sender: str, key: str, to: str) -> Mess
 
 def peek(payload: bytes) -> Envelope:
     """Parse a payload without checking who signed it."""
+    start = len(_UNSIGNED_HEAD) if payload.startswith(_UNSIGNED_HEAD) else _MESSAGE_START
     try:
-        return Envelope.model_validate_json(payload[_MESSAGE_START:-1])
+        return Envelope.model_validate_json(payload[start:-1])
     except ValidationError as error:
         raise PeerError("malformed", error.errors()[0]["type"]) from None

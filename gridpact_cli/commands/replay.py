@@ -73,25 +73,33 @@ def replay(
 
     with open_ledger(run) as ledger:
         chosen = _period(ledger, slot, since, until)
-        verdict, notices = _verify(ledger, chosen, store or [], pcc_key)
+        verdict = _verify(ledger, chosen, store or [], pcc_key)
         slots, findings = len(ledger.slots(chosen.start, chosen.stop)), verdict.findings
-        document = {"slots": slots, "mismatches": findings.count, "entries": verdict.entries, "notices": notices}
-        extra: dict[str, object] = {"pcc_key": verdict.pcc_key, "details": [asdict(each) for each in findings.first]}
+        document: dict[str, object] = {
+            "slots": slots,
+            "mismatches": findings.count,
+            "entries": verdict.entries,
+            "notices": verdict.notices,
+            "signed": verdict.is_signed,
+            "contracts_recomputed": verdict.has_offers,
+            "pcc_key": verdict.pcc_key,
+            "details": [asdict(each) for each in findings.first],
+        }
         if not as_json:
-            _show_verdict(verdict, slots, notices if store else None)
+            _show_verdict(verdict, slots, with_stores=bool(store))
 
         if not findings.count and (market or rates or control or site):
             other = read_toml(site, Site) if site else None
             price_files = read_price_files(other, site.parent) if other and site else {}
-            extra |= _what_if(ledger, chosen, Changes(other, price_files, market, control, rates), show=not as_json)
+            document |= _what_if(ledger, chosen, Changes(other, price_files, market, control, rates), show=not as_json)
         if not findings.count and broker:
             from gridpact.ledger.replay.playback import play
 
             say(f"Playing onto gridpact-replay/# at {speed:g} times life.", to=err)
-            extra["published"] = asyncio.run(play(ledger, chosen, broker, speed))
+            document["published"] = asyncio.run(play(ledger, chosen, broker, speed))
 
     if as_json:
-        show_json(document | extra)
+        show_json(document)
     if findings.count:
         first = findings.first[0]
         raise CheckFailed(f"{ledger.path}: slot {first.slot}, {first.field}: {first.text}")
@@ -111,28 +119,26 @@ def _period(ledger: "Ledger", slot: str | None, since: str | None, until: str | 
     return chosen
 
 
-def _verify(ledger: "Ledger", chosen: range, stores: list[Path], pcc_key: str | None) -> "tuple[Verdict, int]":
+def _verify(ledger: "Ledger", chosen: range, stores: list[Path], pcc_key: str | None) -> "Verdict":
     from rich.progress import Progress
 
-    from gridpact.ledger.reader import open_ledger
-    from gridpact.ledger.replay.stores import check_store
     from gridpact.ledger.replay.verify import verify
 
     with Progress(console=err, transient=True, disable=not err.is_terminal) as bar:
         task = bar.add_task("Entries", total=ledger.head()[0])
-        verdict = verify(ledger, chosen, pcc_key=pcc_key, on_entry=lambda: bar.advance(task))
-
-    notices = 0
-    for path in stores:
-        with open_ledger(path / "store.sqlite" if path.is_dir() else path) as store:
-            notices += check_store(ledger, store, verdict.pcc_key, chosen, verdict.findings)
-    return verdict, notices
+        return verify(ledger, chosen, pcc_key=pcc_key, stores=stores, on_entry=lambda: bar.advance(task))
 
 
-def _show_verdict(verdict: "Verdict", slots: int, notices: int | None) -> None:
-    say(f"Checked {verdict.entries} entries against the PCC's key {verdict.pcc_key}")
-    if notices is not None:
-        say(f"Compared them with {notices} commits and bills that customers hold.")
+def _show_verdict(verdict: "Verdict", slots: int, *, with_stores: bool) -> None:
+    if verdict.is_signed:
+        say(f"Checked {verdict.entries} entries against the PCC's key {verdict.pcc_key}")
+    else:
+        say(f"Checked {verdict.entries} entries of a ledger from simulate. It carries no signatures of any node,")
+        say("so this shows that its figures agree with each other, and not who made them.")
+    if not verdict.has_offers:
+        say("It holds no offers, so only its bills were recomputed, and not its contracts.")
+    if with_stores:
+        say(f"Compared them with {verdict.notices} commits and bills that customers hold.")
     say(f"Slots recomputed: {slots}. Mismatches: {verdict.findings.count}.")
     for each in verdict.findings.first[:_MOST_SHOWN]:
         say(f"  {each.slot}  {each.field}: {each.text}")

@@ -100,7 +100,7 @@ def simulate(
     tick_minutes: TickMinutes = 15,
     as_json: Json = False,
 ) -> None:
-    """Run the same market, control and settlement with no broker, and report on it."""
+    """Run the same nodes in one process, with no broker, and report on it."""
     from gridpact_cli.progress import watching
     from testbed import simulate as direct
     from testbed.scenario import load_scenario

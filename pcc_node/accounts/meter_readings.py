@@ -18,6 +18,7 @@ from pcc_node.setup import Setup
 
 # Readings that arrive within this time of each other share one ledger entry.
 _BATCH_S = 1.0
+# Each traded slot that waits for a home's meter is a record to hold, so past this many the home is left out.
 MOST_UNMETERED_SLOTS = 100
 
 
@@ -31,14 +32,14 @@ class _Batch:
 class Accounts:
     def __init__(self, context: Context, setup: Setup, outbox: Outbox) -> None:
         self._context, self.setup, self._outbox = context, setup, outbox
-        self._read_until = dict(next(iter(context.recall(MetersState)), MetersState()).read_until)
+        self._read_until = dict((context.recall_one(MetersState) or MetersState()).read_until)
         self._unsettled = {record.slot: record for record in context.recall(Unsettled)}
         self._batches: dict[int, _Batch] = {}
         self._early: dict[str, tuple[Metered, bytes]] = {}  # from those whose slot ended before the PCC's did
 
     @property
     def behind(self) -> set[str]:
-        """Those who may not trade until they catch up, since each trade would be one more record to hold."""
+        """Those who owe so many meter readings or receipts that they may not trade until they catch up."""
         owed = Counter(name for record in self._unsettled.values() for name in unmetered(record))
         backed_up = {name for name in self._outbox.waiting_for if self._outbox.is_backed_up(name)}
         return backed_up | {name for name, slots in owed.items() if slots >= MOST_UNMETERED_SLOTS}
@@ -56,13 +57,12 @@ class Accounts:
         if slot <= self._read_until.get(sender, -1):
             context.send(sender, Receipt(slot=slot))
             raise PeerError("duplicate")
-        if slot != context.timing.slot_of(slot) or not 0 <= min(energy.import_wh, energy.export_wh) < 2**40:
+        if slot != context.timing.slot_of(slot) or min(energy.import_wh, energy.export_wh) < 0:
             raise PeerError("malformed", "not a slot's reading")
         if slot > context.slot:
             raise PeerError("stale", "the slot has not ended")
-        if max(energy.import_wh, energy.export_wh) > most_metered_wh(
-            self.setup.connection_w(sender), context.timing.slot_s
-        ):
+        most_wh = most_metered_wh(self.setup.connection_w(sender), context.timing.slot_s)
+        if max(energy.import_wh, energy.export_wh) > most_wh:
             raise PeerError("beyond rated power")
         if self._outbox.is_backed_up(sender):
             raise PeerError("backlog", "its earlier bills have no receipts")
@@ -73,11 +73,12 @@ class Accounts:
             return
 
         if not (batch := self._batches.get(slot)):
-            behind = sum(self._read_until.get(name, -1) < slot for name in self.setup.members)
-            batch = self._batches[slot] = _Batch(behind)
+            unread = [name for name in self.setup.members if self._read_until.get(name, -1) < slot]
+            batch = self._batches[slot] = _Batch(expected=len(unread))
             context.after(min(_BATCH_S, context.timing.answer_s / 10), lambda: self._close(slot, batch))
         batch.energy[sender] = energy
-        batch.payloads.append(payload.decode())
+        if not context.is_simulated:
+            batch.payloads.append(payload.decode())
         if len(batch.energy) >= batch.expected:
             self._close(slot, batch)
 
@@ -90,7 +91,7 @@ class Accounts:
     def bill_the_unpriced(self) -> None:
         for record in [record for record in self._unsettled.values() if record.unpriced]:
             if self.setup.prices(record.slot).keys() & record.unpriced:
-                self._settle(record.slot, _Batch(0))
+                self._settle(record.slot, _Batch(expected=0))
 
     def close_batches(self) -> None:
         """Hold no reading past a change of members, since its key may no longer be in force."""

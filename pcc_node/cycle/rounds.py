@@ -1,12 +1,20 @@
-"""Runs a generator that asks nodes and waits for jobs, so that a cycle reads from top to bottom."""
+"""Runs a script: sends each round of requests, repeats them until they are answered, and hands it the replies."""
+
+from collections.abc import Callable
 
 from gridpact.errors import PeerError
-from gridpact.mqtt.packet import Packet
 from gridpact.protocol.machine import Context, Job
 from gridpact.protocol.messages import Refusal, Reply
 from gridpact.protocol.requests import Answers, Ask, Compute, Script
 
-_LEAST_PATIENCE_S, _SENDING_S = 0.05, 0.002
+# Before requests are repeated, the PCC waits at least this long, and this much more for each that it had to sign.
+_LEAST_PATIENCE_S = 0.05
+_SIGNING_S = 0.002
+# The round trip that is assumed until one has been measured, and the weight of each new measurement.
+_FIRST_LATENCY_S = 0.1
+_LATENCY_WEIGHT = 1 / 4
+# A timer that rang a hair early would only set itself again.
+_TIMER_SLACK_S = 1e-6
 
 
 class RequestRounds:
@@ -14,10 +22,11 @@ class RequestRounds:
         self._context = context
         self._script: Script[None] | None = None
         self._waiting_for: Ask | Compute | None = None
-        self._unanswered: dict[str, Packet] = {}
+        self._unanswered: dict[str, Callable[[], None]] = {}  # each with how to repeat its request
         self._answers = Answers()
         self._asked_at = self._heard_at = 0.0
-        self._latency_s, self._asks = 0.1, 0
+        self._latency_s = _FIRST_LATENCY_S
+        self._round = 0
 
     @property
     def is_running(self) -> bool:
@@ -39,7 +48,7 @@ class RequestRounds:
 
         self._heard_at = self._context.now.monotonic
         if len(self._unanswered) == len(ask.requests):
-            self._latency_s += (min(self._heard_at - self._asked_at, 2 * self._latency_s) - self._latency_s) / 4
+            self._measure_latency()
         del self._unanswered[sender]
 
         try:
@@ -54,6 +63,11 @@ class RequestRounds:
         finally:
             if not self._unanswered:
                 self._resume(self._answers)
+
+    def _measure_latency(self) -> None:
+        """From a round's first reply. One slow round counts as no more than twice the usual."""
+        measured_s = min(self._heard_at - self._asked_at, 2 * self._latency_s)
+        self._latency_s += _LATENCY_WEIGHT * (measured_s - self._latency_s)
 
     def _resume(self, result: object) -> None:
         assert self._script
@@ -70,8 +84,8 @@ class RequestRounds:
             self._answers = Answers()
             self._unanswered = {name: self._context.send(name, body) for name, body in step.requests.items()}
             self._asked_at = self._heard_at = self._context.now.monotonic
-            self._asks += 1
-            self._watch(self._asks)
+            self._round += 1
+            self._watch(self._round)
         else:
             self._resume(Answers())
 
@@ -79,30 +93,29 @@ class RequestRounds:
         if self._waiting_for is step:
             self._resume(result)
 
-    def _watch(self, ask: int) -> None:
+    def _watch(self, round_: int) -> None:
         """Repeat requests once replies have stopped coming, and give up at the deadline.
 
-        A timer holds only the number of its ask, so that it keeps no finished round in memory.
+        A timer holds only the number of its round, so that it keeps no finished round in memory.
         """
-        if ask != self._asks or not self._unanswered:
+        if round_ != self._round or not self._unanswered:
             return
-        context, answer_s = self._context, self._context.timing.answer_s
-        now = context.now.monotonic
+        now, deadline = self._context.now.monotonic, self._asked_at + self._context.timing.answer_s
 
-        if now >= self._asked_at + answer_s:
+        if now >= deadline:
             self._answers.missing |= dict.fromkeys(self._unanswered, "silent")
             self._unanswered = {}
             self._resume(self._answers)
             return
 
-        def quiet_until() -> float:
-            # Signing and sending the requests comes first, and takes its time on a large site.
-            sending_s = _LEAST_PATIENCE_S + _SENDING_S * len(self._unanswered)
-            patience_s = max(2 * self._latency_s + sending_s, self._heard_at - self._asked_at)
-            return self._heard_at + min(patience_s, answer_s / 8)
-
-        if now >= quiet_until():
-            for name, packet in self._unanswered.items():
-                context.post(name, packet)
+        if now >= self._repeat_at():
+            for send_again in self._unanswered.values():
+                send_again()
             self._heard_at = now
-        context.after(min(quiet_until(), self._asked_at + answer_s) - now + 1e-6, lambda: self._watch(ask))
+        self._context.after(min(self._repeat_at(), deadline) - now + _TIMER_SLACK_S, lambda: self._watch(round_))
+
+    def _repeat_at(self) -> float:
+        """A round that has been slow so far gets as long again, but there is always time for eight tries."""
+        expected_s = 2 * self._latency_s + _LEAST_PATIENCE_S + _SIGNING_S * len(self._unanswered)
+        patience_s = max(expected_s, self._heard_at - self._asked_at)
+        return self._heard_at + min(patience_s, self._context.timing.answer_s / 8)

@@ -1,4 +1,7 @@
-"""One slot's market at the PCC: open, offers, target, clearing, proposal, signatures, commit."""
+"""One slot's market at the PCC, step by step: offers, target, clearing and signatures.
+
+`Cycle.run` is a script. Each `yield` waits for a round of replies or for a solver, while the PCC goes on ticking.
+"""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -9,6 +12,7 @@ from gridpact.grid.controller import Controller
 from gridpact.market.case import Case, Method
 from gridpact.market.clearing import Cleared, ShadowPrices, clear_centrally, runnable
 from gridpact.market.contracts import Contract, by_party
+from gridpact.market.settlement import Prices
 from gridpact.planning.target import Target, slot_target
 from gridpact.protocol.checks import check_offer
 from gridpact.protocol.machine import Context
@@ -16,7 +20,7 @@ from gridpact.protocol.messages import Consent, Offer, Open, Proposal, Reply, Si
 from gridpact.protocol.negotiation import Missing, Negotiation
 from gridpact.protocol.records import Committed, CycleState, Planned
 from gridpact.protocol.requests import Answers, Ask, Compute, Script
-from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.protocol.signing import contract_text
 from pcc_node.setup import Setup
 
 
@@ -27,7 +31,7 @@ class NoMarket(Exception):
 @dataclass(frozen=True)
 class Agreement:
     entry: Committed
-    plan: Target
+    target: Target
     offers: dict[str, Offer]
 
 
@@ -53,16 +57,9 @@ class Cycle:
         prices = self._setup.prices(self.slot)
         left_out = {name: "no price for this slot" for name in self._setup.members if name not in prices}
         left_out |= dict.fromkeys(self._behind, "owes meter readings or receipts")
-        wants_day_ahead = self._setup.site.control.wants_day_ahead
-        opens = {
-            name: Open(slot=self.slot, prices=prices[name], wants_day_ahead=wants_day_ahead)
-            for name in self._setup.members
-            if name not in left_out
-        }
 
-        answers: Answers = yield Ask(
-            opens, lambda name, reply: check_offer(self._setup.site, name, reply, prices[name])
-        )
+        invited = {name: prices[name] for name in self._setup.members if name not in left_out}
+        answers = yield from self._collect_offers(invited)
         left_out |= answers.missing
         self._negotiate_until = self._context.now.monotonic + self._context.timing.negotiation_s
 
@@ -73,12 +70,21 @@ class Cycle:
                 left_out |= missing.reasons
         raise NoMarket("nobody could take part: " + "; ".join(sorted(set(left_out.values()))[:3]))
 
+    def _collect_offers(self, prices: Mapping[str, Prices]) -> Script[Answers]:
+        site = self._setup.site
+        wants_day_ahead = site.control.wants_day_ahead
+        opens = {
+            name: Open(slot=self.slot, prices=own, wants_day_ahead=wants_day_ahead) for name, own in prices.items()
+        }
+        answers: Answers = yield Ask(opens, lambda name, reply: check_offer(site, name, reply, prices[name]))
+        return answers
+
     def _attempt(
         self, offers: dict[str, Offer], payloads: Mapping[str, bytes], left_out: dict[str, str]
     ) -> Script[Agreement]:
         self.phase = "target"
         try:
-            plan: Target = yield Compute(partial(slot_target, self._setup.site, self._controller, offers))
+            target: Target = yield Compute(partial(slot_target, self._setup.site, self._controller, offers))
         except Exception as error:
             raise NoMarket(f"the controller failed: {error!r}") from error
 
@@ -90,18 +96,19 @@ class Cycle:
                 slot=self.slot,
                 attempt=attempt,
                 offers=[payloads[name].decode() for name in sorted(offers)],
-                case=plan.case,
-                broken_limits=plan.broken_limits,
+                case=target.case,
+                broken_limits=target.broken_limits,
             )
         )
 
         self.phase = "clearing"
-        entry, cleared = yield from self._clear(plan.case, attempt)
+        entry, contracts = yield from self._clear(target.case, attempt)
         self.phase = "signatures"
-        contracts = yield from self._collect_signatures(cleared.contracts, attempt)
-        return Agreement(entry.model_copy(update={"contracts": contracts, "left_out": left_out}), plan, offers)
+        signed = yield from self._collect_signatures(contracts, attempt)
+        return Agreement(entry.model_copy(update={"contracts": signed, "left_out": left_out}), target, offers)
 
-    def _clear(self, case: Case, attempt: int) -> Script[tuple[Committed, Cleared]]:
+    def _clear(self, case: Case, attempt: int) -> Script[tuple[Committed, list[Contract]]]:
+        """Clear by the site's method, or centrally where that fails. The entry still lacks its contracts."""
         context, method = self._context, self._setup.site.market.method
         case, notes = runnable(case)
         negotiation = Negotiation(
@@ -130,18 +137,17 @@ class Cycle:
                 raise NoMarket(f"central clearing failed: {error!r}") from error
         assert cleared
         self.shadow_prices = cleared.shadow_prices
-        return committed(
-            self.slot, attempt, case, cleared, method=method, rounds=negotiation.rounds, notes=notes
-        ), cleared
+        entry = committed(self.slot, attempt, case, cleared, method=method, rounds=negotiation.rounds, notes=notes)
+        return entry, cleared.contracts
 
     def _collect_signatures(self, contracts: list[Contract], attempt: int) -> Script[list[SignedContract]]:
-        own, site, keys = by_party(contracts), self._setup.site.id, self._setup.keys
+        own, identity, keys = by_party(contracts), self._context.identity, self._setup.keys
 
         def check(name: str, reply: Reply) -> None:
-            texts = [contract_text(site, self.slot, attempt, name, contract) for contract in own[name]]
+            texts = [contract_text(identity.site, self.slot, attempt, name, contract) for contract in own[name]]
             if not (isinstance(reply, Consent) and len(reply.signatures) == len(texts)):
                 raise PeerError("bad consent")
-            if not all(is_signed(*pair, keys[name]) for pair in zip(texts, reply.signatures, strict=True)):
+            if not all(identity.accepts(*pair, keys[name]) for pair in zip(texts, reply.signatures, strict=True)):
                 raise PeerError("wrongly signed")
 
         proposals = {name: Proposal(slot=self.slot, attempt=attempt, contracts=own[name]) for name in own}
@@ -158,10 +164,7 @@ def committed(
 ) -> Committed:
     """The ledger's entry for a clearing, still without its signed contracts."""
     if cleared.alpha < case.alpha:
-        notes = [
-            *notes,
-            f"alpha lowered from {case.alpha:g} to {cleared.alpha:g} to keep the discount budget",
-        ]
+        notes = [*notes, f"alpha lowered from {case.alpha:g} to {cleared.alpha:g} to keep the discount budget"]
     return Committed(
         slot=slot,
         attempt=attempt,

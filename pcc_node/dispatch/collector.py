@@ -14,7 +14,7 @@ class ReadingCollector:
         """Call `then` as soon as everyone who is online has reported, or when that share of the tick is gone."""
         self._context, self._readings, self._then = context, readings, then
         self._patience_s = patience * min(context.timing.tick_seconds, context.timing.answer_s)
-        self._awaited: set[str] | None = None  # None once this tick's call is over
+        self._awaited: set[str] | None = None  # None once the wait is over for this tick
         self._has_ticked = False
 
     @property

@@ -12,16 +12,18 @@ from gridpact.protocol.wire import EVERYONE
 from pcc_node.dispatch.collector import ReadingCollector
 from pcc_node.setup import Setup
 
-# Every tick would wear out an SD card.
+# A trace of every tick would wear out an SD card.
 _TRACE_EVERY_S = 60
+# The share of a tick for which the PCC waits for readings. The rest is for the controller and the setpoints.
+_PATIENCE = 1 / 2
 
 
 class Dispatcher:
     def __init__(self, context: Context, setup: Setup, controller: Controller) -> None:
         self._context, self.setup, self._controller = context, setup, controller
         self.readings: Latest[Reading] = Latest(context)
-        self._collector = ReadingCollector(context, self.readings, patience=1 / 2, then=self._dispatch)
-        self.day_ahead: dict[int, DayAhead | None] = {}
+        self._collector = ReadingCollector(context, self.readings, patience=_PATIENCE, then=self._dispatch)
+        self._day_ahead: dict[int, DayAhead | None] = {}
         self._is_computing = False
         self._traced_at = 0.0
 
@@ -31,6 +33,11 @@ class Dispatcher:
 
     def on_tick(self) -> None:
         self._collector.on_tick(self.setup.members)
+
+    def expect(self, slot: int, day_ahead: DayAhead | None) -> None:
+        """Keep the site's forecast from a slot's offers, for the controller to use in that slot."""
+        present = self._context.slot
+        self._day_ahead = {present: self._day_ahead.get(present), slot: day_ahead}
 
     def receive(self, sender: str, reading: Reading) -> None:
         limit_w = self.setup.connection_w(sender)
@@ -45,7 +52,7 @@ class Dispatcher:
             return
 
         spans = [reading.span for reading in readings.values()]
-        homes = Homes.of([site.bus[name] for name in readings], spans, self.day_ahead.get(context.slot))
+        homes = Homes.of([site.bus[name] for name in readings], spans, self._day_ahead.get(context.slot))
         work = partial(checked_dispatch, self._controller, site.tree, homes)
         self._is_computing = True
         context.effects.jobs.append(Job(work, partial(self._publish, context.slot, context.tick, readings)))
@@ -62,8 +69,10 @@ class Dispatcher:
             active, reactive = dispatch.broadcast
             context.send(EVERYONE, Shaving(slot=slot, tick=tick, active=active, reactive=reactive))
         elif dispatch.shares is None:
-            for name, watts, var in zip(readings, dispatch.active_w, dispatch.reactive_var, strict=True):
-                if (customer := self.setup.site.customer.get(name)) and customer.is_controlled:
+            for name, watts, var in zip(
+                readings, dispatch.active_w.tolist(), dispatch.reactive_var.tolist(), strict=True
+            ):
+                if name in self.setup.site.controlled:
                     setpoint = Setpoint(slot=slot, tick=tick, active_w=round(watts, 1), reactive_var=round(var, 1))
                     context.send(name, setpoint)
 

@@ -74,3 +74,15 @@ def test_messages_are_still_understood_and_still_written_so(folder):
 def test_every_kind_of_message_has_an_example():
     kinds = {type(wire.peek(payload).body) for folder in FORMATS for _, payload in messages(folder)}
     assert kinds == set(get_args(Message))
+
+
+@pytest.mark.parametrize(("name", "has_offers"), [("without-offers", False), ("with-offers", True)])
+def test_simulated_ledgers_still_replay(run, name, has_offers):
+    replayed = run("replay", Path(__file__).parent / "simulated" / f"{name}.sqlite", "--json").json
+    assert (replayed["slots"], replayed["mismatches"], replayed["contracts_recomputed"]) == (2, 0, has_offers)
+
+
+def test_other_terms_need_offers(refused):
+    assert "no offers" in refused(
+        "replay", Path(__file__).parent / "simulated/without-offers.sqlite", "--json", "--alpha", 0
+    )

@@ -75,6 +75,11 @@ def test_a_ledger_replays_the_same_against_its_homes_stores(release, today, stor
     assert list(changes(before, replayed(today, stored(name)))) == []
 
 
+def test_a_simulated_ledger_replays_as_far_as_it_can(today, stored):
+    replay = replayed(today, stored("simulated"))
+    assert (replay["slots"], replay["mismatches"], replay["signed"]) == (48, 0, False)
+
+
 def lost_on_provisioning(release, today, folder):
     """Provision a bridged fleet with the release, shut one home out, and provision it again with today's code."""
     network = {"bridged": True, "dashboard_listen": "0.0.0.0"}

@@ -15,7 +15,7 @@ import yaml
 from deploy.software import pack_wheel
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Settled
-from gridpact.tasks import cancel_all
+from gridpact.runtime import cancel_all
 from testbed.processes import free_port
 
 from helpers import street

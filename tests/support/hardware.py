@@ -16,8 +16,8 @@ from der_node.catalogue import Catalogue
 from gridpact.devices.meter import MeterContext
 from gridpact.devices.settings import Devices
 from gridpact.equipment import Home
+from gridpact.runtime import cancel_all
 from gridpact.schema import parse
-from gridpact.tasks import cancel_all
 from testbed.processes import free_port
 
 from support.wall_clock import until

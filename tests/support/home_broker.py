@@ -8,7 +8,7 @@ from broker.mosquitto import find_mosquitto
 from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import Link
 from gridpact.mqtt.packet import Packet
-from gridpact.tasks import cancel_all
+from gridpact.runtime import cancel_all
 from testbed.processes import Children, free_port
 
 from support.wall_clock import until

@@ -14,8 +14,8 @@ from gridpact.mqtt.packet import Packet
 from gridpact.protocol.messages import Billed, Commit, Message, Reading
 from gridpact.protocol.records import Committed, Planned, Settled, TickTrace
 from gridpact.protocol.wire import Envelope, peek, topic
+from gridpact.runtime import cancel_all
 from gridpact.site import PCC, Site
-from gridpact.tasks import cancel_all
 
 _LONGEST_SILENCE_S = 10
 _PATIENCE_S = 30

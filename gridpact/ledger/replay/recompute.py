@@ -6,7 +6,7 @@ step goes on from the logged value, so that another processor's rounding never a
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import asdict, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TypeVar
 
 from gridpact.errors import PeerError, SolverError
@@ -16,7 +16,7 @@ from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_at_tangents, clear_centrally, runnable
 from gridpact.market.contracts import Contract, by_party
-from gridpact.market.settlement import Prices
+from gridpact.market.settlement import Energy, Prices
 from gridpact.planning.target import slot_target
 from gridpact.protocol.checks import check_offer, objection
 from gridpact.protocol.messages import Metered, Offer
@@ -27,16 +27,25 @@ from gridpact.protocol.wire import peek, unseal
 from gridpact.site import PCC
 from gridpact.units import MICRO, WH_PER_KWH
 
+# How far a target, and a contract under each rule, may lie from the logged one.
 TARGET_WH = 10
 ENERGY_WH = {"split": 2, "paper": 20}
+# Under rule `paper`, a seller's revenue may also differ by this share.
+_REVENUE_SHARE = 0.005
 
 B = TypeVar("B", Offer, Metered)
+
+
+@dataclass
+class _Attempt:
+    entry: Planned
+    offers: dict[str, Offer]
 
 
 class Recomputer:
     def __init__(self, configured: Configured) -> None:
         self._configured = configured
-        self._planned: tuple[Planned, dict[str, Offer]] | None = None
+        self._planned: _Attempt | None = None
         self._committed_slot = -1
         self._read_until: dict[str, int] = {}
         self._unsettled: dict[int, Unsettled] = {}
@@ -44,13 +53,13 @@ class Recomputer:
     @property
     def open_slots(self) -> list[int]:
         """Slots that were planned and not ended, or committed and not settled."""
-        return [*self._unsettled, *([self._planned[0].slot] if self._planned else [])]
+        return [*self._unsettled, *([self._planned.entry.slot] if self._planned else [])]
 
     def take(self, entry: Entry) -> None:
         """Raise `Differs` at the first field of an entry that its inputs do not bear out."""
         try:
             if isinstance(entry, Configured):
-                self._configured = entry
+                self._configure(entry)
             elif isinstance(entry, Planned):
                 self._plan(entry)
             elif isinstance(entry, Committed):
@@ -62,10 +71,15 @@ class Recomputer:
         except (PeerError, SolverError, LookupError, ValueError) as error:
             raise Differs(entry.kind, f"cannot be recomputed: {error!r}") from None
 
+    def _configure(self, entry: Configured) -> None:
+        if (entry.is_simulated, entry.logs_offers) != (self._configured.is_simulated, self._configured.logs_offers):
+            raise Differs("is_simulated", "a ledger is signed from its first entry to its last, or not at all")
+        self._configured = entry
+
     def _plan(self, entry: Planned) -> None:
         site = self._configured.site
-        self._planned = entry, {}
-        self._planned = entry, (offers := self._messages("offers", entry.offers, Offer, entry.slot))
+        self._planned = _Attempt(entry, offers={})  # so that a bad offer is not also reported as a missing entry
+        offers = self._planned.offers = self._messages("offers", entry.offers, Offer, entry.slot)
         prices = self._prices(entry.slot, {name: offer.prices for name, offer in offers.items()})
         for name, offer in offers.items():
             check_offer(site, name, offer, prices[name])
@@ -84,33 +98,35 @@ class Recomputer:
         planned, self._planned = self._planned, None
         contracts, was_committed = [signed.contract for signed in entry.contracts], self._committed_slot
         self._committed_slot = max(was_committed, entry.slot)
-        prices = {name: offer.prices for name, offer in planned[1].items()} if planned else {}
+        prices = {name: offer.prices for name, offer in planned.offers.items()} if planned else {}
         if contracts:
             self._unsettled[entry.slot] = Unsettled(slot=entry.slot, contracts=contracts, prices=prices)
 
         if entry.slot <= was_committed:
             raise Differs("committed", "this slot, or a later one, is already committed")
-        if not planned or (planned[0].slot, planned[0].attempt) != (entry.slot, entry.attempt):
+        if not self._configured.logs_offers:
+            return
+        if not planned or (planned.entry.slot, planned.entry.attempt) != (entry.slot, entry.attempt):
             raise Differs("planned", f"the offers of attempt {entry.attempt} are missing")
 
-        self._check_signatures(entry)
+        if not self._configured.is_simulated:
+            self._check_signatures(entry)
         for name, own in by_party(contracts).items():
-            if reason := objection(name, planned[1][name], own):
+            if reason := objection(name, planned.offers[name], own):
                 raise Differs(f"contracts.{name}", f"its node would refuse them: {reason}")
-        _compare_clearing(entry, runnable(planned[0].case)[0], contracts)
+        _compare_clearing(entry, runnable(planned.entry.case)[0], contracts)
 
     def _check_signatures(self, entry: Committed) -> None:
         site, keys = self._configured.site, self._configured.keys
         for signed in entry.contracts:
             contract = signed.contract
             for name, signature in (contract.seller, signed.seller_signature), (contract.buyer, signed.buyer_signature):
-                if not is_signed(
-                    contract_text(site.id, entry.slot, entry.attempt, name, contract), signature, keys[name]
-                ):
+                text = contract_text(site.id, entry.slot, entry.attempt, name, contract)
+                if not is_signed(text, signature, keys[name]):
                     raise Differs(f"contracts.{contract.seller}>{contract.buyer}", f"{name} did not sign this contract")
 
     def _settle(self, entry: Settled) -> None:
-        readings = self._messages("readings", entry.readings, Metered, entry.slot)
+        readings = self._readings(entry)
         for name in readings:
             if entry.slot <= self._read_until.get(name, -1):
                 raise Differs(f"readings.{name}", "this meter is already billed for the slot")
@@ -118,12 +134,19 @@ class Recomputer:
 
         record = self._unsettled.pop(entry.slot, None) or Unsettled(slot=entry.slot)
         prices = self._prices(entry.slot, {bill.customer: bill.prices for bill in entry.bills})
-        bills, remaining = settle(record, prices, {name: metered.energy for name, metered in readings.items()})
+        bills, remaining = settle(record, prices, readings)
         if remaining:
             self._unsettled[entry.slot] = remaining
         if bills != entry.bills:
             expect("bills", *({bill.customer: asdict(bill) for bill in each} for each in (entry.bills, bills)))
             raise Differs("bills", "a bill is repeated")
+
+    def _readings(self, entry: Settled) -> dict[str, Energy]:
+        """With no signatures to keep, `simulate` logs each reading only in its bill."""
+        if self._configured.is_simulated:
+            return {bill.customer: bill.metered for bill in entry.bills if bill.metered}
+        signed = self._messages("readings", entry.readings, Metered, entry.slot)
+        return {name: metered.energy for name, metered in signed.items()}
 
     def _prices(self, slot: int, logged: dict[str, Prices]) -> dict[str, Prices]:
         """The site's own prices. The ledger does not hold price files, so prices from those stand as logged."""
@@ -132,8 +155,8 @@ class Recomputer:
     def _messages(self, field: str, payloads: Iterable[str], kind: type[B], slot: int) -> dict[str, B]:
         messages = {}
         for payload in map(str.encode, payloads):
-            sender = peek(payload).sender
-            body = self._unseal(f"{field}.{sender}", payload, sender)
+            sender = (envelope := peek(payload)).sender
+            body = envelope.body if self._configured.is_simulated else self._unseal(field, payload, sender)
             if not isinstance(body, kind) or body.slot != slot or sender in messages:
                 raise Differs(f"{field}.{sender}", "this message does not belong here")
             messages[sender] = body
@@ -144,7 +167,7 @@ class Recomputer:
         try:
             return unseal(payload, site=site, sender=sender, key=key, to=PCC)
         except PeerError:
-            raise Differs(field, f"{sender} did not sign this message") from None
+            raise Differs(f"{field}.{sender}", f"{sender} did not sign this message") from None
 
 
 def _compare_clearing(entry: Committed, case: Case, logged: list[Contract]) -> None:
@@ -181,6 +204,6 @@ def _compare_revenues(logged: list[Contract], again: list[Contract]) -> None:
     for contracts, revenue in zip((logged, again), revenues, strict=True):
         for each in contracts:
             revenue[each.seller] += each.energy_wh * each.price_micro
-            slack[each.seller] += (ENERGY_WH["paper"] + each.energy_wh // 200) * each.price_micro
+            slack[each.seller] += (ENERGY_WH["paper"] + int(each.energy_wh * _REVENUE_SHARE)) * each.price_micro
     for seller, within in slack.items():
         expect(f"contracts.{seller}.revenue", revenues[0][seller], revenues[1][seller], within=within)

@@ -1,14 +1,16 @@
 """One pass over a ledger, which holds only the slots that are still open."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 
 from gridpact.errors import InputError
 from gridpact.grid.controller import find_controller
-from gridpact.ledger.reader import Ledger
+from gridpact.ledger.reader import Ledger, open_ledger
 from gridpact.ledger.replay.chain import Chain
 from gridpact.ledger.replay.findings import Differs, Findings
 from gridpact.ledger.replay.recompute import Recomputer
+from gridpact.ledger.replay.stores import check_store
 from gridpact.protocol.records import Configured
 
 
@@ -17,21 +19,37 @@ class Verdict:
     entries: int
     pcc_key: str
     findings: Findings
+    notices: int  # the commits and bills in customers' stores that the ledger was held to
+    is_signed: bool  # False for a ledger from `simulate`
+    has_offers: bool  # without them no clearing can be recomputed, but only the bills
 
 
 def verify(
-    ledger: Ledger, period: range, *, pcc_key: str | None = None, on_entry: Callable[[], None] = lambda: None
+    ledger: Ledger,
+    period: range,
+    *,
+    pcc_key: str | None = None,
+    stores: Sequence[Path] = (),
+    on_entry: Callable[[], None] = lambda: None,
 ) -> Verdict:
-    """Check the whole chain, and recompute the slots of the period."""
-    findings, recomputer = Findings(), None
+    """Check the whole chain, recompute the slots of the period, and hold them to the customers' own stores."""
+    findings = Findings()
     chain = Chain(ledger, findings, pcc_key)
+    first: Configured | None = None
+    recomputer: Recomputer | None = None
 
     for entry in chain.entries():
         on_entry()
         if isinstance(entry, Configured):
             if not findings.count:
-                _refuse_the_unreplayable(ledger, entry)
-            recomputer = recomputer or Recomputer(entry)
+                find_controller(entry.site.control.controller)
+            if not first:
+                first, recomputer = entry, Recomputer(entry)
+                if entry.is_simulated and (pcc_key or stores):
+                    raise InputError(
+                        f"{ledger.path}: is from simulate, so it has no signatures to hold to a key or a store; "
+                        "give a testbed's or a PCC's ledger"
+                    )
         if recomputer and (entry.slot in period or isinstance(entry, Configured)):
             try:
                 recomputer.take(entry)
@@ -43,10 +61,10 @@ def verify(
         findings.add(slot, "entries", "this slot is left unfinished, and the missing entry may be its own")
     if not (recomputer or findings.count):
         raise InputError(f"{ledger.path}: names no site; give the PCC's ledger, from a run that has started")
-    return Verdict(chain.length, chain.pcc_key or "", findings)
 
-
-def _refuse_the_unreplayable(ledger: Ledger, entry: Configured) -> None:
-    if entry.is_simulated:
-        raise InputError(f"{ledger.path}: is from simulate, which logs no messages; replay a testbed's or a PCC's")
-    find_controller(entry.site.control.controller)
+    key, notices = chain.pcc_key or "", 0
+    for path in stores:
+        with open_ledger(path / "store.sqlite" if path.is_dir() else path) as store:
+            notices += check_store(ledger, store, key, period, findings)
+    is_signed, has_offers = (not first.is_simulated, first.logs_offers) if first else (True, True)
+    return Verdict(chain.length, key, findings, notices, is_signed, has_offers)

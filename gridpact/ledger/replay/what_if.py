@@ -73,6 +73,9 @@ class Changes:
 
 def what_if(ledger: Ledger, period: range, changes: Changes) -> tuple[Totals, Totals]:
     """Return the totals as logged, and as they would have been."""
+    if not ledger.configuration().logs_offers:
+        raise InputError(f"{ledger.path}: holds no offers to try other terms on; run gridpact simulate again")
+
     logged, changed, site = Totals(), Totals(), None
     for row in ledger.rows(["configured", "committed"]):
         entry = row.entry

@@ -25,7 +25,7 @@ class Home:
 
     def run(self, start, end, values):
         for second in range(start, end + 1, 10):
-            self.context.now = Now(NOON + second, second)
+            self.context.set_time(Now(NOON + second, second))
             self.counter.take(values(second), second)
             self.metering.on_tick(self.counter.reading)
             self.metering.confirm_clock(NOON + second // HOUR * HOUR)

@@ -1,6 +1,7 @@
-"""Ending asyncio tasks."""
+"""Where Python's own runtime needs help: ending tasks, and collecting garbage."""
 
 import asyncio
+import gc
 from collections.abc import Sequence
 from typing import Any
 
@@ -11,3 +12,8 @@ async def cancel_all(tasks: Sequence[asyncio.Future[Any]]) -> None:
         for task in pending:
             task.cancel()
         await asyncio.wait(pending, timeout=4)
+
+
+def collect_garbage_rarely() -> None:
+    """Python looks for cycles after 700 new objects, so it would trace a large round's messages again and again."""
+    gc.set_threshold(50_000)
