@@ -34,7 +34,7 @@ def errors_w(load_w: Floats, sun_w: Floats, start: int) -> Floats:
 
 def main(path: str, days: str = "366") -> None:
     scenario = load_scenario(Path(path), slots=24 * int(days), tick_minutes=15)
-    power_w = scenario.demand.means_w(scenario.start, STEP_S, 96 * int(days))
+    power_w = scenario.profiles.means_w(scenario.start, STEP_S, 96 * int(days))
     errors = np.array([errors_w(*home, scenario.start) for home in zip(power_w[LOAD], power_w[PV], strict=True)])
     mean, root_mean_square = np.abs(errors).mean(axis=(0, 3)), np.sqrt((errors**2).mean(axis=(0, 3)))
 

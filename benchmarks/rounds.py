@@ -39,7 +39,10 @@ from testbed.processes import Children, free_port
 
 from district import district
 
-NOON, HOUR, NODES, SLOTS = 1_800_014_400, 3600, 100, 2
+NOON = 1_800_014_400
+HOUR = 3600
+NODES = 100
+SLOTS = 2
 Round = dict[str, tuple[Packet, Packet]]  # each node's request and reply
 
 

@@ -14,10 +14,11 @@ from gridpact.errors import InputError
 from gridpact.files import decode, read_text
 
 _FOLDER = "gridpact"
-_CLUSTER = 32_768  # the most that FAT wastes on a file
-_SPARE = 2**20
+_CLUSTER = 32_768  # bytes; the most that FAT wastes on a file
+_SPARE = 2**20  # bytes, for the hooks and the folder entries
 _SETTINGS = "cmdline.txt", "firstrun.sh", "user-data", "meta-data", "issue.txt"
-_BOOKWORM_RELEASED, _TRIXIE_RELEASED = "2023-10-10", "2025-10-01"
+_BOOKWORM_RELEASED = "2023-10-10"
+_TRIXIE_RELEASED = "2025-10-01"
 
 
 @dataclass(frozen=True)

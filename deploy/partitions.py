@@ -14,7 +14,10 @@ from typing import IO, Protocol
 
 from gridpact.errors import InputError
 
-_SECTOR, _CHUNK = 512, 2**20
+_SECTOR = 512  # bytes
+_CHUNK = 2**20  # bytes copied at a time
+# In the master boot record: where the first partition's entry is, and the types that mean FAT.
+_FIRST_PARTITION = 446
 _FAT_TYPES = 0x01, 0x04, 0x06, 0x0B, 0x0C, 0x0E
 
 
@@ -139,7 +142,7 @@ def _unpacked(raw: BufferedReader) -> IO[bytes]:
 
 def _boot_partition(sector: bytes) -> tuple[int, int]:
     if sector[510:] == b"\x55\xaa":
-        kind, start, count = struct.unpack_from("<4xB3xII", sector, 446)
+        kind, start, count = struct.unpack_from("<4xB3xII", sector, _FIRST_PARTITION)
         if kind in _FAT_TYPES and start and count:
             return start * _SECTOR, count * _SECTOR
     raise InputError("is not a Raspberry Pi image: it has no FAT boot partition; give an .img or .img.xz")

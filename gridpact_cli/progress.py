@@ -52,6 +52,6 @@ def watching(scenario: Scenario, run: Path, *, quiet: bool) -> Iterator[SlotLine
     """When quiet, there are no lines for slots and nothing goes to standard output."""
     console = err if quiet else out
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        for file, notes in scenario.demand.notes.items():
+        for file, notes in scenario.profiles.notes.items():
             say(f"{file}: {' '.join(notes)}", to=console)
         yield SlotLines(scenario, run, bar, quiet=quiet)

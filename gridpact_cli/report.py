@@ -121,7 +121,7 @@ def _show_customers(summary: RunSummary) -> None:
         ]
         for name, each in summary.statements.items()
     ]
-    columns = len(headers) if summary.baseline else -1
+    columns = len(headers) if summary.baseline else headers.index("No market")
     show_table(headers[:columns], [row[:columns] for row in rows])
 
 

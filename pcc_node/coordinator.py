@@ -21,6 +21,8 @@ from pcc_node.dispatch.collector import ReadingCollector
 
 # More than one, so that a late copy of an old step does not push out the region in use.
 _REGIONS_KEPT = 4
+# The share of a tick for which it waits for readings. It is half the PCC's, so one silent home makes no other late.
+_PATIENCE = 1 / 4
 
 
 class Coordinator(Machine):
@@ -32,8 +34,7 @@ class Coordinator(Machine):
 
         # The PCC judges the homes' clocks, so that a wrong one here cannot hide a whole region.
         self._readings: Latest[Reading] = Latest(context, checks_clock=False)
-        # Half as patient as the PCC, so that one silent home does not make the others late there.
-        self._collector = ReadingCollector(context, self._readings, patience=1 / 4, then=self._pass_on)
+        self._collector = ReadingCollector(context, self._readings, patience=_PATIENCE, then=self._pass_on)
         self._passed_on: dict[str, Reading] = {}
 
     @property

@@ -51,8 +51,8 @@ class Bench:
 
     async def tick(self, time: float, moments: Mapping[str, Moment], *, patience_s: float) -> None:
         """Start a tick, and wait until the nodes have done what they can in it."""
-        # Those who take readings hear last, so that the homes have theirs when the market opens. But a node is
-        # deaf until its first tick, so that one reaches them first, or they would wait for readings that they dropped.
+        # Homes tick before the PCC and the coordinators, so that they have read their meters when the market opens.
+        # The first tick goes the other way round, because a node drops whatever reaches it before its first.
         takers = {name for name in self._lines if name == PCC or name.startswith(COORDINATOR_PREFIX)}
         homes = self._lines.keys() - takers
         first, then = (homes, takers) if self._time else (takers, homes)

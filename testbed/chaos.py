@@ -11,6 +11,7 @@ from testbed.relays import Relay
 from testbed.results import Fault
 from testbed.scenario import Scenario
 
+# Often enough for faults to overlap, and seldom enough for some slots to clear.
 _FAULTS_A_SLOT = 1.5
 
 
@@ -29,8 +30,8 @@ class FaultTarget:
         return cls("killed", child.name, nodes, child.kill, child.start)
 
     @classmethod
-    def connection(cls, label: str, wire: Relay, nodes: list[str]) -> "FaultTarget":
-        return cls("cut off", label, nodes, wire.cut, wire.mend)
+    def connection(cls, label: str, relay: Relay, nodes: list[str]) -> "FaultTarget":
+        return cls("cut off", label, nodes, relay.cut, relay.mend)
 
 
 @dataclass(frozen=True)
@@ -38,10 +39,10 @@ class PlannedFault:
     target: FaultTarget
     time: float
     until: float
-    after_packets: int = 0  # where in the tick it lands, and so in which phase of the cycle
+    after_packets: int = 0  # where in the tick it begins, and so in which phase of the cycle
 
     @property
-    def fault(self) -> Fault:
+    def record(self) -> Fault:
         target = self.target
         return Fault(time=self.time, until=self.until, kind=target.kind, target=target.label, nodes=target.nodes)
 
@@ -72,23 +73,23 @@ class Chaos:
     def on_traffic(self) -> None:
         self._packets += 1
         while self._due and self._due[-1].after_packets <= self._packets:
-            self._strike()
+            self._begin_next()
 
     def after_tick(self) -> bool:
-        """Land the faults that the tick's traffic did not reach, and say whether any fault is under way."""
+        """Begin the faults that the tick's traffic did not reach, and say whether any fault is under way."""
         while self._due:
-            self._strike()
+            self._begin_next()
         return bool(self._active)
 
-    def _strike(self) -> None:
+    def _begin_next(self) -> None:
         self._active.append(fault := self._due.pop())
         fault.target.begin()
 
 
 def random_faults(seed: int, scenario: Scenario, targets: Iterable[FaultTarget]) -> list[PlannedFault]:
-    """Most land while a market clears or a slot settles, and all end in time for the nodes to catch up.
+    """Most begin while a market clears or a slot settles, and all end in time for the nodes to catch up.
 
-    The PCC, its broker, the other processes and the other connections are hit equally often.
+    The PCC, its broker, the other processes and the other connections fail equally often.
     """
     groups: dict[str, list[FaultTarget]] = {}
     for target in targets:

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-# No node's id holds a dot.
+# The dot keeps it apart from any node's id.
 BROKER = "mqtt.broker"
 _PR_SET_PDEATHSIG = 1
 _prctl = getattr(ctypes.CDLL(None), "prctl", None)

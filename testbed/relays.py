@@ -15,7 +15,7 @@ class Relay:
         self._far_port = 0
         self._is_cut = False
 
-    async def lay(self, far_port: int) -> int:
+    async def start(self, far_port: int) -> int:
         """Return the port that leads to `far_port`."""
         self._far_port = far_port
         self._server = await asyncio.start_server(self._serve, "127.0.0.1", 0)

@@ -33,7 +33,9 @@ from testbed.scenario import Scenario
 from testbed.simulate import simulated_totals
 from testbed.world import SideBySide
 
+# Nodes. Each process takes about 60 MB, so on a larger site they share processes.
 _MOST_SINGLE_PROCESSES = 32
+# How long a broker or a node may take to come up on a busy machine.
 _START_S = 120
 
 
@@ -132,16 +134,16 @@ class _Run:
         """Lead each bridge, and under chaos each node too, through a relay. Return the ports of the relays."""
         near_ports = {}
 
-        async def lay(client: str, far_port: int, nodes: list[str]) -> Relay:
-            near_ports[client] = await (wire := Relay(self._chaos.on_traffic)).lay(far_port)
-            self._stack.callback(wire.remove)
-            self._fault_targets.append(FaultTarget.connection(client, wire, nodes))
-            return wire
+        async def start(client: str, far_port: int, nodes: list[str]) -> Relay:
+            near_ports[client] = await (relay := Relay(self._chaos.on_traffic)).start(far_port)
+            self._stack.callback(relay.remove)
+            self._fault_targets.append(FaultTarget.connection(client, relay, nodes))
+            return relay
 
         for region in region_ports:
-            self._bridges[region] = await lay(bridge_name(region), hub_port, self._behind(region))
+            self._bridges[region] = await start(bridge_name(region), hub_port, self._behind(region))
         for name in self._fleet.nodes if self._options.chaos_seed is not None else ():
-            await lay(name, region_ports.get(region_of(self._fleet.site, name) or "", hub_port), [name])
+            await start(name, region_ports.get(region_of(self._fleet.site, name) or "", hub_port), [name])
         return near_ports
 
     def _behind(self, region: str) -> list[str]:
@@ -174,7 +176,7 @@ class _Run:
     async def _play_with_chaos(self, info: RunInfo) -> None:
         scenario, seed = self._scenario, self._options.chaos_seed or 0
         self._chaos.plan = random_faults(seed, scenario, self._fault_targets)
-        faults = [fault.fault for fault in self._chaos.plan]
+        faults = [fault.record for fault in self._chaos.plan]
         await self._play()
         update = {"chaos_seed": seed, "faults": faults, "calm": simulated_totals(scenario)}
         write_info(self._out, info.model_copy(update=update))
@@ -195,7 +197,7 @@ class _Run:
             self._chaos.before_tick(now)
             await self._bench.tick(now, self._moments(now, power_w), patience_s=scenario.site.timing.answer_s)
             if self._chaos.after_tick():
-                await self._bench.until(self._has_felt_the_faults, scenario.site.timing.answer_s)
+                await self._bench.until(self._are_the_affected_offline, scenario.site.timing.answer_s)
             # A slot is shown one tick after its end, when its meters have been settled.
             if finished:
                 self._watcher.slot_done(finished)
@@ -209,7 +211,7 @@ class _Run:
             well = self._hosts.keys() - self._chaos.affected
             await self._wait(lambda: all(map(self._bench.is_online, well)), "not every node came back")
 
-    def _has_felt_the_faults(self) -> bool:
+    def _are_the_affected_offline(self) -> bool:
         return not any(map(self._bench.is_online, self._chaos.affected))
 
     def _moments(self, now: float, power_w: Floats) -> dict[str, Moment]:

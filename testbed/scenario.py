@@ -20,15 +20,16 @@ from gridpact.tariff import PriceFile
 from gridpact.timing import Timing
 from gridpact.units import DAY_S, iso, parse_time
 
+# A day of five minutes. Profiles are read in such pieces, so that a year takes no more memory than a day.
 _TICKS_AT_ONCE = 288
-_LONGEST_DAYS = 3660
+_LONGEST_DAYS = 3660  # ten years
 
 
 @dataclass(frozen=True)
 class Scenario:
     site: Site  # with the timing of simulated time
     folder: Path
-    demand: Profiles
+    profiles: Profiles
     price_files: Mapping[PriceFile, Series]
     start: int
     end: int
@@ -58,14 +59,14 @@ class Scenario:
 
     def _means_w(self, start: float, step_s: float, steps: int) -> Floats:
         """Where the profiles end just outside the period, its nearest tick stands in."""
-        power_w = self.demand.means_w(start, step_s, steps)
+        power_w = self.profiles.means_w(start, step_s, steps)
         is_early = start + step_s * np.arange(steps) < self.start
         return np.where(np.isnan(power_w), np.where(is_early, *self._edges_w), power_w)
 
     @cached_property
     def _edges_w(self) -> tuple[Floats, Floats]:
         tick_s = self.site.timing.tick_seconds
-        return self.demand.means_w(self.start, tick_s, 1), self.demand.means_w(self.end - tick_s, tick_s, 1)
+        return self.profiles.means_w(self.start, tick_s, 1), self.profiles.means_w(self.end - tick_s, tick_s, 1)
 
 
 def example(name: str) -> Path:
@@ -93,16 +94,16 @@ def load_scenario(
         raise InputError(f"{path}: {error}") from None
 
     problems: list[str] = []
-    demand = Profiles(site, path, problems)
+    profiles = Profiles(site, path, problems)
     if problems:
         raise InputError(*problems)
-    first = demand.default_start() if start is None else _parse_start(start, site)
+    first = profiles.default_start() if start is None else _parse_start(start, site)
     end = first + slots * site.timing.slot_s
     if end - first > _LONGEST_DAYS * DAY_S:
         raise InputError(f"--slots is {slots}, which is more than {_LONGEST_DAYS} days; ask for fewer")
-    if problems := demand.problems(first, end, site.timing.tick_seconds):
+    if problems := profiles.problems(first, end, site.timing.tick_seconds):
         raise InputError(*problems)
-    return Scenario(site, path.parent, demand, read_price_files(site, path.parent), first, end, foresight)
+    return Scenario(site, path.parent, profiles, read_price_files(site, path.parent), first, end, foresight)
 
 
 def _simulated_timing(site: Site, tick_minutes: float, patience_s: float) -> Timing:

@@ -18,8 +18,13 @@ from testbed.promises import broken_promises
 from testbed.results import Fault
 
 _START = 1_800_000_000
-_SLOT_S, _LEAD_S, _TICK_S = 60, 40, 20
-_FAULTY_SLOTS, _CALM_SLOTS = 3, 1
+# Short slots of few ticks, so that a schedule takes a fraction of a second.
+_SLOT_S = 60
+_LEAD_S = 40
+_TICK_S = 20
+# Faults fall in the first slots. By the end of the last, the site must have caught up.
+_FAULTY_SLOTS = 3
+_CALM_SLOTS = 1
 _NETWORK = "the network"
 _KINDS = ("loss", "delay", "duplication", "partition", "crash", "crash after a write", "clock jump", "lying")
 

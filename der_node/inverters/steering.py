@@ -8,7 +8,7 @@ from gridpact.devices.driver import Fresh
 from gridpact.devices.readings import Command, InverterReading
 
 # Some inverters keep their setpoints in flash, so a smaller change is not worth a write.
-_DEADBAND = 50
+_DEADBAND = 50  # W or var
 
 
 class Steering:
@@ -31,14 +31,15 @@ class Steering:
     def is_due(self) -> bool:
         """Whether the device must be told: after a start, on a change, and well before its timer runs out."""
         wanted, sent = self.wanted, self.sent
-        if self._sent_at is None or not (wanted and sent):
-            return self._sent_at is None or wanted != sent
+        if self._sent_at is None:
+            return True
+        if not (wanted and sent):
+            return wanted != sent
 
         limits = [math.inf if each.pv_limit_w is None else each.pv_limit_w for each in (wanted, sent)]
         changes = wanted.battery_w - sent.battery_w, wanted.reactive_var - sent.reactive_var, limits[0] - limits[1]
-        return any(abs(change) >= _DEADBAND for change in changes) or (
-            time.monotonic() - self._sent_at >= self._revert_s / 3
-        )
+        needs_renewing = time.monotonic() - self._sent_at >= self._revert_s / 3
+        return needs_renewing or any(abs(change) >= _DEADBAND for change in changes)
 
     @property
     def may_be_held(self) -> bool:

@@ -12,9 +12,16 @@ from gridpact.devices.settings import SunSpecInverter
 from gridpact.devices.sunspec import Device, Point
 from gridpact.equipment import Home
 
+# The ids of the inverter models: with integers, with floats, and that of IEEE 1547.
 _INVERTERS = *range(101, 104), *range(111, 114), 701
 _STALE_S = 30
-_STORAGE_PORT = 1
+
+# Model 714 lists DC ports, and model 160 trackers. These are the offsets at which each repeats, and one's power.
+_PORTS = slice(20, None, 25)
+_PORT_W = Point(12, "int16", 17)
+_STORAGE_PORT = 1  # a port's type, in its first register
+_TRACKERS = slice(10, None, 20)
+_TRACKER_W = Point(11, "uint16", 4)
 
 
 class SunSpecInverterDriver(Driver):
@@ -65,7 +72,8 @@ class SunSpecInverterDriver(Driver):
             self.complain("it does not report its battery, which is left alone; if it has no PV, set storage_only")
             return InverterReading(max(total_w, 0), reactive_var=var)
 
-        battery_w *= 1 if settings.storage_only else settings.battery_scale
+        if not settings.storage_only:
+            battery_w *= settings.battery_scale
         stored_wh = battery.capacity_wh * min(percent, 100) / 100
         return InverterReading(max(total_w - battery_w, 0), 0, battery_w, stored_wh, var)
 
@@ -109,10 +117,10 @@ async def _battery_w(device: Device) -> float | None:
 
     flows: list[float] = []
     if ports := await device.read(714):
-        starts = [start for start in range(20, len(ports.words), 25) if ports.words[start] == _STORAGE_PORT]
-        flows = [ports.value(Point(start + 12, "int16", 17)) or 0 for start in starts]
+        starts = [start for start in range(len(ports.words))[_PORTS] if ports.words[start] == _STORAGE_PORT]
+        flows = [ports.value(_PORT_W.after(start)) or 0 for start in starts]
     elif trackers := await device.read(160):
-        for start in range(10, len(trackers.words), 20):
+        for start in range(len(trackers.words))[_TRACKERS]:
             if sign := {"StCha": -1, "StDisCha": 1}.get(trackers.text(start + 1, 8).partition(" ")[0]):
-                flows.append(sign * (trackers.value(Point(start + 11, "uint16", 4)) or 0))
+                flows.append(sign * (trackers.value(_TRACKER_W.after(start)) or 0))
     return sum(flows) if flows else None

@@ -9,7 +9,10 @@ from gridpact.devices.sunspec import Block
 # By point, in the order of writing. Timers come first and the switch last, so nothing acts half set.
 Settings = dict[str, float]
 
-_BOTH_RATES, _PERCENT_OF_WMAX, _WATTS, _VARS = 3, 1, 1, 4
+_BOTH_RATES = 3  # StorCtl_Mod: limit charging and discharging
+_PERCENT_OF_WMAX = 1  # VArPct_Mod
+_WATTS = 1  # WSetMod
+_VARS = 4  # VarSetMod
 
 
 @dataclass(frozen=True)

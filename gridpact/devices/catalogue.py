@@ -22,29 +22,29 @@ class MeterCatalogue:
         self._devices, self._config, self._stack = devices, config, stack
         self._buses: dict[str, Bus] = {}
 
-    def meter(self, around: MeterContext) -> MeterDriver | None:
+    def meter(self, context: MeterContext) -> MeterDriver | None:
         meter, broker = self._devices.meter, self._devices.home_broker
         with self._extras():
             match meter:
                 case kinds.P1Meter():
                     from gridpact.devices.p1 import P1Decoder
 
-                    return StreamMeter(meter, around, P1Decoder)
+                    return StreamMeter(meter, context, P1Decoder)
                 case kinds.SmlMeter():
                     from gridpact.devices.sml import SmlDecoder
 
-                    return StreamMeter(meter, around, SmlDecoder)
+                    return StreamMeter(meter, context, SmlDecoder)
                 case kinds.SunSpecMeter():
                     from gridpact.devices.sunspec_meter import SunSpecMeterDriver
 
-                    return SunSpecMeterDriver(meter, around, self._bus(meter))
+                    return SunSpecMeterDriver(meter, context, self._bus(meter))
                 case kinds.ModbusMeter():
                     from gridpact.devices.modbus import TableMeter
 
                     table = meter.table or kinds.RegisterTable.model_validate(_presets()["modbus"][meter.model])
-                    return TableMeter(meter, around, self._bus(meter), table)
+                    return TableMeter(meter, context, self._bus(meter), table)
                 case kinds.MqttMeter() if broker:
-                    return MqttMeterDriver(_with_preset(meter), around, broker, self._config.parent)
+                    return MqttMeterDriver(_with_preset(meter), context, broker, self._config.parent)
         return None
 
     def _bus(self, line: kinds.ModbusLine) -> "Bus":

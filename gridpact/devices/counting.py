@@ -8,8 +8,10 @@ from gridpact.devices.readings import MeterReading
 from gridpact.devices.settings import Scaling
 from gridpact.units import HOUR_S
 
-# A register may run this far ahead of twice what the power explains. Beyond that it must stay there a while.
-_SLACK_WH, _DOUBT_S = 20, 60
+# A register may rise by twice what the power explains, and this much more.
+_SLACK_WH = 20
+# A larger rise is believed once the register has stayed there this long.
+_DOUBT_S = 60
 # Power and registers are compared once either has moved this much, which is many steps of any register.
 _COMPARED_WH = 3000
 
@@ -24,12 +26,18 @@ class Values:
     reactive_var: float | None = None
 
 
+@dataclass(frozen=True, slots=True)
+class _Doubt:
+    since: float
+    latest_wh: float
+
+
 class _Register:
     def __init__(self, start_wh: float, *, is_read: bool) -> None:
         self.is_read = is_read
         self.wh = None if is_read else start_wh
         self._explained_wh = 0.0
-        self._doubted: tuple[float, float] | None = None  # since when, and the latest value
+        self._doubted: _Doubt | None = None
         self.doubt_s = _DOUBT_S
 
     def flow(self, energy_wh: float) -> None:
@@ -41,10 +49,10 @@ class _Register:
         """Return the rise. A move that the power does not explain waits for later readings to bear it out."""
         rise_wh = 0 if self.wh is None else wh - self.wh
         if not 0 <= rise_wh <= 2 * self._explained_wh + _SLACK_WH:
-            is_borne_out = self._doubted is not None and wh >= self._doubted[1]
-            since = self._doubted[0] if self._doubted and is_borne_out else now
+            is_borne_out = self._doubted is not None and wh >= self._doubted.latest_wh
+            since = self._doubted.since if self._doubted and is_borne_out else now
             if not is_borne_out or now - since < self.doubt_s:
-                self._doubted = since, wh
+                self._doubted = _Doubt(since, wh)
                 return 0
         if rise_wh or self.wh is None:
             self._explained_wh, self.doubt_s = 0, _DOUBT_S
@@ -94,7 +102,8 @@ class Counter:
         energy_wh, self._time = (self._power_w or 0) * (now - self._time) / HOUR_S, now
         register = self._import if energy_wh > 0 else self._export
         register.flow(abs(energy_wh))
-        self._by_power_wh += energy_wh * register.is_read
+        if register.is_read:
+            self._by_power_wh += energy_wh
 
     def lose_track(self) -> None:
         """The meter has gone quiet, so its last power counts no further, and cannot explain what comes next."""

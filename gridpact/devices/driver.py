@@ -9,7 +9,10 @@ from typing import Generic, TypeVar
 Warn = Callable[[str], None]
 T = TypeVar("T")
 
+# The pause before connecting again doubles from the first to the longest.
+_FIRST_PAUSE_S = 0.1
 _LONGEST_PAUSE_S = 30
+_TROUBLE_SHOWN_S = 600
 
 
 class DeviceError(Exception):
@@ -38,10 +41,10 @@ class Driver:
     @property
     def trouble(self) -> str:
         """What went wrong last, if that was in the last ten minutes."""
-        return self._trouble.get(600) or ""
+        return self._trouble.get(_TROUBLE_SHOWN_S) or ""
 
     async def run(self) -> None:
-        pause_s, task = 0.1, asyncio.current_task()
+        pause_s, task = _FIRST_PAUSE_S, asyncio.current_task()
         # pymodbus turns a cancellation into an error of its own, so look for one that is pending.
         while task and not task.cancelling():
             since = time.monotonic()
@@ -51,7 +54,8 @@ class Driver:
                 if task.cancelling():
                     return
                 self.complain(str(error) or "it does not answer; check the cable and the address")
-            pause_s = 0.1 if time.monotonic() - since > _LONGEST_PAUSE_S else min(2 * pause_s, _LONGEST_PAUSE_S)
+            has_worked = time.monotonic() - since > _LONGEST_PAUSE_S
+            pause_s = _FIRST_PAUSE_S if has_worked else min(2 * pause_s, _LONGEST_PAUSE_S)
             await asyncio.sleep(pause_s)
 
     def complain(self, text: str) -> None:

@@ -8,6 +8,9 @@ from gridpact.devices.driver import Driver, Fresh, Warn
 from gridpact.devices.readings import MeterReading
 from gridpact.devices.settings import Scaling
 
+# Three telegrams of the slowest meters.
+_STALE_S = 30
+
 
 @dataclass(frozen=True)
 class MeterContext:
@@ -17,10 +20,10 @@ class MeterContext:
 
 
 class MeterDriver(Driver):
-    def __init__(self, address: str, scaling: Scaling, around: MeterContext) -> None:
-        super().__init__(address, around.warn)
-        self._scaling, self._around = scaling, around
-        self._stale_s = scaling.stale_seconds or 30
+    def __init__(self, address: str, scaling: Scaling, context: MeterContext) -> None:
+        super().__init__(address, context.warn)
+        self._scaling, self._context = scaling, context
+        self._stale_s = scaling.stale_seconds or _STALE_S
         self._counter: Counter | None = None
         self._heard: Fresh[bool] = Fresh()
 
@@ -54,5 +57,5 @@ class MeterDriver(Driver):
             self.complain(self._counter.discord)
 
     def _new_counter(self, has_import: bool, has_export: bool) -> Counter:
-        start_wh, most_w = self._around.start_wh, 2 * self._around.connection_w
+        start_wh, most_w = self._context.start_wh, 2 * self._context.connection_w
         return Counter(self._scaling, has_import=has_import, has_export=has_export, start_wh=start_wh, most_w=most_w)

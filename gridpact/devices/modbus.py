@@ -15,7 +15,7 @@ from gridpact.devices.driver import DeviceError
 from gridpact.devices.meter import MeterContext, MeterDriver
 from gridpact.devices.settings import ModbusLine, ModbusMeter, Register, RegisterTable, tcp_address
 
-_MOST_REGISTERS = 125
+_MOST_REGISTERS = 125  # in one request, by the standard
 _TIMEOUT_S = 3
 _FORMATS = {
     **{"int16": ">h", "int32": ">i", "int64": ">q", "float32": ">f"},
@@ -95,8 +95,8 @@ class Bus:
 
 
 class TableMeter(MeterDriver):
-    def __init__(self, settings: ModbusMeter, around: MeterContext, bus: Bus, table: RegisterTable) -> None:
-        super().__init__(settings.address, settings, around)
+    def __init__(self, settings: ModbusMeter, context: MeterContext, bus: Bus, table: RegisterTable) -> None:
+        super().__init__(settings.address, settings, context)
         self._settings, self._bus, self._table = settings, bus, table
         self._counter = self._new_counter(table.import_wh is not None, table.export_wh is not None)
 
@@ -112,5 +112,6 @@ class TableMeter(MeterDriver):
         value = decode(register.type, words[::-1] if self._table.low_word_first else words)
         # The ends of an integer's range are how meters say that they have no value.
         half = 2 ** (16 * len(words) - 1)
-        missing = {"u": (2 * half - 1,), "i": (-half, half - 1)}.get(register.type[0], ())
+        unsigned_ends, signed_ends = (2 * half - 1,), (-half, half - 1)
+        missing = {"u": unsigned_ends, "i": signed_ends}.get(register.type[0], ())
         return value * register.scale if math.isfinite(value) and value not in missing else None

@@ -13,7 +13,9 @@ from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
 
-_LONGEST_PAYLOAD = 65_536
+_LONGEST_PAYLOAD = 65_536  # bytes
+# Many devices publish only once a minute.
+_STALE_S = 120
 # A device that publishes only on change may be quiet this long, as long as its status says that it is online.
 _QUIET_S = 3600
 
@@ -62,7 +64,7 @@ class Feed:
         return {name for name, sources in self._sources.items() if not renewed.isdisjoint(sources)}
 
     def get(self, name: str) -> float | None:
-        stale_s = max(self._stale_s, _QUIET_S * self._is_online)
+        stale_s = max(self._stale_s, _QUIET_S) if self._is_online else self._stale_s
         parts = [self._latest[source].get(stale_s) for source in self._sources[name]]
         return None if None in parts or not parts else sum(part or 0 for part in parts)
 
@@ -73,10 +75,10 @@ class Feed:
 
 
 class MqttMeterDriver(MeterDriver):
-    def __init__(self, settings: MqttMeter, around: MeterContext, broker: Broker, folder: Path) -> None:
-        super().__init__("MQTT meter", settings, around)
+    def __init__(self, settings: MqttMeter, context: MeterContext, broker: Broker, folder: Path) -> None:
+        super().__init__("MQTT meter", settings, context)
         sources = {"power_w": settings.power_w, "import_wh": settings.import_wh, "export_wh": settings.export_wh}
-        self._feed = Feed(sources, settings.status_topic, settings.stale_seconds or 120, self.complain)
+        self._feed = Feed(sources, settings.status_topic, settings.stale_seconds or _STALE_S, self.complain)
         self._link = self._feed.link(broker, folder, self._on_packet, None)
         self._counter = self._new_counter(bool(settings.import_wh), bool(settings.export_wh))
 

@@ -6,7 +6,9 @@ from smllib.errors import CrcError
 from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
 
-_WATT, _WATT_HOUR = 27, 30
+# The codes of units in DLMS.
+_WATT = 27
+_WATT_HOUR = 30
 
 
 class SmlDecoder:

@@ -18,8 +18,8 @@ class Decoder(Protocol):
 
 
 class StreamMeter(MeterDriver):
-    def __init__(self, settings: P1Meter | SmlMeter, around: MeterContext, decoder: Callable[[], Decoder]) -> None:
-        super().__init__(settings.address, settings, around)
+    def __init__(self, settings: P1Meter | SmlMeter, context: MeterContext, decoder: Callable[[], Decoder]) -> None:
+        super().__init__(settings.address, settings, context)
         self._settings, self._decoder = settings, decoder
 
     async def _session(self) -> None:

@@ -8,9 +8,10 @@ from typing import NamedTuple
 from gridpact.devices.driver import DeviceError
 from gridpact.devices.modbus import Bus, Refused, decode, encode, width
 
+# The registers at which a map may begin, the most common first.
 _BASES = 40_000, 0, 50_000
 _MARKER = [0x5375, 0x6E53]  # "SunS"
-_MOST_MODELS = 200
+_MOST_MODELS = 200  # so that a chain that loops comes to an end
 _NOT_IMPLEMENTED = {"int16": -(2**15), "uint16": 2**16 - 1, "int32": -(2**31), "uint32": 2**32 - 1}
 
 
@@ -20,6 +21,10 @@ class Point(NamedTuple):
     offset: int
     type: str = "uint16"
     factor: int | None = None  # the offset of its power of ten
+
+    def after(self, start: int) -> "Point":
+        """This point of a repeating group, in the repeat that begins at `start`."""
+        return self._replace(offset=start + self.offset)
 
 
 def _each(models: range, points: dict[str, Point]) -> dict[int, dict[str, Point]]:

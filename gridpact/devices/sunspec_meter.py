@@ -9,12 +9,13 @@ from gridpact.devices.modbus import Bus
 from gridpact.devices.settings import SunSpecMeter
 from gridpact.devices.sunspec import Device
 
+# The ids of the meter models, with integers and with floats.
 _METERS = *range(201, 205), *range(211, 215)
 
 
 class SunSpecMeterDriver(MeterDriver):
-    def __init__(self, settings: SunSpecMeter, around: MeterContext, bus: Bus) -> None:
-        super().__init__(settings.address, settings, around)
+    def __init__(self, settings: SunSpecMeter, context: MeterContext, bus: Bus) -> None:
+        super().__init__(settings.address, settings, context)
         self._settings, self._bus = settings, bus
 
     async def _session(self) -> None:

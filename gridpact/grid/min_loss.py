@@ -16,11 +16,14 @@ from gridpact.grid.power_flow import Flow, broken_limits, power_flow
 from gridpact.grid.tree import Grid
 from gridpact.qp import Rows, minimise
 
+# How often the limits may be linearised again at a new power flow.
 _MOST_PASSES = 8
-# Costs, in kW of losses. Curtailing a kW never pays for itself in losses; it only serves a limit.
+# What each of these costs, in kW of losses. Curtailing never pays for itself in losses, so it only serves a limit.
 _CURTAILING_A_KW = 1.0
 _A_KVA_TOO_MANY = 30.0
 _A_PERCENT_OF_VOLTAGE = 2000.0
+# A curvature too small to move the optimum, which shares the work among the DERs on one bus.
+_TIE_BREAK = 1e-8
 
 
 class MinLoss:
@@ -75,18 +78,14 @@ class _Problem:
             (2 * size + branch, 2 * size + branch, 1), (2 * size + below, 2 * size + above, -1),
             (2 * size + branch, branch, -resistance), (2 * size + branch, size + branch, -reactance),
         ]  # fmt: skip
-        self._physics = (
-            np.concatenate([np.broadcast_to(value, rows.shape) for rows, _, value in entries]).astype(float),
-            (
-                np.concatenate([rows for rows, _, _ in entries]),
-                np.concatenate([cols for _, cols, _ in entries]),
-            ),
-        )
+        rows = np.concatenate([each for each, _, _ in entries])
+        columns = np.concatenate([each for _, each, _ in entries])
+        weights = np.concatenate([np.broadcast_to(weight, each.shape) for each, _, weight in entries]).astype(float)
         natural = [grid.by_bus(homes.bus, homes.natural_w), grid.by_bus(homes.bus, homes.natural_var)]
         self._natural = np.concatenate([*natural, np.zeros(size)]) / 1000
 
-        # The small curvature shares the work among DERs on one bus.
-        self._curvature = np.concatenate([resistance / 50, resistance / 50, np.zeros(size), np.full(3 * count, 1e-8)])
+        losses = 2 * resistance / 100
+        self._curvature = np.concatenate([losses, losses, np.zeros(size), np.full(3 * count, _TIE_BREAK)])
         self._pull = np.append(np.zeros(3 * size + 2 * count), np.full(count, -_CURTAILING_A_KW))
         free, var = np.full(3 * size, np.inf), homes.adjustable_var[ders]
         down, up = (homes.lowest_w - homes.natural_w)[ders], (homes.highest_w - homes.natural_w)[ders]
@@ -95,7 +94,7 @@ class _Problem:
 
         # An interior-point method needs room between bounds, so a fixed unknown is cut loose instead.
         self._is_fixed = self._lower == self._upper
-        self._physics[0][self._is_fixed[self._physics[1][1]]] = 0
+        self._physics = np.where(self._is_fixed[columns], 0, weights), (rows, columns)
 
     def solve(self, limits: list[_Limit]) -> Floats:
         width, extra = len(self._pull), len(limits)

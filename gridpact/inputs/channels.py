@@ -14,7 +14,10 @@ from gridpact.inputs.numbers import decimal_marks, read_numbers, unit_in
 from gridpact.inputs.table import Column, Table
 from gridpact.inputs.timeline import Timeline
 
+# A column with more different cells than this holds values, and does not name kinds of rows.
 _MOST_KINDS = 50
+# With this many rows for each time, a table holds several series. The repeated hour in autumn gives far fewer.
+_SEVERAL_SERIES = 1.3
 
 
 @dataclass(frozen=True)
@@ -95,9 +98,9 @@ def _naming_column(columns: list[Column], timeline: Timeline) -> Column | None:
         return len(set(zip(timeline.wall.tolist(), column.cells, strict=True)))
 
     times = len(np.unique(timeline.wall))
-    if 1.3 * times < len(timeline.wall) and few:
+    if _SEVERAL_SERIES * times < len(timeline.wall) and few:
         best = max(few, key=lambda each: (round(told_apart(each) / times, 1), directed(each)))
-        if told_apart(best) > 1.3 * times:
+        if told_apart(best) > _SEVERAL_SERIES * times:
             return best
     return next((each for each in few if directed(each) == len(each.cells)), None)
 

@@ -13,6 +13,7 @@ from gridpact.inputs.zones import offsets, to_utc
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S, iso
 
+# This many equal steps in a row show what step is usual there.
 _RUN = 4
 
 
@@ -23,10 +24,12 @@ def as_intervals(channel: Channel, timeline: Timeline, notes: list[str]) -> Seri
 
     # When the clocks change, an end is stamped either as the clock reads then, or as its start plus the step.
     placings = [_place(channel, timeline, shift_s) for shift_s in ((0, step_s) if is_end else (0,))]
-    times, exists = min(placings, key=lambda each: 2 * np.sum(~each[1]) - len(np.unique(each[0])))
+    times, exists = min(placings, key=lambda each: _misfit(*each))
     _refuse_the_missing_hour(channel, timeline, exists)
     kept = _without_copies(channel, times, exists, notes)
-    times, values = times[kept] + (is_end and bool((times % 60 == 59).all())), channel.values[kept]
+    if is_end and (times % 60 == 59).all():
+        times = times + 1  # as where 00:14:59 ends a quarter of an hour
+    times, values = times[kept], channel.values[kept]
 
     if timeline.length_s is not None:
         lengths = _stated_lengths_s(times, timeline.length_s[channel.rows][kept], step_s)
@@ -54,6 +57,11 @@ def _place(channel: Channel, timeline: Timeline, shift_s: int) -> tuple[Ints, Fl
     return times + shift_s, exists
 
 
+def _misfit(times: Ints, exists: Flags) -> int:
+    """Times that coincide count against a placing, and those in the skipped hour count double."""
+    return 2 * int(np.count_nonzero(~exists)) + len(times) - len(np.unique(times))
+
+
 def _usual_step_s(timeline: Timeline) -> int:
     steps = np.diff(np.unique(timeline.wall)).astype(np.int64)
     if len(steps) == 0 and timeline.length_s is not None:
@@ -72,7 +80,8 @@ def _guess_marks(timeline: Timeline, step_s: int, notes: list[str]) -> str:
 
     def evidence_of_ends(edges: Floats | Ints) -> int:
         first, last = edges % DAY_S
-        return int(first == step_s) + int(last == 0) - int(first == 0) - int(last == DAY_S - step_s)
+        for_ends, for_starts = [first == step_s, last == 0], [first == 0, last == DAY_S - step_s]
+        return for_ends.count(True) - for_starts.count(True)
 
     edges = max((in_the_zone, written), key=lambda edges: abs(evidence_of_ends(edges)))
     (first, last), is_end = edges % DAY_S, evidence_of_ends(edges) > 0
@@ -109,7 +118,8 @@ def _without_copies(channel: Channel, times: Ints, exists: Flags, notes: list[st
 def _stated_lengths_s(starts: Ints, stated_s: Ints, step_s: int) -> Ints:
     """Ends may be a second or a minute short, on the next day, or on the other side of a change of the clocks."""
     lengths = np.where(stated_s > 0, stated_s, np.where(stated_s <= -2 * HOUR_S, stated_s + DAY_S, stated_s + HOUR_S))
-    lengths = np.where((lengths % 300 >= 240) | (lengths % 60 == 59), -(-(lengths + 1) // 60) * 60, lengths)
+    is_short = (lengths % 300 >= 240) | (lengths % 60 == 59)  # of five minutes by a minute, or of a minute by a second
+    lengths = np.where(is_short, (lengths // 60 + 1) * 60, lengths)
     to_next = np.append(np.diff(starts), 2**40)
     is_off_by_the_change = (np.abs(lengths - to_next) == HOUR_S) & (lengths >= DAY_S)
     lengths = np.where(is_off_by_the_change | ((to_next > 0) & (to_next < lengths)), to_next, lengths)
@@ -119,7 +129,8 @@ def _stated_lengths_s(starts: Ints, stated_s: Ints, step_s: int) -> Ints:
 def _lengths_s(times: Ints, step_s: int) -> Ints:
     """Each interval lasts until the next begins, but no longer than the step that is usual around it."""
     to_next = np.diff(times)
-    if len(to_next) > _RUN and np.mean(to_next == step_s) < 1 / 3:
+    is_irregular = len(to_next) > _RUN and np.mean(to_next == step_s) < 1 / 3
+    if is_irregular:
         return np.append(np.minimum(to_next, 10 * step_s), step_s)
 
     usual = np.full(len(times), step_s)
@@ -129,4 +140,5 @@ def _lengths_s(times: Ints, step_s: int) -> Ints:
         usual = np.where(latest >= 0, to_next[latest], step_s)
 
     to_next = np.append(to_next, usual[-1])
-    return np.where(to_next <= usual + HOUR_S * (usual >= DAY_S - HOUR_S), to_next, usual)
+    longest = np.where(usual >= DAY_S - HOUR_S, usual + HOUR_S, usual)  # a day may have 25 hours
+    return np.where(to_next <= longest, to_next, usual)

@@ -17,7 +17,9 @@ from gridpact.inputs.source import opened, parse_sheets, sheets_of
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S, iso
 
+# Intervals. It is as many as a file may have rows.
 _MOST_FILLED = 2_000_000
+_ROW = {"import": 0, "export": 1}
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,12 @@ def _combine(flows: list[Flow], notes: list[str]) -> tuple[Ints, Ints, Floats]:
     covered = np.zeros_like(power_kw, dtype=bool)
 
     for flow in flows:
-        own, side = flow.energy_kwh, int(flow.direction == "export")
+        own, side = flow.energy_kwh, _ROW[flow.direction]
         at = (np.searchsorted(own.starts, starts, side="right") - 1).clip(0)
         inside = (own.starts[at] <= starts) & (starts < own.ends[at])
         kw = np.where(inside, (own.values / own.hours)[at], 0)
 
-        if side and kw.max() <= 0:
+        if flow.direction == "export" and kw.max() <= 0:
             kw = -kw
         elif kw.min() < 0:
             notes.append(f"Negative values of {flow.description} count the other way: {np.sum(own.values < 0)}.")

@@ -16,6 +16,8 @@ from gridpact.series import Series
 from gridpact.units import DAY_S
 
 _MARKET_TIME = timezone(timedelta(hours=10))
+_REPLACED = "Days that a later record replaces"
+_ESTIMATED = "Days with estimated or substituted values"
 
 
 def is_nem12(rows: list[Row]) -> bool:
@@ -24,7 +26,8 @@ def is_nem12(rows: list[Row]) -> bool:
 
 def nem12_flows(rows: list[Row], notes: list[str]) -> list[Flow]:
     days: dict[str, dict[int, Floats]] = defaultdict(dict)
-    meters, count, stream, unit, per_day = set(), Counter[str](), "", "", 0
+    meters, count = set(), Counter({_REPLACED: 0, _ESTIMATED: 0})
+    stream, unit, per_day = "", "", 0  # from the last 200 record, which heads the days that follow it
 
     for line, cells in rows:
         try:
@@ -35,8 +38,10 @@ def nem12_flows(rows: list[Row], notes: list[str]) -> list[Flow]:
                 day = datetime.strptime(re.sub(r"\D", "", cells[1]), "%Y%m%d").replace(tzinfo=_MARKET_TIME)
                 texts, quality = cells[2 : 2 + per_day], cells[2 + per_day].upper()
                 values = read_numbers(stream, texts, [line] * per_day, decimal_marks(texts) or {"."})
-                count["Days that a later record replaces"] += int(day.timestamp()) in days[stream]
-                count["Days with estimated or substituted values"] += not quality.startswith("A")
+                if int(day.timestamp()) in days[stream]:
+                    count[_REPLACED] += 1
+                if not quality.startswith("A"):
+                    count[_ESTIMATED] += 1
                 days[stream][int(day.timestamp())] = values * (np.nan if quality == "N" else words.in_kilo(unit))
         except InputError:
             raise

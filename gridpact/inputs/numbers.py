@@ -9,6 +9,8 @@ from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.inputs.hints import Ambiguous
 
+# Characters. A longer cell is no number, and is spared the patterns.
+_LONGEST = 40
 _BLANK = re.compile(r"[-–?]*|n[/.]?[aedv]\.?|nan|null|none|unavailable|unknown|missing|#[\w/!?]+", re.IGNORECASE)
 _NUMBER = re.compile(
     r"(?P<before>[-+−(]?)[€£$]? ?(?P<digits>(?:\d+(?:[.,'’ ]\d+)*[.,]?|[.,]\d+)(?:e[-+]?\d+)?)(?P<after>[-)]?)"
@@ -18,6 +20,7 @@ _NUMBER = re.compile(
 
 
 def _cannot_mark_thousands(mark: str, other: str) -> re.Pattern[str]:
+    """Finds a number in which the mark must be a decimal one, such as 0.123, 1234.567, 1,234.567 or 1.25."""
     odd_start = rf"^\D*(?:0?|\d{{4,}}|[\d '’]*\d[{other} '’][\d{other} '’]*)[{mark}]\d+\D*$"
     return re.compile(rf"{odd_start}|[{mark}](?:\d\d?|\d{{4,}})(?!\d)", re.MULTILINE)
 
@@ -25,23 +28,20 @@ def _cannot_mark_thousands(mark: str, other: str) -> re.Pattern[str]:
 _SHOWS = {".": _cannot_mark_thousands(".", ","), ",": _cannot_mark_thousands(",", ".")}
 
 
-_PLAIN = {mark: re.compile(rf"(?:-?[0-9]{{1,15}}+(?:[{mark}][0-9]++)?\n)*+") for mark in ".,"}
-
-
 def is_blank(cell: str) -> bool:
     return bool(_BLANK.fullmatch(cell))
 
 
 def is_number(cell: str) -> bool:
-    return len(cell) < 40 and bool(_NUMBER.fullmatch(cell))
+    return len(cell) < _LONGEST and bool(_NUMBER.fullmatch(cell))
 
 
 def unit_in(cell: str) -> str:
-    return (match["unit"] or "") if len(cell) < 40 and (match := _NUMBER.fullmatch(cell)) else ""
+    return (match["unit"] or "") if len(cell) < _LONGEST and (match := _NUMBER.fullmatch(cell)) else ""
 
 
 def decimal_marks(cells: Sequence[str]) -> set[str]:
-    text = "\n".join(cell for cell in set(cells) if len(cell) < 40)
+    text = "\n".join(cell for cell in set(cells) if len(cell) < _LONGEST)
     return {mark for mark, pattern in _SHOWS.items() if mark in text and pattern.search(text)}
 
 
@@ -51,7 +51,7 @@ def read_numbers(label: str, cells: Sequence[str], lines: Sequence[int], marks: 
     marks = marks or _guess_mark(label, [cell for cell in unique if is_number(cell)])
 
     def read(cell: str) -> float:
-        if len(cell) < 40 and (match := _NUMBER.fullmatch(cell)):
+        if len(cell) < _LONGEST and (match := _NUMBER.fullmatch(cell)):
             digits = match["digits"]
             mark = max(marks, key=digits.rfind)
             whole, _, fraction = digits.partition(mark)

@@ -15,6 +15,7 @@ from gridpact.series import Series
 from gridpact.site import Site
 
 _UNITS = "EUR/kWh, EUR/MWh, ct/kWh or p/kWh"
+# Per kWh, as for a price in the site file.
 _HIGHEST_PRICE = 10_000
 
 

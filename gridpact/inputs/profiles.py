@@ -1,4 +1,4 @@
-"""What each simulated home consumes and generates."""
+"""What each simulated home consumes and generates, from the profiles that its site names."""
 
 from datetime import datetime
 from pathlib import Path
@@ -114,9 +114,10 @@ class Profiles:
 
         for day in range(start, end, DAY_S):
             power_w = self.means_w(day, step_s, max(1, round(min(DAY_S, end - day) / step_s)))
-            negative = (power_w < -1e-3) & (np.arange(len(QUANTITIES)) != LOAD_VAR)[:, None, None]
+            negative = power_w < -1e-3
+            negative[LOAD_VAR] = False
             for wrong, fix in (
-                (np.isnan(power_w) & (not allow_gaps), gap),
+                *([] if allow_gaps else [(np.isnan(power_w), gap)]),
                 (negative, "is {kw:g} at {time}; it must be at least 0"),
                 (np.abs(power_w) > limit_w, "is {kw:g} at {time}; check the unit, or raise connection_kw"),
             ):

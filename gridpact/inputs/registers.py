@@ -6,9 +6,21 @@ from gridpact.arrays import Floats, Ints
 from gridpact.series import Series
 from gridpact.units import HOUR_S, iso
 
+# Readings. A register that stays away for longer has been reset or replaced.
 _LONGEST_GLITCH = 100
+# A fall of this many typical moves may be the edge of a glitch.
+_MOVES_IN_A_GLITCH = 10
+# A register that has counted for a while holds at least this many typical moves, which no interval does.
 _MOVES_IN_A_REGISTER = 300
-_TIMES_THE_USUAL, _ALWAYS_POSSIBLE_KW = 200, 100
+# Shares of the moves that go down: consumption has about half, and a register only those of its faults.
+_FALLS_OF_CONSUMPTION = 0.45
+_MOST_FALLS_OF_A_REGISTER = 0.06
+_FALLS_OF_A_SURE_REGISTER = 0.02
+# With fewer moves than this, a load that happens to rise could pass for a register.
+_MOVES_TO_BE_SURE = 200
+# A rise is another meter's if it needs this many times the usual power, and more than any home could draw.
+_TIMES_THE_USUAL = 200
+_ALWAYS_POSSIBLE_KW = 100
 
 
 def counts_up(values: Floats, *, is_called_so: bool) -> bool | None:
@@ -17,16 +29,20 @@ def counts_up(values: Floats, *, is_called_so: bool) -> bool | None:
     moves = np.diff(values)[np.diff(values) != 0]
     if len(moves) == 0:
         return None
-    if (falls := np.mean(moves < 0)) >= 0.45:
+    if (falls := np.mean(moves < 0)) >= _FALLS_OF_CONSUMPTION:
         return False
 
     # Consumption keeps coming back to its middle value. A register passes it once, and again after each reset.
     steady = values[_without_glitches(values)]
-    passes = np.sum(np.diff((steady >= np.median(steady)).astype(int)) > 0)
+    is_high = steady >= np.median(steady)
+    passes = np.count_nonzero(~is_high[:-1] & is_high[1:])
     is_large = np.quantile(values, 0.75) > _MOVES_IN_A_REGISTER * np.median(np.abs(moves))
-    if passes <= 3 and (is_called_so or is_large or (falls < 0.02 and len(moves) >= 200)):
+    keeps_rising = falls < _FALLS_OF_A_SURE_REGISTER and len(moves) >= _MOVES_TO_BE_SURE
+    if passes <= 3 and (is_called_so or is_large or keeps_rising):
         return True
-    return (is_called_so or None) if falls < 0.06 else False
+    if falls >= _MOST_FALLS_OF_A_REGISTER:
+        return False
+    return True if is_called_so else None
 
 
 def rises(name: str, times: Ints, readings: Floats, notes: list[str]) -> Series:
@@ -45,7 +61,8 @@ def rises(name: str, times: Ints, readings: Floats, notes: list[str]) -> Series:
     energy = np.zeros(len(moves))
     for first, last in zip([0, *(breaks + 1)], [*breaks, len(moves)], strict=True):
         stretch = readings[first : last + 1]
-        energy[first:last] = np.diff(np.maximum(np.minimum.accumulate(stretch[::-1])[::-1], stretch[0]))
+        least_to_come = np.minimum.accumulate(stretch[::-1])[::-1]
+        energy[first:last] = np.diff(np.maximum(least_to_come, stretch[0]))
     # After a reset the register holds what came since, unless it is another meter's.
     after = readings[breaks + 1]
     energy[breaks] = np.where((moves[breaks] < 0) & (after >= 0) & (after <= most[breaks] / 10), after, np.nan)
@@ -61,7 +78,7 @@ def rises(name: str, times: Ints, readings: Floats, notes: list[str]) -> Series:
 def _without_glitches(readings: Floats) -> Ints:
     """A glitch leaves the register's course by one jump, and comes back to it by another."""
     keep, moves = np.ones(len(readings), dtype=bool), np.diff(readings)
-    large = 10 * np.median(np.abs(moves[moves != 0])) if moves.any() else 0
+    large = _MOVES_IN_A_GLITCH * np.median(np.abs(moves[moves != 0])) if moves.any() else 0
 
     for at in np.flatnonzero(moves < -large).tolist():
         high, low = readings[at], readings[at + 1]

@@ -14,7 +14,12 @@ from typing import Any
 from gridpact.errors import InputError
 from gridpact.files import MAX_FILE_MB, parse_json
 
-MAX_ROWS, MAX_COLUMNS, MAX_CELLS, MAX_NESTING = 2_000_000, 2000, 30_000_000, 32
+# These hold a year of readings every 20 seconds, and a day's row of minutes, within a laptop's memory.
+MAX_ROWS = 2_000_000
+MAX_COLUMNS = 2000
+MAX_CELLS = 30_000_000
+# Levels of JSON or XML. Real exports have under ten.
+MAX_NESTING = 32
 _MAX_UNPACKED_MB = 4 * MAX_FILE_MB
 
 # The line number, and the cells.

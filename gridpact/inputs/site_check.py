@@ -23,6 +23,7 @@ from gridpact.schema import parse
 from gridpact.site import UNRELATED, Site
 from gridpact.units import DAY_S, iso
 
+# Each pass uncovers one more level of the file, and none is deeper than this.
 _MOST_PASSES = 6
 _STAND_INS: dict[str, Any] = {
     **dict.fromkeys(("length_m", "capacity_kwh", "power_kw", "rating_kva", "retail_price", "price"), 1),
@@ -122,14 +123,14 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
             covered = f"Prices from {iso(prices.per_kwh.starts[0])} to {iso(prices.per_kwh.ends[-1])}."
             checked.notes.append(f"{rate.file}: {covered} {' '.join(prices.notes)}")
 
-    demand = Profiles(site, path, checked.problems)
-    checked.notes += [f"{file}: {' '.join(notes)}" for file, notes in demand.notes.items()]
-    start, end = demand.period or (0, DAY_S)
+    profiles = Profiles(site, path, checked.problems)
+    checked.notes += [f"{file}: {' '.join(notes)}" for file, notes in profiles.notes.items()]
+    start, end = profiles.period or (0, DAY_S)
     if end <= start:
         checked.problems.append(
             f"{path}: one profile ends at {iso(end)} and another starts at {iso(start)}; they must overlap"
         )
-    elif demand.period:
-        slots = (end - demand.default_start()) // site.timing.slot_s
+    elif profiles.period:
+        slots = (end - profiles.default_start()) // site.timing.slot_s
         checked.notes.append(f"All profiles run from {iso(start)} to {iso(end)}, which is {slots} slots.")
-    checked.problems += demand.problems(start, end, 900, allow_gaps=True)
+    checked.problems += profiles.problems(start, end, 900, allow_gaps=True)

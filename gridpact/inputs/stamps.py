@@ -86,7 +86,7 @@ def _clock_s(text: str) -> int | None:
     fields = re.findall(r"\d\d?", text)
     hour, minute, second = map(int, [*fields, "0", "0"][:3])
     if half := re.search("[ap]", text.lower()):
-        hour = hour % 12 + 12 * (half[0] == "p")
+        hour = hour % 12 + (12 if half[0] == "p" else 0)
     return hour * HOUR_S + minute * 60 + second if hour <= 25 and max(minute, second) < 60 else None
 
 
@@ -118,7 +118,7 @@ def _day(text: str, order: str) -> int | None:
     assert parts
     fields = dict(zip(parts[3] or order, parts[:3], strict=True))
     try:
-        day = date(fields["y"] + 2000 * (fields["y"] < 100), fields["m"], fields["d"])
+        day = date(fields["y"] + 2000 if fields["y"] < 100 else fields["y"], fields["m"], fields["d"])
     except ValueError:
         return None
     return day.toordinal() - date(1970, 1, 1).toordinal() if 1971 <= day.year <= 2105 else None

@@ -14,7 +14,9 @@ from gridpact.inputs.stamps import Stamp, read_stamp
 from gridpact.units import DAY_S, iso
 
 SLOTS_A_DAY = (24, 48, 96, 144, 288)
+# This many cells of a column, or rows of a sheet, show what kind it is.
 _SAMPLE = 300
+# A spreadsheet's number for 1970-01-01.
 _EXCEL_1970 = 25_569
 
 

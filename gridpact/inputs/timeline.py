@@ -18,6 +18,8 @@ from gridpact.inputs.zones import offset_s, offsets
 from gridpact.units import DAY_S, HOUR_S
 
 _HEADER_ZONES = {"cet|mez": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon"}
+# Intervals of five minutes in a day of 25 hours.
+_MOST_A_DAY = 300
 
 
 @dataclass(frozen=True)
@@ -58,11 +60,9 @@ def read_timeline(table: Table, hints: Hints, zone: str) -> Timeline:
         found += [join(plain[min(number, len(plain) - 1)], clock) for number, clock in enumerate(clocks)]
     elif plain and not found:
         ordinal = _ordinal_column(table, plain[0])
-        return (
-            _numbered(join(plain[0], plain[0]), *ordinal)
-            if ordinal
-            else _with_end([join(d, d) for d in plain], "start")
-        )
+        if ordinal:
+            return _numbered(join(plain[0], plain[0]), *ordinal)
+        return _with_end([join(each, each) for each in plain], "start")
 
     chosen = _with_end(found, None)
     day_s = np.array([midnight[stamp.date] for stamp in stamps[id(chosen.columns[0])]])
@@ -135,7 +135,7 @@ def _ordinal_column(table: Table, day: Column) -> tuple[Column, Ints] | None:
             continue
 
         numbers = read_numbers(column.label, column.cells, table.lines, {".", ","})
-        is_count = np.isin(numbers, np.arange(301))
+        is_count = np.isin(numbers, np.arange(_MOST_A_DAY + 1))
         if is_named and is_count.mean() > 0.9 and not is_count.all():
             raise _not_a_time(column, table.lines, int(np.argmin(is_count)))
         counts_up = len(column.sample) >= 23 and np.mean(np.abs(np.diff(numbers)) <= 1) > 0.9
@@ -145,7 +145,8 @@ def _ordinal_column(table: Table, day: Column) -> tuple[Column, Ints] | None:
 
 
 def _numbered(days: Timeline, column: Column, numbers: Ints) -> Timeline:
-    numbers += numbers.min() == 0
+    if numbers.min() == 0:
+        numbers = numbers + 1
     if stated := re.fullmatch(r"period of (\d+)", column.label):
         per_day = int(stated[1])
     else:

@@ -9,6 +9,9 @@ from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Reading, Setpoint, Shaving
 from gridpact.site import PCC
 
+# A DER does not know its neighbours' connections, so it holds them to the largest that a site may have.
+_LARGEST_CONNECTION_W = 1e8
+
 
 class SetpointTracker:
     def __init__(self, context: Context, household: Household, trader: Trader) -> None:
@@ -37,7 +40,7 @@ class SetpointTracker:
         self._steer()
 
     def on_neighbour(self, name: str, reading: Reading) -> None:
-        if not reading.span.is_within(1e8):
+        if not reading.span.is_within(_LARGEST_CONNECTION_W):
             raise PeerError("beyond rated power")
         self._neighbours.put(name, reading)
         if not self.is_busy:

@@ -20,7 +20,9 @@ from gridpact.errors import InputError
 from gridpact.mqtt.address import Broker
 from gridpact.mqtt.packet import Packet
 
+# Messages. It holds a round to every home of the largest site, and bounds the memory if the broker stalls.
 _MOST_QUEUED = 50_000
+_FIRST_PAUSE_S = 0.1
 _TIMEOUT_S = 10
 _QUIET = logging.Logger("mqtt", logging.CRITICAL + 1)
 
@@ -110,13 +112,13 @@ class Link:
             raise InputError(f"no MQTT broker answers at {where} ({error}); start it or correct the URL") from None
 
     async def run(self) -> None:
-        pause_s = 0.1
+        pause_s = _FIRST_PAUSE_S
         while True:
             try:
                 async with self._client() as client:
                     await self._converse(client)
             except* aiomqtt.MqttError as errors:
-                pause_s = 0.1 if self.is_online else 2 * pause_s
+                pause_s = _FIRST_PAUSE_S if self.is_online else 2 * pause_s
                 self._online = None
                 self._unsent.clear()
                 self._on_change(f"{self._broker.host}:{self._broker.port}: {errors.exceptions[0]}")

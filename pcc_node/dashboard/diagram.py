@@ -55,6 +55,7 @@ def positions(grid: Grid) -> list[tuple[int, int]]:
     while waiting:
         bus = waiting.pop()
         placed[bus] = (placed[parent[bus]][0] + 1 if bus else 0), lane
-        lane += not children[bus]
+        if not children[bus]:
+            lane += 1
         waiting += sorted(children[bus], key=height.__getitem__)
     return placed

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from gridpact.node.runner import Runner
 from pcc_node.machine import Pcc
 
+# A tick this late is a stalled loop, and no longer a busy machine.
 _LATE_TICK_S = 60
 
 

@@ -17,7 +17,9 @@ from gridpact.site import Site
 from gridpact.units import HOUR_S, MICRO, currency
 from pcc_node.dashboard.diagram import Flows, Powers, flows, positions
 
+# How many slots the page's slider covers.
 WINDOW_SLOTS = 96
+# A slot's losses are estimated from this many of its ticks, since each takes a power flow.
 _MOST_SAMPLES = 12
 
 # On a testbed: each slot's losses in Wh, under the market and with no market.

@@ -30,9 +30,9 @@ def district(tmp_path):
     """Starts the three brokers of the street, with a relay in the bridge of the far region."""
 
     async def start(listener=None):
-        fleet, wire = Fleet(tmp_path / "fleet", Site.model_validate(street(**DISTRICT, timing=QUICK))), Relay()
+        fleet, relay = Fleet(tmp_path / "fleet", Site.model_validate(street(**DISTRICT, timing=QUICK))), Relay()
         with free_ports(3) as ports:
-            detours = {"region-b3.bridge": await wire.lay(ports[0])}
+            detours = {"region-b3.bridge": await relay.start(ports[0])}
         hub, *own = [with_certificate(f"mqtts://127.0.0.1:{port}") for port in ports]
         regions = dict(zip(fleet.site.coordinators, own, strict=True))
         placement = Placement(hub, regions, detours=detours, dashboard=Dashboard(enabled=False))
@@ -45,7 +45,7 @@ def district(tmp_path):
         for host, port in zip([PCC, *regions], ports, strict=True):
             start_broker(children, "mosquitto", broker_bundle(fleet.folder, host), port, host)
             await until(lambda port=port: is_listening(port))
-        return fleet, placement, wire
+        return fleet, placement, relay
 
     with ExitStack() as stack:
         children = stack.enter_context(Children(tmp_path / "logs"))
@@ -53,7 +53,7 @@ def district(tmp_path):
 
 
 async def test_when_a_bridge_is_cut_the_other_regions_go_on_and_it_returns_by_itself(district):
-    fleet, _, wire = await district()
+    fleet, _, relay = await district()
 
     def last_buyers():
         with open_ledger(fleet.bundle(PCC)) as ledger:
@@ -62,15 +62,15 @@ async def test_when_a_bridge_is_cut_the_other_regions_go_on_and_it_returns_by_it
 
     async with nodes_of(fleet):
         await until(lambda: last_buyers() == {"near", "far"})
-        wire.cut()
+        relay.cut()
         await until(lambda: last_buyers() == {"near"})
-        wire.mend()
+        relay.mend()
         await until(lambda: last_buyers() == {"near", "far"})
-    wire.remove()
+    relay.remove()
 
 
 async def test_only_the_coordinators_messages_and_the_ledgers_leave_a_region(district):
-    fleet, placement, wire = await district(listener="watcher")
+    fleet, placement, relay = await district(listener="watcher")
     crossed = set()
 
     async def watch(client):
@@ -89,7 +89,7 @@ async def test_only_the_coordinators_messages_and_the_ledgers_leave_a_region(dis
             await until(lambda: is_billed() and any(parts["sun"].inverter.commands))
             await until(lambda: runners[PCC].machine.dispatcher.readings.fresh.keys() == fleet.site.customer.keys())
         watching.cancel()
-    wire.remove()
+    relay.remove()
 
     assert {each for each in crossed if each[1] != "refusal"} == {
         *product(fleet.site.coordinators, ["iterate", "region-reading"]),
@@ -98,7 +98,7 @@ async def test_only_the_coordinators_messages_and_the_ledgers_leave_a_region(dis
 
 
 async def test_a_refusal_crosses_the_bridge(district):
-    fleet, placement, wire = await district()
+    fleet, placement, relay = await district()
     async with Clients(fleet, placement.broker) as hub, Clients(fleet, placement.regions["region-b3"]) as region:
         pcc, far = await hub.join(PCC), await region.join("far")
         hearing = asyncio.create_task(heard(pcc, until_topic="from/far/refusal"))
@@ -107,12 +107,12 @@ async def test_a_refusal_crosses_the_bridge(district):
             await publish(far, "from/far/reading", "from/far/refusal")
             await asyncio.wait([hearing], timeout=0.1)
         assert hearing.result() == []
-    wire.remove()
+    relay.remove()
 
 
 async def test_a_region_hears_nothing_of_another_and_its_bridge_speaks_only_for_its_own(district):
-    fleet, placement, wire = await district()
-    wire.remove()
+    fleet, placement, relay = await district()
+    relay.remove()
     bridge = broker_bundle(fleet.folder, "region-b3") / "bridge"
     async with Clients(fleet, placement.broker) as clients:
         pcc, rogue = await clients.join(PCC), await clients.join(bridge)

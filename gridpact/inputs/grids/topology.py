@@ -9,6 +9,7 @@ from gridpact.errors import InputError
 from gridpact.grid.feeder import Line, closing_loops
 
 Tables = dict[str, dict[int, dict[str, Any]]]
+# Where low voltage ends.
 _HIGHEST_KV = 1
 
 
@@ -142,7 +143,8 @@ class Topology:
         """The low side's voltage with no load, per unit of the high side's."""
         has_taps = row.get("tap_changer_type", "Ratio") in ("Ratio", "Symmetrical")
         neutral = number(row, "tap_neutral")
-        tap = 1 + (number(row, "tap_pos", neutral) - neutral) * number(row, "tap_step_percent") / 100 * has_taps
+        steps = number(row, "tap_pos", neutral) - neutral if has_taps else 0
+        tap = 1 + steps * number(row, "tap_step_percent") / 100
         rated: float = row["vn_lv_kv"] / self._kv(row["lv_bus"]) * self._kv(row["hv_bus"]) / row["vn_hv_kv"]
         return rated * (tap if row.get("tap_side") == "lv" else 1 / tap if row.get("tap_side") == "hv" else 1)
 

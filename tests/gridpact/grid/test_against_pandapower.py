@@ -30,7 +30,7 @@ def feeder(request, tmp_path_factory):
             net[table][field] = values.loc[row]
     net.storage.in_service = False
     net.trafo.pfe_kw = net.trafo.i0_percent = 0.0
-    return scenario.site, scenario.demand.means_w(scenario.start, 900, 1)[..., 0], net
+    return scenario.site, scenario.profiles.means_w(scenario.start, 900, 1)[..., 0], net
 
 
 def test_power_flow_agrees(feeder):

@@ -28,7 +28,7 @@ def test_readings_from_before_a_long_outage_are_forgotten():
 @pytest.mark.parametrize("week", ["2016-07-04", "2016-12-05"])
 def test_forecasts_beat_persistence_and_the_same_hour_yesterday(week):
     scenario = load_scenario(RURAL, slots=168, start=week)
-    power_w = scenario.demand.means_w(scenario.start, 900, 7 * 96)
+    power_w = scenario.profiles.means_w(scenario.start, 900, 7 * 96)
     misses = []
     for load_w, sun_w in zip(power_w[LOAD], power_w[PV], strict=True):
         history, hours_w = History(), (sun_w - load_w).reshape(-1, 4).mean(axis=1)
