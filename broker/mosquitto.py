@@ -10,7 +10,7 @@ from gridpact.protocol import wire
 from gridpact.site import PCC, Site
 
 # All that a home behind a bridge says to the PCC itself.
-_FOR_THE_LEDGER = ("offer", "consent", "refusal", "metered", "receipt")
+_FOR_THE_PCC = ("offer", "plan-iterate", "consent", "refusal", "metered", "receipt")
 
 
 def find_mosquitto() -> str | None:
@@ -47,7 +47,7 @@ max_queued_bytes {32 * wire.MAX_PAYLOAD_BYTES}
 def bridge(site: Site, region: str, nodes: Collection[str], hub: Broker) -> str:
     """What joins a region's broker to the PCC's."""
     root = wire.root(site.id)
-    topics = [f"topic {root}/from/{region}/+ out 0", *(f"topic {root}/from/+/{kind} out 0" for kind in _FOR_THE_LEDGER)]
+    topics = [f"topic {root}/from/{region}/+ out 0", *(f"topic {root}/from/+/{kind} out 0" for kind in _FOR_THE_PCC)]
     topics += [f"topic {root}/all/+ in 0", *(f"topic {root}/to/{name}/+ in 0" for name in sorted(nodes))]
     return f"""
 connection {region}

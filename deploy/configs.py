@@ -89,6 +89,7 @@ def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -
         timezone=site.timezone,
         currency=site.currency,
         curtail=site.control.curtail,
+        sharing=site.market.sharing,
         timing=site.timing,
         tariff=_own_tariff(site, customer),
         home=customer.home,

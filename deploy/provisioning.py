@@ -5,6 +5,7 @@ import os
 import shutil
 from collections.abc import Collection
 from dataclasses import dataclass
+from functools import cache
 from importlib.resources import files
 from pathlib import Path
 from typing import Literal
@@ -138,7 +139,7 @@ def _placement(fleet: Fleet) -> Placement:
 def _add_installers(fleet: Fleet, active: list[str]) -> None:
     wheel_name, wheel = software.own_wheel()
     write_file(first := fleet.bundle(PCC) / wheel_name, wheel)
-    requirements = {program: software.requirements(program) for program in set(map(fleet.program, active))}
+    requirements = cache(software.requirements)
 
     for name in active:
         bundle, program = fleet.bundle(name), fleet.program(name)
@@ -149,7 +150,9 @@ def _add_installers(fleet: Fleet, active: list[str]) -> None:
             _share(first, bundle / wheel_name)
         unit = script("node.service").replace("@NODE@", name).replace("@PROGRAM@", program.replace("_", "-"))
         write_file(bundle / f"gridpact@{name}.service", unit)
-        write_file(bundle / "requirements.txt", "\n".join([*requirements[program], ""]))
+        has_battery = name in fleet.site.customer and fleet.site.customer[name].battery is not None
+        needed = requirements(program, plans=has_battery and fleet.site.control.plans)
+        write_file(bundle / "requirements.txt", "\n".join([*needed, ""]))
         _write_installer(bundle, "install-node.sh")
 
         if name == PCC or name in fleet.site.bridged_regions:

@@ -20,19 +20,22 @@ from gridpact.errors import InputError
 
 _PACKAGES = "gridpact", "pcc_node", "der_node", "load_node", "broker", "deploy", "testbed", "gridpact_cli"
 _ON_EVERY_NODE = {"aiomqtt", "cryptography", "paho-mqtt", "pydantic", "pynacl", "rich", "typer", "tzdata"}
+_TO_PLAN = {"numpy", "piqp", "scipy"}
 _ON_NO_NODE = {"iotcore", "matplotlib", "pip", "pyyaml"}
 # For each Raspberry Pi OS: its Python, and its glibc's minor version.
 SYSTEMS = {"bookworm": ("3.11", 36), "trixie": ("3.13", 41)}
 
 
-def requirements(program: Program) -> list[str]:
+def requirements(program: Program, *, plans: bool = False) -> list[str]:
+    """Only a home that `plans` for a battery needs a solver."""
     declared = [Requirement(text) for text in distribution("gridpact").requires or ()]
     always = [each for each in declared if not each.marker]
     if program == "pcc_node":
         return [str(each) for each in always if each.name not in _ON_NO_NODE]
 
     drivers = [each for each in declared if each.marker and each.marker.evaluate({"extra": "devices"})]
-    return [str(each).partition(";")[0] for each in always + drivers if each.marker or each.name in _ON_EVERY_NODE]
+    wanted = _ON_EVERY_NODE | _TO_PLAN if plans else _ON_EVERY_NODE
+    return [str(each).partition(";")[0] for each in always + drivers if each.marker or each.name in wanted]
 
 
 def own_wheel() -> tuple[str, bytes]:

@@ -1,4 +1,4 @@
-"""Arrays, which only the PCC and the tools use. A home's node does without numpy, to stay small."""
+"""Arrays. A home's node does without numpy, to stay small, unless it has a battery to plan for."""
 
 from typing import TypeAlias
 

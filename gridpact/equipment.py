@@ -4,7 +4,7 @@ from typing import Annotated
 
 from pydantic import Field
 
-from gridpact.schema import Model, NotNegative, Number, Positive, Price, Share
+from gridpact.schema import Model, NotNegative, Number, Positive, Price, Share, added
 
 
 class Battery(Model):
@@ -15,6 +15,7 @@ class Battery(Model):
     efficiency: Annotated[Number, Field(gt=0, le=1)] = 0.95  # each way
     keep_share: Share = 0  # of the capacity, never offered
     buy_to_store: bool = True
+    wear_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kWh that it gives
 
     @property
     def capacity_wh(self) -> float:

@@ -1,6 +1,7 @@
 """Convex quadratic programs, solved by PIQP."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import piqp
@@ -8,6 +9,9 @@ from scipy import sparse
 
 from gridpact.arrays import Floats
 from gridpact.errors import SolverError
+
+# Plans are solved in units near 1, and rest on forecasts that are off by tens of per cent.
+_PLANNING_ACCURACY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -29,26 +33,51 @@ def minimise(
     tolerance: float = 1e-10,
 ) -> Floats:
     """Minimise Σ curvature·x²/2 − pull·x within the constraints."""
-    size = len(curvature)
-    diagonal = sparse.csc_array((curvature, np.arange(size), np.arange(size + 1)), shape=(size, size))
-
     # Badly scaled problems stall short of the tolerance asked for, and still reach a looser one.
     for accuracy in (tolerance, tolerance * 100, tolerance * 10_000):
-        solver = piqp.SparseSolver()
-        solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = accuracy
-        solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = accuracy / 1000
-        # Every problem here is feasible and bounded, but wide ranges of scale can look otherwise.
-        solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-30
-        solver.setup(
-            P=sparse.csc_matrix(diagonal),
-            c=-pull,
-            A=sparse.csc_matrix(equal.matrix) if equal else None,
-            b=equal.bound if equal else None,
-            G=sparse.csc_matrix(at_most.matrix) if at_most else None,
-            h_u=at_most.bound if at_most else None,
-            x_l=lower,
-            x_u=upper,
-        )
+        solver = _set_up(curvature, pull, at_most, equal, lower, upper, accuracy)
         if (status := solver.solve()) == piqp.PIQP_SOLVED:
             return np.array(solver.result.x)
     raise SolverError(f"the solver stopped with {status.name}")
+
+
+class Program:
+    """One problem that is solved again and again with another `pull`, which is quicker than setting it up anew."""
+
+    def __init__(
+        self, curvature: Floats, *, equal: Rows, at_most: Rows | None = None, lower: Floats, upper: Floats
+    ) -> None:
+        self._solver = _set_up(curvature, np.zeros(len(curvature)), at_most, equal, lower, upper, _PLANNING_ACCURACY)
+
+    def minimise(self, pull: Floats) -> Floats:
+        self._solver.update(c=-pull)
+        if (status := self._solver.solve()) != piqp.PIQP_SOLVED:
+            raise SolverError(f"the solver stopped with {status.name}")
+        return np.array(self._solver.result.x)
+
+
+def _set_up(
+    curvature: Floats,
+    pull: Floats,
+    at_most: Rows | None,
+    equal: Rows | None,
+    lower: Floats,
+    upper: Floats | None,
+    accuracy: float,
+) -> Any:
+    size, solver = len(curvature), piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = accuracy
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = accuracy / 1000
+    # Every problem here is feasible and bounded, but wide ranges of scale can look otherwise.
+    solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-30
+    solver.setup(
+        P=sparse.csc_matrix((curvature, np.arange(size), np.arange(size + 1)), shape=(size, size)),
+        c=-pull,
+        A=sparse.csc_matrix(equal.matrix) if equal else None,
+        b=equal.bound if equal else None,
+        G=sparse.csc_matrix(at_most.matrix) if at_most else None,
+        h_u=at_most.bound if at_most else None,
+        x_l=lower,
+        x_u=upper,
+    )
+    return solver

@@ -3,7 +3,7 @@
 import difflib
 import json
 from collections.abc import Hashable, Iterable, Iterator
-from typing import Annotated, Any, Self, TypeVar
+from typing import Annotated, Any, Self, TypeVar, cast
 from zoneinfo import ZoneInfo
 
 from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
@@ -32,6 +32,8 @@ def _known_zone(name: str) -> str:
 
 Zone = Annotated[str, AfterValidator(_known_zone)]
 
+T = TypeVar("T")
+
 _FIXES = {
     "greater_than": "it must be above {gt:g}",
     "greater_than_equal": "it must be at least {ge:g}",
@@ -52,6 +54,12 @@ _FIXES = {
     "dict_type": "it must be a table of keys and values",
     "value_error": "{error}",
 }
+
+
+def added(default: T) -> T:
+    """The default of a field that an earlier release lacks. It is not written while it has that value."""
+    field: Any = Field(default=default, exclude_if=lambda value: value == default)
+    return cast(T, field)
 
 
 class Model(BaseModel):

@@ -14,7 +14,7 @@ from gridpact.inputs.hints import MeterFile
 from gridpact.market.case import Method, Terms
 from gridpact.market.settlement import Prices
 from gridpact.mqtt.address import Host, IPv4
-from gridpact.schema import Count, Id, Label, Model, Number, Positive, Zone, repeated
+from gridpact.schema import Count, Id, Label, Model, Number, Positive, Price, Share, Zone, added, repeated
 from gridpact.tariff import PriceFile, Tariff, slot_prices
 from gridpact.timing import Timing
 
@@ -36,24 +36,34 @@ Neighbours = Annotated[
     Annotated[Count, Field(ge=0), Tag("count")] | Annotated[Literal["all"], Tag("word")],
     Discriminator(lambda value: "word" if isinstance(value, str) else "count"),
 ]
-
-
+SellerShare = Annotated[
+    Annotated[Share, Tag("number")] | Annotated[Literal["scarcity"], Tag("word")],
+    Discriminator(lambda value: "word" if isinstance(value, str) else "number"),
+]
 Profile = Annotated[MeterFile, BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value)]
 
 
 class Market(Terms):
     method: Method = "admm"
     neighbours: Neighbours = 2
+    seller_share: SellerShare = 0.5  # type: ignore[assignment]
+    sharing: bool = added(False)
+    sharing_wait_minutes: Annotated[Number, Field(ge=0, le=1440)] = added(5)
 
 
 class Control(Model):
     controller: Label = "min-loss"
     curtail: bool = False
+    peak_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kW of a day's largest exchange
+
+    @property
+    def plans(self) -> bool:
+        return self.controller == "plan"
 
     @property
     def wants_day_ahead(self) -> bool:
         """Homes keep their day's forecast to themselves unless the controller may use it."""
-        return self.controller not in ("cbsc", "min-loss")
+        return self.controller not in ("cbsc", "min-loss", "plan")
 
 
 class NetworkSettings(Model):

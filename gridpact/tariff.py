@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from datetime import datetime, time
+from functools import lru_cache
 from typing import TYPE_CHECKING, Annotated, Literal, get_args
 from zoneinfo import ZoneInfo
 
@@ -17,6 +18,7 @@ if TYPE_CHECKING:
 
 Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
 _WEEK: tuple[Weekday, ...] = get_args(Weekday)
+_Change = tuple[int, str, float]  # a weekday from 0, a time of day, and the price from then on
 
 
 def _time_of_day(value: object) -> str:
@@ -56,6 +58,12 @@ def rate_micro(rate: Schedule, slot: int, slot_s: int, zone: str) -> int:
     if not isinstance(rate, list):
         return round(rate * MICRO)
     changes = sorted((_WEEK.index(day), period.start, period.price) for period in rate for day in period.days)
+    return _mean_micro(tuple(changes), slot, slot_s, zone)
+
+
+# A day's plan asks for the same hours again in each slot.
+@lru_cache(maxsize=1024)
+def _mean_micro(changes: tuple[_Change, ...], slot: int, slot_s: int, zone: str) -> int:
     minutes = [_period_price(changes, minute, zone) for minute in range(slot, slot + slot_s, 60)]
     return round(sum(minutes) / len(minutes) * MICRO)
 
@@ -75,7 +83,7 @@ def slot_prices(
     return None if retail is None or feed_in is None else Prices(retail, feed_in)
 
 
-def _period_price(changes: list[tuple[int, str, float]], moment: int, zone: str) -> float:
+def _period_price(changes: tuple[_Change, ...], moment: int, zone: str) -> float:
     local = datetime.fromtimestamp(moment, ZoneInfo(zone))
     now = local.weekday(), f"{local.hour:02}:{local.minute:02}"
     # Before the week's first change, the last one of the week before still holds.

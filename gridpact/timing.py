@@ -43,6 +43,11 @@ class Timing(Model):
         """How long ADMM has before the PCC clears centrally."""
         return 6 * self.answer_s
 
+    @property
+    def planning_s(self) -> float:
+        """How long the rounds of the day's plan may take. With the market's, that leaves a third of the lead."""
+        return 3 * self.answer_s
+
     @cached_property
     def fresh_ticks(self) -> int:
         """For how many ticks a reading or a setpoint counts."""

@@ -11,7 +11,7 @@ from rich.progress import Progress
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Abandoned, Committed
 from gridpact_cli.screen import err, kwh, local, out, say
-from testbed.results import SlotPhysics
+from testbed.run_folder import SlotPhysics
 from testbed.scenario import Scenario
 
 

@@ -5,8 +5,8 @@ from collections.abc import Callable
 
 from gridpact.units import currency
 from gridpact_cli.screen import kwh, local, money, say, show_table
-from testbed.results import GridState
-from testbed.summary import RunSummary
+from testbed.run_folder import GridState
+from testbed.run_totals import RunSummary
 
 _LARGEST_TRADES = 10
 _MOST_NOTES = 10
@@ -17,6 +17,9 @@ GRID_ROWS: dict[str, Callable[[GridState], str]] = {
     "Peak export, kW": lambda grid: kwh(grid.peak_export_w),
     "Voltage, pu": lambda grid: f"{grid.min_pu:.3f} to {grid.max_pu:.3f}",
     "Highest loading": lambda grid: f"{grid.max_loading:.0%}",
+    "Hours over a limit": lambda grid: (
+        "not measured" if grid.hours_over_limit is None else f"{grid.hours_over_limit:,.2f}"
+    ),
     "PV curtailed, kWh": lambda grid: kwh(grid.curtailed_wh),
     "Left in batteries, kWh": lambda grid: kwh(grid.stored_wh),
 }
@@ -37,7 +40,9 @@ def as_document(summary: RunSummary) -> dict[str, object]:
         "slots_cleared": len(summary.rounds),
         "median_rounds": summary.median_rounds,
         "contracted_kwh": summary.contracted_wh / 1000,
-        "traded_kwh": summary.total("sold_wh") / 1000,
+        "traded_kwh": summary.traded_wh / 1000,
+        "shared_kwh": summary.total("shared_sold_wh") / 1000,
+        "median_plan_rounds": summary.median_plan_rounds,
         "worse_off": len(summary.worse_off),
         "seller_gain": currency(summary.total("selling_gain")),
         "buyer_gain": currency(summary.total("buying_gain")),
@@ -55,6 +60,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
                 "bill": currency(statement.bill),
                 "saving": currency(statement.saving),
                 "baseline_bill": currency(summary.baseline_bills[name]) if summary.baseline else None,
+                **({"alone_bill": currency(summary.alone_bills[name])} if summary.alone_bills else {}),
             }
             for name, statement in summary.statements.items()
         ],
@@ -72,9 +78,12 @@ def headline(summary: RunSummary) -> list[str]:
     unit, total = summary.site.currency, summary.total
     rounds = f", in a median of {summary.median_rounds:g} rounds" if any(summary.rounds.values()) else ""
     fees = f", less {money(total('fees'))} in grid fees" if total("fees") else ""
+    shared = f" They shared {kwh(shared_wh)} more." if (shared_wh := total("shared_sold_wh")) else ""
+    planned = f" The day's plan took a median of {summary.median_plan_rounds:g} rounds." if summary.plan_rounds else ""
     return [
-        f"{len(summary.rounds)} of {len(summary.slots)} slots cleared{rounds}.",
-        f"Neighbours contracted {kwh(summary.contracted_wh)} kWh, and their meters bore out {kwh(total('sold_wh'))}.",
+        f"{len(summary.rounds)} of {len(summary.slots)} slots cleared{rounds}.{planned}",
+        f"Neighbours contracted {kwh(summary.contracted_wh)} kWh, and their meters bore out {kwh(summary.traded_wh)}."
+        f"{shared}",
         f"Sellers gained {money(total('selling_gain'))} {unit} and buyers {money(total('buying_gain'))}. "
         f"{', '.join(summary.worse_off) or 'Nobody'} paid more than on the tariffs.",
         f"It cost the PCC {money(total('saving'))} {unit}: {money(total('discount'))} in discounts "
@@ -112,17 +121,17 @@ def show_report(summary: RunSummary) -> None:
 
 
 def _show_customers(summary: RunSummary) -> None:
-    headers = ["Customer", "Sold kWh", "Bought kWh", "Bill", "On tariffs", "Saving", "No market"]
+    compared = {"No market": summary.baseline_bills if summary.baseline else None, "Alone": summary.alone_bills}
+    others = {header: bills for header, bills in compared.items() if bills is not None}
     rows = [
         [
             name,
             *map(kwh, (each.sold_wh, each.bought_wh)),
-            *map(money, (each.bill, each.at_tariffs, each.saving, summary.baseline_bills[name])),
+            *map(money, (each.bill, each.at_tariffs, each.saving, *(bills[name] for bills in others.values()))),
         ]
         for name, each in summary.statements.items()
     ]
-    columns = len(headers) if summary.baseline else headers.index("No market")
-    show_table(headers[:columns], [row[:columns] for row in rows])
+    show_table(["Customer", "Sold kWh", "Bought kWh", "Bill", "On tariffs", "Saving", *others], rows)
 
 
 def _show_faults(summary: RunSummary) -> None:

@@ -25,7 +25,6 @@ from collections.abc import Callable, Iterable
 from gridpact.errors import PeerError
 from gridpact.grid.controller import Controller
 from gridpact.market.clearing import ShadowPrices
-from gridpact.planning.target import day_ahead
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import (
@@ -41,7 +40,8 @@ from gridpact.units import iso
 from pcc_node.accounts.meter_readings import Accounts
 from pcc_node.accounts.outbox import Outbox
 from pcc_node.cycle.commits import commits
-from pcc_node.cycle.rounds import RequestRounds
+from pcc_node.cycle.day_plan import DayPlanner
+from pcc_node.cycle.deadlines import RequestRounds
 from pcc_node.cycle.steps import Agreement, Cycle, NoMarket
 from pcc_node.dispatch.dispatcher import Dispatcher
 from pcc_node.setup import Setup
@@ -71,7 +71,8 @@ class Pcc(Machine):
         self._accounts = Accounts(context, setup, self._outbox)
         self._rounds = RequestRounds(context)
         # The two loops may compute at the same time, so each has its own controller.
-        self._planner = controller()
+        self._controller = controller()
+        self._day_planner = DayPlanner(context)
         self.dispatcher = Dispatcher(context, setup, controller())
 
         self.cycle: Cycle | None = None  # until it is committed or abandoned
@@ -114,7 +115,7 @@ class Pcc(Machine):
                 self._on_reading(sender, body)
             case "region-reading" if self._has_ticked:
                 self._on_region_reading(sender, body)
-            case "offer" | "iterate" | "consent" | "refusal":
+            case "offer" | "plan-iterate" | "iterate" | "consent" | "refusal":
                 self._rounds.receive(sender, body, payload)
             case "metered" if is_customer:
                 self._accounts.receive(sender, body, payload)
@@ -148,7 +149,7 @@ class Pcc(Machine):
         if self._next_setup:
             self._adopt(self._next_setup)
         self._has_ticked = True
-        self._accounts.take_early()
+        self._accounts.on_tick()
         self.dispatcher.on_tick()
 
         coming = context.slot + context.timing.slot_s
@@ -157,7 +158,16 @@ class Pcc(Machine):
         if self._should_open(coming):
             self._retry_at = context.now.monotonic + context.timing.answer_s
             behind = self._accounts.behind
-            self.cycle = Cycle(context, self.setup, self._planner, self._state, coming, behind, self._shadow_prices)
+            self.cycle = Cycle(
+                context,
+                self.setup,
+                self._controller,
+                self._state,
+                coming,
+                behind,
+                self._shadow_prices,
+                self._day_planner,
+            )
             self._rounds.start(self._run(self.cycle))
 
     def _should_open(self, slot: int) -> bool:
@@ -189,8 +199,10 @@ class Pcc(Machine):
         context.effects.entries.append(entry)
 
         prices = {name: offer.prices for name, offer in agreement.offers.items()}
-        self._accounts.expect(entry.slot, [signed.contract for signed in entry.contracts], prices)
-        self.dispatcher.expect(entry.slot, day_ahead(agreement.offers.values()))
+        self._accounts.expect(
+            entry.slot, [signed.contract for signed in entry.contracts], prices, agreement.target.case.seller_share
+        )
+        self.dispatcher.expect(entry.slot, agreement.offers, agreement.day)
         for name, commit in commits(agreement, self.setup).items():
             self._outbox.deliver(name, commit)
 

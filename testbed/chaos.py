@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from gridpact.site import PCC
 from testbed.processes import Child
 from testbed.relays import Relay
-from testbed.results import Fault
+from testbed.run_folder import Fault
 from testbed.scenario import Scenario
 
 # Often enough for faults to overlap, and seldom enough for some slots to clear.

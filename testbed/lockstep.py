@@ -7,8 +7,10 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from deploy.configs import Placement, customer_config
 from gridpact.devices.readings import Command
+from gridpact.errors import SolverError
 from gridpact.grid.controller import find_controller
 from gridpact.member.assembly import boot_member
+from gridpact.member.machine import Member
 from gridpact.mqtt.address import Broker
 from gridpact.planning.forecast import Forecaster
 from gridpact.protocol.machine import Event, Machine, Now, Tick
@@ -29,16 +31,13 @@ class Lockstep:
         self.warnings: dict[str, str] = {}  # the first of each kind
         self.commands: dict[str, Command | None] = {}
 
-        def simulated(name: str) -> Identity:
-            return SimulatedIdentity(site.id, name, key)
-
         setup = Setup(site, dict.fromkeys(site.customer, ""), scenario.price_files)
         controller = find_controller(site.control.controller)
-        self._pcc = Pcc(simulated(PCC), setup, [], controller=controller, trade_until=scenario.end)
+        self._pcc = Pcc(
+            SimulatedIdentity(site.id, PCC, key), setup, [], controller=controller, trade_until=scenario.end
+        )
 
-        nowhere = Placement(Broker(url="mqtt://localhost"))
-        configs = {name: customer_config(site, name, self.identity.key, nowhere) for name in site.customer}
-        self._homes = {name: boot_member(configs[name], simulated(name), forecasters.get(name), []) for name in configs}
+        self._homes = {name: simulated_home(site, name, key, forecasters.get(name)) for name in site.customer}
 
         self._machines: dict[str, Machine] = {PCC: self._pcc, **self._homes}
         self._controlled = sorted(site.controlled)
@@ -65,7 +64,11 @@ class Lockstep:
             for receiver in self._receivers(message):
                 self._queue.append((receiver, message))
         for job in effects.jobs:
-            self._queue.append((name, job.run()))
+            finished = job.run()
+            # A real node goes on after a fault in a controller. Here its author wants to see where it lies.
+            if isinstance(finished.result, Exception) and not isinstance(finished.result, SolverError):
+                raise finished.result
+            self._queue.append((name, finished))
         for kind, text in effects.warnings:
             self.warnings.setdefault(kind, f"{name}: {text}")
 
@@ -90,6 +93,12 @@ class Lockstep:
             for neighbour in home.trader.shares or ():
                 listeners.setdefault(neighbour, []).append(name)
         return listeners
+
+
+def simulated_home(site: Site, name: str, key: Ed25519PrivateKey, forecaster: Forecaster | None) -> Member:
+    identity = SimulatedIdentity(site.id, name, key)
+    config = customer_config(site, name, identity.key, Placement(Broker(url="mqtt://localhost")))
+    return boot_member(config, identity, forecaster, [])
 
 
 def _clearing_centrally(site: Site) -> Site:

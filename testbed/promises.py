@@ -13,9 +13,9 @@ from gridpact.protocol.signing import contract_text, is_signed
 from gridpact.protocol.wire import peek
 from gridpact.schema import repeated
 from gridpact.site import PCC
-from gridpact.units import iso
+from gridpact.units import MICRO, iso
 from pcc_node.setup import Setup
-from testbed.results import Fault
+from testbed.run_folder import Fault
 from testbed.scenario import Scenario
 
 
@@ -30,6 +30,7 @@ def broken_promises(
         *(f"{iso(slot)} has two commits" for slot in repeated(commit.slot for commit in commits)),
         *_terms(setup, commits),
         *_settlement(commits, settled),
+        *_sharing(setup, settled),
         *(text for name, entries in stores.items() for text in _agreement(name, entries, commits, settled, slots)),
         *_liveness(setup, ledger, slots, faults),
     ]
@@ -78,6 +79,27 @@ def _settlement(commits: Sequence[Committed], settled: Sequence[Settled]) -> Ite
     for (slot, name), statement in statements.items():
         if statement.saving < 0 or statement.sold_wh > statement.export_wh or statement.bought_wh > statement.import_wh:
             yield f"{iso(slot)}: the bill of {name} goes beyond its tariff or its meter"
+
+
+def _sharing(setup: Setup, settled: Sequence[Settled]) -> Iterator[str]:
+    """Energy and money balance in each entry. On one tariff, all that can be shared is."""
+    totals: dict[int, Statement] = {}
+    for entry in settled:
+        own = Statement()
+        for bill in entry.bills:
+            own.add(bill)
+            totals.setdefault(entry.slot, Statement()).add(bill)
+        if own.bought_wh != own.sold_wh or own.paid_neighbours != own.earned:
+            yield f"{iso(entry.slot)}: what the buyers get or pay is not what the sellers give or earn"
+
+    site = setup.site
+    if site.market.sharing and len(site.tariffs) == 1 and all(each.price_cap is None for each in site.customers):
+        for slot, total in totals.items():
+            prices = next(iter(setup.prices(slot).values()))
+            lowest_micro = max(prices.feed_in_micro, site.market.price_floor * MICRO, 0)
+            gains = prices.retail_micro - site.market.grid_fee * MICRO > lowest_micro + 1
+            if gains and total.sold_wh != min(total.import_wh, total.export_wh):
+                yield f"{iso(slot)}: {total.sold_wh} Wh are shared, of {min(total.import_wh, total.export_wh)}"
 
 
 def _agreement(

@@ -28,7 +28,7 @@ from testbed.chaos import Chaos, FaultTarget, random_faults
 from testbed.processes import Child, Children, cores, free_ports, is_listening, python_module
 from testbed.promises import broken_promises_of_run
 from testbed.relays import Relay
-from testbed.results import RunInfo, Watcher, append_physics, write_info
+from testbed.run_folder import RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
 from testbed.simulate import simulated_totals
 from testbed.world import SideBySide
@@ -216,10 +216,11 @@ class _Run:
 
     def _moments(self, now: float, power_w: Floats) -> dict[str, Moment]:
         readings = self._worlds.market.sense(power_w, self._bench.commands)
-        future_w = self._scenario.future_w(now).tolist() if self._scenario.foresight else [[]] * len(readings)
+        self._worlds.look_ahead(now)
+        futures_w = {name: foresight.future_w for name, foresight in self._worlds.foresights.items()}
         return {
-            name: Moment(time=now, meter=meter, inverter=inverter, future_w=future)
-            for (name, (meter, inverter)), future in zip(readings.items(), future_w, strict=True)
+            name: Moment(time=now, meter=meter, inverter=inverter, future_w=futures_w.get(name, []))
+            for name, (meter, inverter) in readings.items()
         }
 
     def _check_children(self, *, survivable: bool = False) -> None:

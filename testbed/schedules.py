@@ -8,14 +8,14 @@ from multiprocessing import Pool
 from gridpact.errors import PeerError
 from gridpact.market.local import Answer
 from gridpact.mqtt.packet import Packet
-from gridpact.protocol.messages import Consent, Iterate, Message, Offer
+from gridpact.protocol.messages import Consent, Iterate, Message, Offer, PlanIterate
 from gridpact.protocol.records import Settled
 from gridpact.protocol.wire import peek, seal
 from gridpact.site import PCC, Site
 from testbed.network import SimulatedNetwork
 from testbed.processes import cores
 from testbed.promises import broken_promises
-from testbed.results import Fault
+from testbed.run_folder import Fault
 
 _START = 1_800_000_000
 # Short slots of few ticks, so that a schedule takes a fraction of a second.
@@ -146,6 +146,11 @@ class Schedule:
             energy_kwh = [chance.choice([0, 1e9, chance.random() * each]) for each in body.answer.energy_kwh]
             gain = [chance.choice([-1e15, 1e15, each]) for each in body.answer.gain]
             body = body.model_copy(update={"answer": Answer(energy_kwh=energy_kwh, gain=gain)})
+        elif isinstance(body, PlanIterate):
+            plan_w = [
+                chance.choice([0, -50_000, 50_000, 10**9 if chance.random() < 0.02 else each]) for each in body.plan_w
+            ]
+            body = body.model_copy(update={"plan_w": plan_w})
         elif isinstance(body, Consent):
             body = body.model_copy(
                 update={"signatures": [self.network.hosts[sender].identity.sign(b"") for _ in body.signatures]}
@@ -166,12 +171,18 @@ def _random_site(chance: random.Random) -> Site:
     ]
     homes += [{}] * chance.randint(0, 1)
     method = chance.choices(["admm", "central", "regional"], [6, 3, 1])[0]
+    controller = chance.choices(["peak-shaving", "cbsc", "min-loss", "plan"], [4, 3, 1, 2])[0]
+    sharing = {"sharing": True, "sharing_wait_minutes": 0.25, "seller_share": "scarcity"}
     return Site.model_validate(
         {
             "id": "trial",
-            "market": {"method": method, "rule": chance.choices(["split", "paper"], [49, 1])[0]},
+            "market": {
+                "method": method,
+                "rule": chance.choices(["split", "paper"], [49, 1])[0],
+                **chance.choice([{}, sharing]),
+            },
             "network": {"bridged": method == "regional" and chance.random() < 0.7},
-            "control": {"controller": chance.choices(["peak-shaving", "cbsc", "min-loss"], [5, 4, 1])[0]},
+            "control": {"controller": controller},
             "timing": {"slot_minutes": 1, "tick_seconds": _TICK_S, "lead_seconds": _LEAD_S, "answer_seconds": 2},
             "tariffs": {"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
             "grid": {

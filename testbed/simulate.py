@@ -8,12 +8,11 @@ from gridpact.ledger.store import open_store
 from gridpact.market.case import Case
 from gridpact.market.clearing import runnable
 from gridpact.market.settlement import Statement
-from gridpact.planning.forecast import Foresight
 from gridpact.protocol.machine import Effects, Tick
 from gridpact.protocol.records import Entry, Planned, Settled
 from gridpact.runtime import collect_garbage_rarely
 from testbed.lockstep import Lockstep
-from testbed.results import FaultFreeTotals, RunInfo, SlotPhysics, Watcher, append_physics, write_info
+from testbed.run_folder import FaultFreeTotals, RunInfo, SlotPhysics, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
 from testbed.world import SideBySide
 
@@ -42,7 +41,7 @@ def simulated_totals(scenario: Scenario) -> FaultFreeTotals:
     for entry in _entries(scenario):
         for bill in entry.bills if isinstance(entry, Settled) else ():
             total.add(bill)
-    return FaultFreeTotals(traded_wh=total.sold_wh, saving=total.saving)
+    return FaultFreeTotals(traded_wh=total.sold_wh - total.shared_sold_wh, saving=total.saving)
 
 
 def _entries(scenario: Scenario) -> Iterator[Entry]:
@@ -54,14 +53,13 @@ class _Simulation:
     def __init__(self, scenario: Scenario) -> None:
         collect_garbage_rarely()
         self._scenario, self._worlds = scenario, SideBySide(scenario)
-        self._foresights = {name: Foresight() for name in scenario.site.customer if scenario.foresight}
-        self.nodes = Lockstep(scenario, self._foresights)
+        self.nodes = Lockstep(scenario, self._worlds.foresights)
 
     def slots(self) -> Iterator[tuple[SlotPhysics, list[Entry]]]:
         """Yield each slot once it is settled, with what the PCC has written since the one before."""
         nodes, ended = self.nodes, None
         for now, power_w in self._scenario.ticks():
-            self._show_the_future(now)
+            self._worlds.look_ahead(now)
             readings = self._worlds.market.sense(power_w, nodes.commands)
             nodes.tick(now, {name: Tick(*each) for name, each in readings.items()})
 
@@ -69,9 +67,3 @@ class _Simulation:
                 entries, nodes.entries = nodes.entries, []
                 yield ended, entries
             ended = self._worlds.advance(now, power_w, nodes.commands)
-
-    def _show_the_future(self, now: float) -> None:
-        if self._foresights:
-            futures_w = self._scenario.future_w(now).tolist()
-            for foresight, future_w in zip(self._foresights.values(), futures_w, strict=True):
-                foresight.time, foresight.future_w = now, future_w

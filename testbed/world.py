@@ -8,10 +8,14 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.errors import InputError, SolverError
-from gridpact.grid.power_flow import power_flows
+from gridpact.grid.power_flow import broken_limits, power_flows
+from gridpact.market.settlement import Prices
+from gridpact.planning.forecast import Foresight
+from gridpact.protocol.machine import Tick
 from gridpact.site import Customer, Site
 from gridpact.units import HOUR_S, iso
-from testbed.results import GridState, SlotPhysics
+from testbed.alone import HomesAlone
+from testbed.run_folder import GridState, SlotPhysics
 from testbed.scenario import Scenario
 
 Commands = Mapping[str, Command | None]
@@ -21,6 +25,7 @@ class House:
     def __init__(self, customer: Customer) -> None:
         self.customer, self._is_controlled = customer, customer.is_controlled
         self.import_wh = self.export_wh = self.stored_wh = 0.0
+        self._billed_wh = 0, 0
 
     def sense(
         self, power_w: list[float], command: Command | None, hours: float
@@ -38,6 +43,12 @@ class House:
 
         meter = MeterReading(self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var)
         return meter, InverterReading(pv_w, sun_w - pv_w, battery_w, self.stored_wh if battery else None, var)
+
+    def bill(self, prices: Prices | None) -> int:
+        """Read the meter, and return what it has counted since the last time, at the tariff."""
+        (import_wh, export_wh), self._billed_wh = self._billed_wh, (round(self.import_wh), round(self.export_wh))
+        imported_wh, exported_wh = self._billed_wh[0] - import_wh, self._billed_wh[1] - export_wh
+        return imported_wh * prices.retail_micro - exported_wh * prices.feed_in_micro if prices else 0
 
     def advance(self, meter: MeterReading, inverter: InverterReading, hours: float) -> None:
         if meter.active_w > 0:
@@ -67,9 +78,6 @@ class World:
             for (name, house), own_w in zip(self.houses.items(), power_w.T.tolist(), strict=True)
         }
 
-    def registers_wh(self) -> dict[str, tuple[int, int]]:
-        return {name: (round(house.import_wh), round(house.export_wh)) for name, house in self.houses.items()}
-
     def advance(self, power_w: Floats, commands: Commands) -> None:
         """Let one tick pass."""
         powers = []
@@ -94,6 +102,7 @@ class World:
             min_pu=min(flow.voltage_pu.min() for flow in flows),
             max_pu=max(flow.voltage_pu.max() for flow in flows),
             max_loading=max((flow.current_a / self._grid.rating_a).max() for flow in flows),
+            hours_over_limit=self._hours * len([flow for flow in flows if broken_limits(self._grid, flow)]),
             stored_wh=sum(house.stored_wh for house in self.houses.values()),
         )
         self._bus_w, self._bus_var, self._shed_wh = [], [], 0.0
@@ -106,13 +115,25 @@ class SideBySide:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
         self.market, self._baseline = World(scenario.site), World(scenario.site)
-        self._billed_wh = self._baseline.registers_wh()
+        self.foresights = {name: Foresight() for name in scenario.site.customer if scenario.foresight}
+        self._alone = HomesAlone(scenario, self.foresights) if scenario.site.control.plans else None
+        self._houses_alone = {
+            name: House(scenario.site.customer[name]) for name in (self._alone.nodes if self._alone else ())
+        }
+
+    def look_ahead(self, time: float) -> None:
+        """Under `--foresight`, show each home its future from this tick on."""
+        if self.foresights:
+            futures_w = self._scenario.future_w(time).tolist()
+            for foresight, future_w in zip(self.foresights.values(), futures_w, strict=True):
+                foresight.time, foresight.future_w = time, future_w
 
     def advance(self, time: float, power_w: Floats, commands: Commands) -> SlotPhysics | None:
         """Let one tick pass, and return the slot that it completes, if it does."""
         site, timing = self._scenario.site, self._scenario.site.timing
         self.market.advance(power_w, commands)
         self._baseline.advance(power_w, {})
+        self._advance_alone(time, power_w)
         if (time + timing.tick_seconds) % timing.slot_s:
             return None
 
@@ -123,14 +144,27 @@ class SideBySide:
             raise InputError(
                 f"site {site.id} at {iso(slot)}: {error}; check the lines and the profiles' units"
             ) from None
-        physics = SlotPhysics(slot=slot, market=market, baseline=baseline, baseline_bills=self._bill_the_baseline(slot))
+        prices = site.prices(slot, self._scenario.price_files)
+        baseline_bills = {name: house.bill(prices.get(name)) for name, house in self._baseline.houses.items()}
+        alone_bills = {name: house.bill(prices.get(name)) for name, house in self._houses_alone.items()}
+        physics = SlotPhysics(
+            slot=slot,
+            market=market,
+            baseline=baseline,
+            baseline_bills={name: baseline_bills[name] for name in prices},
+            alone_bills=alone_bills if self._alone else None,
+        )
         return physics if slot in self._scenario.slots else None
 
-    def _bill_the_baseline(self, slot: int) -> dict[str, int]:
-        before, self._billed_wh = self._billed_wh, self._baseline.registers_wh()
-        bills = {}
-        for name, prices in self._scenario.site.prices(slot, self._scenario.price_files).items():
-            (import_wh, export_wh), (import_before_wh, export_before_wh) = self._billed_wh[name], before[name]
-            imported_wh, exported_wh = import_wh - import_before_wh, export_wh - export_before_wh
-            bills[name] = imported_wh * prices.retail_micro - exported_wh * prices.feed_in_micro
-        return bills
+    def _advance_alone(self, time: float, power_w: Floats) -> None:
+        if not (alone := self._alone):
+            return
+        hours, houses = self._scenario.site.timing.tick_seconds / HOUR_S, self._houses_alone
+        own_w = dict(zip(self.market.houses, power_w.T.tolist(), strict=True))
+
+        def sense(name: str) -> tuple[MeterReading, InverterReading]:
+            return houses[name].sense(own_w[name], alone.commands.get(name), hours)
+
+        alone.tick(time, {name: Tick(*sense(name)) for name in houses})
+        for name, house in houses.items():
+            house.advance(*sense(name), hours)

@@ -81,6 +81,18 @@ def street(**changes):
     return data | changes
 
 
+PLANNING = {
+    "market": {"alpha": 0, "sharing": True, "seller_share": "scarcity"},
+    "control": {"controller": "plan"},
+}
+
+
+def with_battery(**battery):
+    """The street's customers, with a battery at the far end."""
+    sun, near, far = street()["customers"]
+    return [sun, near, far | {"battery": {"capacity_kwh": 20, "power_kw": 8} | battery}]
+
+
 def write_site(folder, data):
     (folder / "site.toml").write_text(tomli_w.dumps(data))
     return folder / "site.toml"

@@ -24,6 +24,14 @@ class DayAhead:
 
 
 @dataclass(frozen=True)
+class SlotPlan:
+    """What the day's plan has for the present slot."""
+
+    power_w: Floats  # for each home
+    is_binding: bool  # whether a limit or the peak has a price in it
+
+
+@dataclass(frozen=True)
 class Homes:
     """What each customer can do, as arrays of the fields of `Span`."""
 
@@ -35,6 +43,7 @@ class Homes:
     natural_var: Floats
     adjustable_var: Floats
     day_ahead: DayAhead | None = None
+    plan: SlotPlan | None = None  # under `plan`, on live readings
 
     @classmethod
     def of(cls, buses: Sequence[int], spans: Sequence[Span], day_ahead: DayAhead | None = None) -> "Homes":

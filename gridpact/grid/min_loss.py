@@ -22,13 +22,20 @@ _MOST_PASSES = 8
 _CURTAILING_A_KW = 1.0
 _A_KVA_TOO_MANY = 30.0
 _A_PERCENT_OF_VOLTAGE = 2000.0
+# Under `stays_near`, what the last kW costs: of a battery's range, which is less than shedding any, and of the PV.
+_ALL_OF_A_RANGE = 0.9
+_ALL_OF_THE_PV = 10.0
 # A curvature too small to move the optimum, which shares the work among the DERs on one bus.
 _TIE_BREAK = 1e-8
 
 
 class MinLoss:
+    def __init__(self, *, stays_near: bool = False) -> None:
+        """With `stays_near`, active power moves only to hold a limit, and each home by a like share of its range."""
+        self._stays_near = stays_near
+
     def dispatch(self, grid: Grid, homes: Homes) -> Dispatch:
-        problem = _Problem(grid, homes)
+        problem = _Problem(grid, homes, stays_near=self._stays_near)
         limits: list[_Limit] = []
         for _ in range(_MOST_PASSES):
             solution = problem.solve(limits)
@@ -57,7 +64,7 @@ class _Limit:
 class _Problem:
     """Unknowns, in kW, kvar and percent: per branch P and Q upward and the voltage rise; per DER p, q, curtailment."""
 
-    def __init__(self, grid: Grid, homes: Homes) -> None:
+    def __init__(self, grid: Grid, homes: Homes, *, stays_near: bool) -> None:
         self._grid, self._homes = grid, homes
         self._ders = ders = np.flatnonzero(
             homes.highest_w - homes.lowest_w + homes.curtailable_w + homes.adjustable_var
@@ -91,6 +98,10 @@ class _Problem:
         down, up = (homes.lowest_w - homes.natural_w)[ders], (homes.highest_w - homes.natural_w)[ders]
         self._lower = np.concatenate([-free, down, -var, np.zeros(count)]) / 1000
         self._upper = np.concatenate([free, up, var, homes.curtailable_w[ders]]) / 1000
+        if stays_near:
+            range_kw, sheddable_kw = (up - down) / 1000, homes.curtailable_w[ders] / 1000
+            self._curvature[der] = _ALL_OF_A_RANGE / range_kw.clip(1e-3)
+            self._curvature[der + 2 * count] = _ALL_OF_THE_PV / sheddable_kw.clip(1e-3)
 
         # An interior-point method needs room between bounds, so a fixed unknown is cut loose instead.
         self._is_fixed = self._lower == self._upper

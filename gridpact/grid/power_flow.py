@@ -39,7 +39,9 @@ def power_flow(grid: Grid, bus_w: Floats, bus_var: Floats) -> Flow:
 
 def power_flows(grid: Grid, bus_w: Floats, bus_var: Floats) -> list[Flow]:
     """Solve for each row of injections. That is several times quicker than one row at a time."""
-    rows: Any = {ComponentType.sym_gen: {"p_specified": np.array(bus_w), "q_specified": np.array(bus_var)}}
+    rows: Any = {
+        ComponentType.sym_gen: {"p_specified": np.array(bus_w, float), "q_specified": np.array(bus_var, float)}
+    }
     wanted: Any = {ComponentType.node: ["u_pu"], ComponentType.line: ["p_from", "i_from"]}
     try:
         result: Any = _model(grid).copy().calculate_power_flow(update_data=rows, output_component_types=wanted)

@@ -1,21 +1,81 @@
 """From a slot's meter readings, as they come in, to its bills. The PCC and replay both bill this way."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
+from dataclasses import replace
 
-from gridpact.market.settlement import Bill, Energy, Prices, write_bills
+from gridpact.market.settlement import Bill, Energy, Prices, beyond_contracts, write_bills
+from gridpact.market.sharing import SharingTerms, scarcity_share, share
+from gridpact.protocol.checks import SHARING_ENDS_S
 from gridpact.protocol.records import Unsettled
+from gridpact.site import Site
+from gridpact.units import MICRO, NOISE
+
+_NOTHING = Energy(0, 0)
 
 
-def settle(
-    record: Unsettled, prices: Mapping[str, Prices], energy: Mapping[str, Energy]
-) -> tuple[list[Bill], Unsettled | None]:
-    """Bill some new readings of a slot. Return the bills, and what must still be held, if anything."""
+def bill_readings(
+    record: Unsettled, prices: Mapping[str, Prices], energy: Mapping[str, Energy], sharers: Collection[str] = ()
+) -> tuple[list[Bill], Unsettled]:
+    """Bill some new readings of a slot, and note which of their homes agree to share."""
     prices, metered, due = {**prices, **record.prices}, {**record.metered, **energy}, {*record.unpriced, *energy}
     bills = write_bills(record.contracts, metered, prices, newly_read=due & prices.keys())
-    remaining = record.model_copy(update={"metered": metered, "unpriced": sorted(due - prices.keys())})
-    return bills, remaining if remaining.unpriced or unmetered(remaining) else None
+    update = {"metered": metered, "unpriced": sorted(due - prices.keys())}
+    if sharers or record.sharers:
+        # Energy that is shared later must leave the tariff at the price at which it was billed.
+        billed = {bill.customer: bill.prices for bill in bills}
+        update |= {"sharers": sorted({*record.sharers, *sharers}), "prices": record.prices | billed}
+    return bills, record.model_copy(update=update)
+
+
+def share_the_rest(record: Unsettled, bills: list[Bill], site: Site) -> tuple[list[Bill], Unsettled]:
+    """Share what neither a contract nor an earlier sharing has taken, and add that to the bills."""
+    beyond, left = beyond_contracts(record.contracts, record.metered), {}
+    for name in record.sharers:
+        if name not in record.unpriced:
+            before = record.shared.get(name, _NOTHING)
+            left[name] = Energy(beyond[name].import_wh - before.import_wh, beyond[name].export_wh - before.export_wh)
+
+    terms, shared = _terms(record, site), dict(record.shared)
+    by_home = {bill.customer: bill for bill in bills}
+    for name, parts in share(left, record.prices, terms).items():
+        by_home[name] = replace(by_home.get(name) or Bill(name, record.prices[name], []), shared=tuple(parts))
+        bought_wh = sum(each.energy_wh for each in parts if each.buyer == name)
+        sold_wh = sum(each.energy_wh for each in parts if each.seller == name)
+        before = shared.get(name, _NOTHING)
+        shared[name] = Energy(before.import_wh + bought_wh, before.export_wh + sold_wh)
+
+    update = {"shared": shared, "seller_share": terms.seller_share, "is_sharing": True}
+    return [by_home[name] for name in sorted(by_home)], record.model_copy(update=update)
+
+
+def is_open(record: Unsettled, members: Collection[str], latest_slot: int) -> bool:
+    """Whether a slot must still be held: for a price, for a contract's meter, or for a member who may yet share."""
+    if record.unpriced or unmetered(record):
+        return True
+    if not record.sharers:
+        return False
+    is_awaited = any(name not in record.metered for name in members)
+    return not record.is_sharing or (is_awaited and latest_slot - record.slot < SHARING_ENDS_S)
 
 
 def unmetered(record: Unsettled) -> set[str]:
     """The parties to a slot's contracts whose meters have not reported."""
     return {name for contract in record.contracts for name in (contract.seller, contract.buyer)} - record.metered.keys()
+
+
+def _terms(record: Unsettled, site: Site) -> SharingTerms:
+    market, seller_share = site.market, record.seller_share
+    if seller_share is None:
+        supply_wh = sum(each.export_wh for each in record.metered.values())
+        demand_wh = sum(each.import_wh for each in record.metered.values())
+        seller_share = (
+            scarcity_share(supply_wh, demand_wh) if market.seller_share == "scarcity" else market.seller_share
+        )
+
+    # Each is rounded toward the inside of the band, as for a contract.
+    caps = {
+        each.id: math.floor(each.price_cap * MICRO + NOISE) for each in site.customers if each.price_cap is not None
+    }
+    fee, floor = (math.ceil(price * MICRO - NOISE) for price in (market.grid_fee, market.price_floor))
+    return SharingTerms(seller_share, fee, floor, caps)

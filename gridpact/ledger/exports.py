@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from decimal import Decimal
 
 from gridpact.ledger.reader import Ledger
-from gridpact.ledger.statements import LINES, statement_lines
+from gridpact.ledger.statements import LINES, exact_kwh, statement_lines
 from gridpact.market.settlement import Statement
 from gridpact.protocol.messages import Metered
 from gridpact.protocol.records import Committed, Settled
@@ -18,7 +18,7 @@ def _contracts(ledger: Ledger, start: int, end: int) -> Rows:
     for entry in ledger.entries(Committed, start=start, end=end):
         for each in (signed.contract for signed in entry.contracts):
             prices = (Decimal(micro).scaleb(-6) for micro in (each.price_micro, each.discount_micro, each.fee_micro))
-            yield [iso(entry.slot), each.seller, each.buyer, _kwh(each.energy_wh), *prices]
+            yield [iso(entry.slot), each.seller, each.buyer, exact_kwh(each.energy_wh), *prices]
 
 
 def _bills(ledger: Ledger, start: int, end: int) -> Rows:
@@ -34,14 +34,16 @@ def _readings(ledger: Ledger, start: int, end: int) -> Rows:
     for entry in ledger.entries(Settled, start=start, end=end):
         envelopes = (peek(payload.encode()) for payload in entry.readings)
         signed = {each.sender: each.body for each in envelopes if isinstance(each.body, Metered)}
-        # After `simulate` there are bills but no messages.
+        # `simulate` logs each reading only in its bill.
         unsigned = {b.customer: Metered(slot=entry.slot, energy=b.metered) for b in entry.bills if b.metered}
         for name, each in sorted((unsigned if is_simulated else signed).items()):
-            yield [iso(entry.slot), name, _kwh(each.energy.import_wh), _kwh(each.energy.export_wh), each.estimated]
-
-
-def _kwh(energy_wh: int) -> Decimal:
-    return Decimal(energy_wh).scaleb(-3)
+            yield [
+                iso(entry.slot),
+                name,
+                exact_kwh(each.energy.import_wh),
+                exact_kwh(each.energy.export_wh),
+                each.estimated,
+            ]
 
 
 TABLES: dict[str, tuple[list[str], Callable[[Ledger, int, int], Rows]]] = {

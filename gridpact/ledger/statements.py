@@ -19,6 +19,8 @@ LINES = {
     "bill": "Bill",
     "bill_on_tariffs": "The same energy on the tariffs",
     "saving": "Saving",
+    "shared_bought_kwh": "Of that bought from neighbours: shared, kWh",
+    "shared_sold_kwh": "Of that sold to neighbours: shared, kWh",
 }
 
 
@@ -26,9 +28,14 @@ def statement_lines(each: Statement) -> dict[str, Decimal]:
     energies = each.bought_wh, each.sold_wh, each.import_wh - each.bought_wh, each.export_wh - each.sold_wh
     charges = each.paid_neighbours, -each.discount, each.fees, -each.earned, each.tariff_money
     totals = each.bill, each.at_tariffs, each.saving
-    values = [*(Decimal(wh).scaleb(-3) for wh in energies), *map(currency, charges + totals)]
+    shared = each.shared_bought_wh, each.shared_sold_wh
+    values = [*map(exact_kwh, energies), *map(currency, charges + totals), *map(exact_kwh, shared)]
     return dict(zip(LINES, values, strict=True))
 
 
 def shown(column: str, value: Decimal) -> str:
     return f"{value:z,.3f}" if column.endswith("_kwh") else f"{value:z,.2f}"
+
+
+def exact_kwh(energy_wh: int) -> Decimal:
+    return Decimal(energy_wh).scaleb(-3)

@@ -16,6 +16,7 @@ class Summary:
     site: Site
     slots: set[int] = field(default_factory=set)
     rounds: dict[int, int] = field(default_factory=dict)  # of each slot that was cleared
+    plan_rounds: list[int] = field(default_factory=list)  # of each slot whose day was planned
     notes: dict[int, list[str]] = field(default_factory=dict)
     contracted_wh: int = 0
     left_out: int = 0  # customers, summed over the slots that were cleared
@@ -51,6 +52,15 @@ class Summary:
         return self.total("saving") - self.total("discount") + self.total("fees")
 
     @property
+    def traded_wh(self) -> int:
+        """Under contracts."""
+        return self.total("sold_wh") - self.total("shared_sold_wh")
+
+    @property
+    def median_plan_rounds(self) -> float:
+        return statistics.median(self.plan_rounds or [0])
+
+    @property
     def median_rounds(self) -> float:
         """Of the slots in which there was something to negotiate."""
         return statistics.median([rounds for rounds in self.rounds.values() if rounds] or [0])
@@ -58,6 +68,8 @@ class Summary:
     def _add_commit(self, entry: Committed) -> None:
         self.rounds[entry.slot] = entry.rounds
         self.notes[entry.slot] = entry.notes
+        if entry.plan_rounds:
+            self.plan_rounds.append(entry.plan_rounds)
         self.contracted_wh += sum(signed.contract.energy_wh for signed in entry.contracts)
         self.left_out += len(entry.left_out)
 

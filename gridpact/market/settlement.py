@@ -3,8 +3,13 @@
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from typing import Annotated
 
 from gridpact.market.contracts import Contract
+from gridpact.schema import added
+
+# The other party to energy that is shared. No id can look like it.
+STREET = "*"
 
 
 @dataclass(frozen=True, slots=True)
@@ -43,6 +48,7 @@ class Bill:
     prices: Prices
     deliveries: list[Delivery]
     metered: Energy | None = None
+    shared: Annotated[tuple[Contract, ...], added(())] = ()  # beyond the contracts, with the street
 
 
 def write_bills(
@@ -82,6 +88,19 @@ def _deliveries(contracts: Sequence[Contract], metered: Mapping[str, Energy], ne
     ]
 
 
+def beyond_contracts(contracts: Sequence[Contract], metered: Mapping[str, Energy]) -> dict[str, Energy]:
+    """What each meter shows that no contract takes. One whose other meter is late may yet take all that it can."""
+    plenty = Energy(import_wh=2**62, export_wh=2**62)
+    meters = {name: plenty for each in contracts for name in (each.seller, each.buyer)} | dict(metered)
+    bought_wh, sold_wh = Counter[str](), Counter[str]()
+    for delivery in _deliveries(contracts, meters, set(meters)):
+        bought_wh[delivery.contract.buyer] += delivery.delivered_wh
+        sold_wh[delivery.contract.seller] += delivery.delivered_wh
+    return {
+        name: Energy(own.import_wh - bought_wh[name], own.export_wh - sold_wh[name]) for name, own in metered.items()
+    }
+
+
 @dataclass(slots=True)
 class Statement:
     """One customer's account over any number of slots. Positive money is owed by the customer."""
@@ -90,6 +109,8 @@ class Statement:
     export_wh: int = 0
     bought_wh: int = 0
     sold_wh: int = 0
+    shared_bought_wh: int = 0  # the part of those that was shared, and not contracted
+    shared_sold_wh: int = 0
 
     at_tariffs: int = 0  # the bill if all metered energy were settled at the tariffs
     tariff_money: int = 0  # for the energy that was not traded locally
@@ -109,6 +130,13 @@ class Statement:
             self.tariff_money += money
         for delivery in bill.deliveries:
             (self._sell if delivery.contract.seller == bill.customer else self._buy)(delivery, bill.prices)
+        for each in bill.shared:
+            if each.seller == bill.customer:
+                self._sell(Delivery(each, each.energy_wh), bill.prices)
+                self.shared_sold_wh += each.energy_wh
+            else:
+                self._buy(Delivery(each, each.energy_wh), bill.prices)
+                self.shared_bought_wh += each.energy_wh
 
     def _buy(self, delivery: Delivery, prices: Prices) -> None:
         contract, wh = delivery.contract, delivery.delivered_wh

@@ -58,5 +58,11 @@ def boot_member(
 ) -> Member:
     household = Household(config.home, may_curtail=config.curtail, forecaster=forecaster)
     return Member(
-        identity, config.timing, stored, pcc_key=config.pcc_key, household=household, own_prices=config.own_prices
+        identity,
+        config.timing,
+        stored,
+        pcc_key=config.pcc_key,
+        household=household,
+        own_prices=config.own_prices,
+        shares=config.sharing,
     )

@@ -4,7 +4,7 @@ from gridpact.devices.settings import Devices
 from gridpact.equipment import Home
 from gridpact.market.settlement import Prices
 from gridpact.node.config import Key, NodeConfig
-from gridpact.schema import Model, Zone
+from gridpact.schema import Model, Zone, added
 from gridpact.tariff import Schedule, rate_micro
 from gridpact.timing import Timing
 
@@ -21,6 +21,7 @@ class CustomerConfig(Devices, NodeConfig):
     timezone: Zone = "UTC"
     currency: str = "EUR"
     curtail: bool = False
+    sharing: bool = added(False)  # whether its owner agrees to share what no contract covers
     timing: Timing = Timing()
     tariff: OwnTariff = OwnTariff()
     home: Home = Home()

@@ -1,11 +1,12 @@
 """One home's decisions: what it can offer for a slot, what it can do now, and what to tell its inverter."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gridpact.devices.readings import Command
-from gridpact.equipment import Battery, Home
+from gridpact.equipment import Home
 from gridpact.grid.span import Span
+from gridpact.member.battery import BatteryPolicy, PlannedPower, Powers
 from gridpact.member.sample import Sample
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
 from gridpact.units import HOUR_S
@@ -24,6 +25,8 @@ class SlotForecast:
     day_ahead_w: list[int]
     stored_wh: int = 0
     room_wh: int = 0
+    plan_w: list[int] = field(default_factory=list)
+    flexible_w: int = 0
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,21 +36,24 @@ class Position:
     contracted_w: float = 0
     target_w: float = 0
     export_pays: bool = True
+    plan: PlannedPower | None = None
 
 
 class Household:
     def __init__(self, home: Home, *, may_curtail: bool, forecaster: Forecaster | None = None) -> None:
         self.home, self.history = home, History()
-        self._forecaster = forecaster or self.history
+        self.forecaster = forecaster or self.history
         self._is_controlled, self._connection_w = home.is_controlled, 1000 * home.connection_kw
         self._may_curtail = may_curtail and self._is_controlled
         self._steerable_va = 1000 * home.inverter_kva if self._is_controlled else 0
-        self._reserves_wh: dict[int, float] = {}
+        self._policy = BatteryPolicy(home.battery, self.forecaster) if home.battery else None
         self.latest: Sample | None = None
+        self.battery_w = 0.0  # as it was last read or, since then, told
 
     def observe(self, time: float, sample: Sample | None) -> None:
         self.latest = sample
         if sample:
+            self.battery_w = sample.battery_w
             self.history.observe(time, sample.consumption_w, sample.generation_w)
 
     def forecast(self, now: float, slot: int, slot_s: int, *, day_ahead: bool = True) -> SlotForecast | None:
@@ -55,17 +61,17 @@ class Household:
         if not (sample := self.latest):
             return None
         steps, hours = max(1, slot_s // STEP_S), slot_s / HOUR_S
-        surplus_w = self._forecaster.surplus_w(slot, STEPS_A_DAY if day_ahead else steps)
+        surplus_w = self.forecaster.surplus_w(slot, STEPS_A_DAY if day_ahead else steps)
         slot_w = sum(surplus_w[:steps]) / steps
         day_ahead_w = self._hourly_w(surplus_w) if day_ahead else []
 
-        battery = self.home.battery
-        if not battery or sample.stored_wh is None:
+        if not (policy := self._policy) or sample.stored_wh is None:
             return SlotForecast(self._span(sample, slot_w, slot_w, slot_w), day_ahead_w)
 
+        battery = policy.battery
         stored_wh = battery.stored_after(sample.battery_w, sample.stored_wh, max(0, slot - now) / HOUR_S)
-        reserve_wh = self._reserve_wh(battery, slot, slot_s)
-        span = self._battery_span(sample, slot_w, stored_wh, reserve_wh, hours, hours)
+        reserve_wh = policy.reserve_wh(slot, slot_s)
+        span = self._with_battery(sample, slot_w, policy.toward(reserve_wh, slot_w, stored_wh, hours, hours))
         if not day_ahead:
             return SlotForecast(span, [])
 
@@ -78,15 +84,21 @@ class Household:
         """Return what the home can do until the next tick."""
         if not (sample := self.latest):
             return None
-        surplus_w, battery = sample.generation_w - sample.consumption_w, self.home.battery
+        surplus_w, policy, hours = sample.generation_w - sample.consumption_w, self._policy, tick_s / HOUR_S
 
-        if not battery or sample.stored_wh is None or not self._is_controlled:
+        if not policy or sample.stored_wh is None or not self._is_controlled:
             natural_w = surplus_w + sample.battery_w
             return self._span(sample, natural_w, natural_w, natural_w)
 
-        reserve_wh = self._reserve_wh(battery, slot, slot_s)
+        if position.plan:
+            return self._with_battery(
+                sample, surplus_w, policy.under(position.plan, surplus_w, sample.stored_wh, hours)
+            )
+
+        reserve_wh = policy.reserve_wh(slot, slot_s)
         left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
-        span = self._battery_span(sample, surplus_w, sample.stored_wh, reserve_wh, tick_s / HOUR_S, left_hours)
+        powers = policy.toward(reserve_wh, surplus_w, sample.stored_wh, hours, left_hours)
+        span = self._with_battery(sample, surplus_w, powers)
 
         # The battery charges from the grid only under contract, and never exports at a loss.
         span.lowest_w = max(span.lowest_w, min(span.natural_w, position.contracted_w))
@@ -94,10 +106,15 @@ class Household:
             span.highest_w = min(span.highest_w, max(span.natural_w, position.contracted_w))
         return span
 
+    def steady(self, power_w: float) -> Span:
+        """The span of an offer that follows from a plan."""
+        assert self.latest
+        return self._span(self.latest, power_w, power_w, power_w)
+
     def command(self, span: Span, aim_w: float, aim_var: float, position: Position) -> Command:
         """Follow the controller's aim, shifted by how far the contracts depart from its target."""
         assert self.latest
-        shifted_w = aim_w + position.contracted_w - position.target_w
+        shifted_w = aim_w if position.plan else aim_w + position.contracted_w - position.target_w
         exchange_w = min(max(shifted_w, span.lowest_w), span.highest_w)
 
         # PV is shed only at the controller's own word, or rather than pay to export it.
@@ -109,37 +126,18 @@ class Household:
         shed_w = min(max(exchange_w - allowed_w, 0), span.curtailable_w)
 
         sample, var = self.latest, span.adjustable_var
+        self.battery_w = exchange_w - sample.generation_w + sample.consumption_w if self.home.battery else 0
         return Command(
-            battery_w=exchange_w - sample.generation_w + sample.consumption_w if self.home.battery else 0,
+            battery_w=self.battery_w,
             pv_limit_w=sample.generation_w - shed_w if shed_w > 0 else None,
             reactive_var=min(max(aim_var - span.natural_var, -var), var),
         )
 
-    def _reserve_wh(self, battery: Battery, slot: int, slot_s: int) -> float:
-        """What to hold at the end of a slot. It is decided once, so the offer and the delivery agree."""
-        if slot not in self._reserves_wh:
-            after_w = self._forecaster.surplus_w(slot + slot_s, STEPS_A_DAY)
-            self._reserves_wh = {known: wh for known, wh in self._reserves_wh.items() if abs(known - slot) <= slot_s}
-            self._reserves_wh[slot] = battery.reserve_wh(after_w, STEP_S / HOUR_S)
-        return self._reserves_wh[slot]
-
-    def _battery_span(
-        self,
-        sample: Sample,
-        surplus_w: float,
-        stored_wh: float,
-        reserve_wh: float,
-        hours: float,
-        left_hours: float,
-    ) -> Span:
-        battery = self.home.battery
-        assert battery
-        natural_w = battery.possible_w(-surplus_w, stored_wh, hours)
-        policy_w = battery.possible_w(battery.power_to_reach_w(reserve_wh, stored_wh, left_hours), stored_wh, hours)
-        if not self._is_controlled or (policy_w < natural_w and not battery.buy_to_store):
-            policy_w = natural_w
-        lowest_w, highest_w = sorted((natural_w, policy_w))
-        return self._span(sample, surplus_w + natural_w, surplus_w + lowest_w, surplus_w + highest_w)
+    def _with_battery(self, sample: Sample, surplus_w: float, battery: Powers) -> Span:
+        natural_w = surplus_w + battery.natural_w
+        if not self._is_controlled:
+            return self._span(sample, natural_w, natural_w, natural_w)
+        return self._span(sample, natural_w, surplus_w + battery.lowest_w, surplus_w + battery.highest_w)
 
     def _span(self, sample: Sample, natural_w: float, lowest_w: float, highest_w: float) -> Span:
         rating_va, adjustable_var = self._steerable_va, 0.0

@@ -25,6 +25,7 @@ from gridpact.member.household import Household
 from gridpact.member.metering import Metering
 from gridpact.member.sample import Sample
 from gridpact.member.setpoints import SetpointTracker
+from gridpact.member.sharing import SharingCheck
 from gridpact.member.trader import OwnPrices, Trader
 from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire
@@ -50,11 +51,15 @@ class Member(Machine):
         pcc_key: str,
         household: Household,
         own_prices: OwnPrices,
+        shares: bool = False,
     ) -> None:
         super().__init__(context := Context(identity, timing, stored))
         self._pcc_key, self._household = pcc_key, household
         self.trader = Trader(context, household, own_prices)
-        self._metering = Metering(context, 1000 * household.home.connection_kw)
+        self._sharing = SharingCheck(context, own_prices)
+        self._metering = Metering(
+            context, 1000 * household.home.connection_kw, shares=shares, on_metered=self._sharing.on_metered
+        )
         self._tracker = SetpointTracker(context, household, self.trader) if household.home.is_controlled else None
 
         self._past_days = {record.slot: record for record in context.recall(PastDay)}
@@ -105,12 +110,17 @@ class Member(Machine):
                 self.trader.on_open(body)
                 self._metering.confirm_clock(body.slot)
                 self._save_history()
+            case "plan-step":
+                self.trader.on_plan_step(body)
             case "step":
                 self.trader.on_step(body)
             case "proposal":
                 self.trader.on_proposal(body)
-            case "commit" | "bill":
+            case "commit":
                 self.trader.on_notice(body, payload)
+            case "bill":
+                self.trader.on_notice(body, payload)
+                self._sharing.on_bill(body)
             case "receipt":
                 self._metering.on_receipt(body)
             case "setpoint" | "shaving":

@@ -7,6 +7,7 @@ until the registers either return, as after a glitch, or stay, as on a new meter
 
 import math
 from collections import deque
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from gridpact.devices.readings import MeterReading
@@ -74,7 +75,15 @@ class _Count:
 
 
 class Metering:
-    def __init__(self, context: Context, connection_w: float) -> None:
+    def __init__(
+        self,
+        context: Context,
+        connection_w: float,
+        *,
+        shares: bool = False,
+        on_metered: Callable[[Metered], None] = lambda _: None,
+    ) -> None:
+        self._shares, self._on_metered = shares, on_metered
         self._context, self._connection_w = context, connection_w
         self._stored_at_start = context.recall_one(MeterCheckpoint)  # until a slot has ended
         self._count = _Count.of(self._stored_at_start) if self._stored_at_start else None
@@ -184,7 +193,8 @@ class Metering:
         most_wh = int(most_metered_wh(self._connection_w, self._context.timing.slot_s))
         energy = Energy(count.imports.take_whole_wh(most_wh), count.exports.take_whole_wh(most_wh))
         if slot >= count.first_slot:
-            metered = Metered(slot=slot, energy=energy, estimated=count.is_estimated)
+            metered = Metered(slot=slot, energy=energy, estimated=count.is_estimated, shares=self._shares)
+            self._on_metered(metered)
             self._unreported.append(self._context.keep(Unreported(slot=slot, metered=metered)))
 
     def _send_oldest(self) -> None:

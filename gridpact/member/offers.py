@@ -23,6 +23,8 @@ def write_offer(slot: int, slot_s: int, home: Home, forecast: SlotForecast, pric
         day_ahead_w=forecast.day_ahead_w,
         stored_wh=forecast.stored_wh,
         room_wh=forecast.room_wh,
+        plan_w=forecast.plan_w,
+        flexible_w=forecast.flexible_w,
     )
 
 

@@ -1,4 +1,4 @@
-"""A DER's side of the electrical loop. Without fresh guidance it returns to self-consumption."""
+"""A DER's side of the electrical loop. Without fresh guidance it follows its plan, or else self-consumes."""
 
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
@@ -64,7 +64,9 @@ class SetpointTracker:
         guidance = self._guidance.fresh.get(PCC)
         if isinstance(guidance, Shaving):
             return span.at(guidance.active, guidance.reactive)
-        return (guidance.active_w, guidance.reactive_var) if guidance else None
+        if guidance:
+            return guidance.active_w, guidance.reactive_var
+        return (span.natural_w, span.natural_var) if self._position.plan else None
 
 
 def surround_aim(

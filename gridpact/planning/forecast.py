@@ -20,6 +20,8 @@ _LOAD_MEMORY = 0.85
 _WEATHER_MEMORY = 0.93
 # Sunshine below this share of the usual day's best says little about the weather.
 _FAINT_SUN = 0.05
+# Steps. A longer time without readings is a gap.
+_LONGEST_HOLD = 4
 
 _RING = (DAYS_KEPT + 1) * STEPS_A_DAY
 
@@ -48,7 +50,7 @@ class _Curve:
         self.means = array("d", [math.nan]) * _RING
         self.usual = [math.nan] * STEPS_A_DAY
         self.highest = [0.0] * STEPS_A_DAY
-        self.has_been_above_zero = False
+        self.has_any_power = False
         self.learnt_until = -1  # the first step that `usual` does not know of
 
     def _learn(self, step: int) -> None:
@@ -84,12 +86,15 @@ class History:
     def observe(self, time: float, consumption_w: float, generation_w: float) -> None:
         step = int(time // STEP_S)
         if step != self._step:
+            # Where readings are further apart than a step, each holds until the next.
+            while self._samples and self._step + 1 < step <= self._step + _LONGEST_HOLD:
+                self._repeat_step()
             self._turn_to(step)
         self._samples += 1
         for curve, power_w in (self._load, consumption_w), (self._sun, generation_w):
             mean = curve.means[step % _RING] if self._samples > 1 else power_w
             curve.means[step % _RING] = mean + (power_w - mean) / self._samples
-            curve.has_been_above_zero |= power_w > 0
+            curve.has_any_power |= power_w != 0
 
     def day(self, day: int) -> list[list[int | None]]:
         """The means of one day since 1970: a row of consumption and one of generation."""
@@ -103,8 +108,15 @@ class History:
             self._turn_to(day * STEPS_A_DAY)
         self._fill(day, [[math.nan if mean is None else mean for mean in row] for row in means_w])
         for curve, row in zip(self._curves, means_w, strict=True):
-            curve.has_been_above_zero |= any(row)
+            curve.has_any_power |= any(row)
         self._learn_again()
+
+    def _repeat_step(self) -> None:
+        samples = self._samples
+        self._turn_to(self._step + 1)
+        for curve in self._curves:
+            curve.means[self._step % _RING] = curve.means[(self._step - 1) % _RING]
+        self._samples = samples
 
     def _learn_again(self) -> None:
         for curve in self._curves:
@@ -128,7 +140,7 @@ class History:
         first = int(start // STEP_S) - now
         steps_ahead = [ahead if ahead > 0 else 0 for ahead in range(first, first + steps)]
         consumption_w = self._consumption_w(now, steps_ahead)
-        if not self._sun.has_been_above_zero:
+        if not self._sun.has_any_power:
             return [0.0 - watts for watts in consumption_w]
         return [sun - load for sun, load in zip(self._generation_w(now, steps_ahead), consumption_w, strict=True)]
 

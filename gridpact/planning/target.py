@@ -1,7 +1,7 @@
 """From a slot's offers to its case: the controller's target, and the pairs that may trade."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,12 @@ import numpy as np
 from gridpact.grid.controller import Controller, DayAhead, Homes, checked_dispatch
 from gridpact.grid.pairing import match_upward, nearest_sellers
 from gridpact.market.case import Buyer, Case, Pair, Seller, Terms
+from gridpact.market.sharing import LEAST_SHARE, scarcity_share
 from gridpact.protocol.messages import Offer
 from gridpact.protocol.party import as_party
+from gridpact.protocol.records import DayPlan
 from gridpact.site import Site
-from gridpact.units import HOUR_S, WH_PER_KWH
+from gridpact.units import HOUR_S, MICRO, WH_PER_KWH
 
 
 @dataclass(frozen=True)
@@ -31,7 +33,7 @@ class Target:
         return totals
 
 
-def slot_target(site: Site, controller: Controller, offers: Mapping[str, Offer]) -> Target:
+def slot_target(site: Site, controller: Controller, offers: Mapping[str, Offer], day: DayPlan | None = None) -> Target:
     names = sorted(offers)
     spans = [offers[name].span for name in names]
     homes = Homes.of([site.bus[name] for name in names], spans, day_ahead(offers.values()))
@@ -62,7 +64,7 @@ def slot_target(site: Site, controller: Controller, offers: Mapping[str, Offer])
     ]
 
     case = Case(
-        **site.market.model_dump(include=set(Terms.model_fields)),
+        **_terms(site, offers.values(), day).model_dump(),
         sellers=[_party(site, names[home], offers[names[home]]) for home in sellers],
         buyers=[_party(site, names[home], offers[names[home]]) for home in buyers],
         pairs=pairs,
@@ -78,6 +80,22 @@ def day_ahead(offers: Iterable[Offer]) -> DayAhead | None:
         stored_wh=sum(offer.stored_wh for offer in known),
         room_wh=sum(offer.room_wh for offer in known),
     )
+
+
+def _terms(site: Site, offers: Collection[Offer], day: DayPlan | None) -> Terms:
+    """The site's terms for one slot. Under a plan, α is only a ceiling, and a discount follows what the grid gains."""
+    market = site.market
+    terms = market.model_dump(include=set(Terms.model_fields))
+    if market.seller_share == "scarcity":
+        supply_wh, demand_wh = sum(each.surplus_wh for each in offers), sum(each.demand_wh for each in offers)
+        share = day.seller_shares[0] if day else scarcity_share(supply_wh, demand_wh)
+        terms["seller_share"] = min(max(share, LEAST_SHARE), 1 - LEAST_SHARE)
+    if site.control.plans:
+        # No price is above retail / (1 − α), so this keeps the discount on a kWh within the shadow price.
+        worth_micro = max(day.shadow_price_micro, 0) if day else 0
+        retail_micro = max(1, *(each.prices.retail_micro for each in offers))
+        terms["alpha"] = min(market.alpha, worth_micro * MICRO // (worth_micro + retail_micro) / MICRO)
+    return Terms(**terms)
 
 
 def _party(site: Site, name: str, offer: Offer) -> Seller | Buyer:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from gridpact.errors import PeerError
 from gridpact.market.contracts import Contract
-from gridpact.market.settlement import Prices
+from gridpact.market.settlement import Bill, Energy, Prices
 from gridpact.protocol.messages import Offer, Reply
 from gridpact.site import Site
-from gridpact.units import HOUR_S
+from gridpact.units import DAY_S, HOUR_S
 
 
 def check_offer(site: Site, name: str, offer: Reply, prices: Prices) -> None:
@@ -20,7 +20,7 @@ def check_offer(site: Site, name: str, offer: Reply, prices: Prices) -> None:
     if (
         max(offer.surplus_wh, offer.demand_wh) > limit_w * site.timing.slot_s / HOUR_S
         or not offer.span.is_within(limit_w)
-        or max(map(abs, offer.day_ahead_w), default=0) > limit_w
+        or max(map(abs, [*offer.day_ahead_w, *offer.plan_w, offer.flexible_w])) > limit_w
         or offer.stored_wh + offer.room_wh > (battery.capacity_wh + 1 if battery else 0)
     ):
         raise PeerError("beyond rated power")
@@ -48,6 +48,8 @@ def objection(name: str, offer: Offer, contracts: Sequence[Contract]) -> str | N
     return None
 
 
+# A meter that reports later than this no longer shares, so that no slot is held for ever.
+SHARING_ENDS_S = 7 * DAY_S
 # Some meters update their registers only every few minutes, and then all at once.
 _REGISTER_LAG_S = 300
 
@@ -55,3 +57,20 @@ _REGISTER_LAG_S = 300
 def most_metered_wh(connection_w: float, seconds: float) -> float:
     """A fuse carries more than its rating for a while, but not twice as much."""
     return 2 * connection_w * (seconds + _REGISTER_LAG_S) / HOUR_S
+
+
+def objection_to_sharing(bill: Bill, own: Prices, unshared: Energy) -> str | None:
+    """Say why a home must not accept what a bill shares of its energy, if it must not."""
+    sales = [each for each in bill.shared if each.seller == bill.customer]
+    purchases = [each for each in bill.shared if each.seller != bill.customer]
+    if any(each.energy_wh <= 0 for each in bill.shared):
+        return "it holds a negative amount"
+    if any(each.price_micro < own.feed_in_micro for each in sales):
+        return "a price is below the feed-in tariff"
+    if any(each.cost_micro > own.retail_micro for each in purchases):
+        return "a kWh costs more than at the retail tariff"
+
+    sold_wh, bought_wh = (sum(each.energy_wh for each in side) for side in (sales, purchases))
+    if sold_wh > unshared.export_wh or bought_wh > unshared.import_wh:
+        return "it shares more than the meter showed"
+    return None

@@ -222,6 +222,8 @@ class Machine:
             self._drop(sender, error)
 
     def _on_local_message(self, message: wire.LocalMessage) -> None:
+        if not self.context.is_simulated:
+            raise TypeError("a real node takes only signed packets")
         try:
             self._on_message(message.sender, message.body, message.payload)
         except PeerError as error:

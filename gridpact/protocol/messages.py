@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass
 from operator import attrgetter
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
@@ -11,10 +11,16 @@ from gridpact.grid.span import Span
 from gridpact.market.contracts import Contract
 from gridpact.market.local import Answer, Question, Region
 from gridpact.market.settlement import Bill, Energy, Prices
+from gridpact.schema import added
 
 Whole = Annotated[int, Field(ge=0, le=2**53)]
 Signed = Annotated[int, Field(ge=-(2**53), le=2**53)]
 Fraction = Annotated[float, Field(ge=-1, le=1)]
+
+# For each step of a day's plan. There are never more than 33.
+T = TypeVar("T")
+Steps = Annotated[list[T], Field(max_length=48)]
+PerKwh = Annotated[float, Field(ge=0, le=1e6)]
 
 
 class Data(BaseModel):
@@ -47,6 +53,7 @@ class Open(Turn):
     kind: Literal["open"] = "open"
     prices: Prices
     wants_day_ahead: bool = False
+    outlook: Steps[Prices] = added([])  # where the site plans its day: the prices to plan with
 
 
 class Offer(Turn):
@@ -59,6 +66,28 @@ class Offer(Turn):
     day_ahead_w: Annotated[list[Signed], Field(max_length=24)] = []
     stored_wh: Whole = 0
     room_wh: Whole = 0
+    plan_w: Steps[Signed] = added([])  # in answer to an outlook: the power at its meter
+    flexible_w: Whole = added(0)  # how far it can move that; only then does it take part in the plan's rounds
+
+
+class Gains(Data):
+    """By how much a kWh from or to the neighbours is expected to beat the tariff."""
+
+    buying: Steps[PerKwh]
+    selling: Steps[PerKwh]
+
+
+class PlanStep(Turn):
+    kind: Literal["plan-step"] = "plan-step"
+    point_w: Steps[Signed]
+    penalty: Annotated[float, Field(gt=0, le=1e12)]  # per kWh, for each kW away from the point
+    gain: Steps[PerKwh]  # on each kWh through the meter, either way
+    closing: Gains | None = None  # in the last round, which is answered with a new offer
+
+
+class PlanIterate(Turn):
+    kind: Literal["plan-iterate"] = "plan-iterate"
+    plan_w: Steps[Signed]
 
 
 class Step(Turn):
@@ -130,6 +159,7 @@ class Metered(Body):
     kind: Literal["metered"] = "metered"
     energy: Energy
     estimated: bool = False  # spread evenly over a time without readings
+    shares: bool = added(False)  # its owner agrees to share what no contract covers
 
 
 class Receipt(Body):
@@ -183,7 +213,7 @@ class Shaving(Live):
     reactive: Fraction
 
 
-Request = Open | Step | RegionStep | Proposal
-Reply = Offer | Iterate | Consent | Refusal
+Request = Open | PlanStep | Step | RegionStep | Proposal
+Reply = Offer | PlanIterate | Iterate | Consent | Refusal
 Notice = Commit | Billed
 Message = Request | Reply | Notice | Metered | Receipt | Reading | RegionReading | Setpoint | Shaving

@@ -18,6 +18,7 @@ from gridpact.protocol.messages import (
     Share,
     SignedContract,
 )
+from gridpact.schema import added
 from gridpact.site import PCC, Site
 
 # Ledger entries. Messages in them are the payloads as they came, with their signatures.
@@ -37,6 +38,16 @@ class Configured(Body):
         return not (self.is_simulated and self.keys.keys() == {PCC})
 
 
+class DayPlan(Data):
+    """The street's day, as the homes agreed it before one slot. Lists follow the steps of that slot's horizon."""
+
+    rounds: int
+    exchange_w: list[int]  # the sum of the homes' powers
+    seller_shares: list[float]
+    prices_micro: list[int]  # of a local kWh, between the mean tariffs
+    shadow_price_micro: int  # in the first step: what a kWh is worth to a limit or to the peak
+
+
 class Planned(Body):
     """The inputs of one attempt to clear a slot."""
 
@@ -45,6 +56,7 @@ class Planned(Body):
     offers: list[str]
     case: Case
     broken_limits: list[str]
+    day: DayPlan | None = None
 
 
 class Committed(Body):
@@ -54,6 +66,7 @@ class Committed(Body):
     method: Method
     alpha: float
     rounds: int
+    plan_rounds: int = added(0)
     notes: list[str]  # where the clearing departed from the site's terms, and why
     left_out: dict[str, str] = {}  # and why
     tangents: list[float] = []  # under rule `paper`, the expense at which each party's logarithm was linearised
@@ -79,6 +92,7 @@ class Settled(Body):
     kind: Literal["settled"] = "settled"
     readings: list[str]
     bills: list[Bill]
+    shares: bool = added(False)  # whether what was left of the slot's readings so far was shared out
 
 
 class Notified(Body):
@@ -158,6 +172,11 @@ class Unsettled(SlotState):
     prices: dict[str, Prices] = {}
     metered: dict[str, Energy] = {}
     unpriced: list[str] = []  # metered, but waiting for a price
+    # On a site that shares
+    seller_share: float | None = None  # the slot's, where it had a market
+    sharers: list[str] = added([])
+    shared: dict[str, Energy] = added({})
+    is_sharing: bool = added(False)  # the wait for meters is over
 
 
 class Undelivered(Data):
@@ -170,11 +189,21 @@ class Undelivered(Data):
         return f"{self.kind}/{self.to}/{self.notice.sequence:017}"
 
 
+class HomePlan(Data):
+    """A home's own day. Powers follow the steps of its slot's horizon."""
+
+    prices: list[Prices]
+    surplus_w: list[int]
+    alone_w: list[int]  # the battery's, with no neighbours
+    together_w: list[int] | None = None  # in the street's plan, if the home follows that
+
+
 class TradeState(SlotState):
     """What a customer has said and been told about one slot."""
 
     kind: Literal["stance"] = "stance"
     offer: Offer
+    plan: HomePlan | None = None
     signed: Proposal | None = None
     commit: Commit | None = None
 
@@ -206,6 +235,13 @@ class Unreported(SlotState):
     metered: Metered
 
 
+class Unshared(SlotState):
+    """What a home's meter showed in a slot that no bill has yet moved from the tariff to a neighbour."""
+
+    kind: Literal["unshared"] = "unshared"
+    energy: Energy
+
+
 class PastDay(SlotState):
     kind: Literal["past-day"] = "past-day"
     means_w: list[list[int | None]]
@@ -222,5 +258,6 @@ State = (
     | InboxState
     | MeterCheckpoint
     | Unreported
+    | Unshared
     | PastDay
 )

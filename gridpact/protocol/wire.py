@@ -36,7 +36,7 @@ class Envelope(Data):
 
 @dataclass(slots=True)
 class LocalMessage:
-    """A message of `gridpact simulate`, which is handed over as it is, with neither bytes nor a signature."""
+    """A message of `gridpact simulate`, which is handed over as it is, with no signature."""
 
     sender: str
     to: str

@@ -25,7 +25,7 @@ def report(
     """Say who traded what, what each side gained and what it cost the PCC."""
     from gridpact.ledger.reader import open_ledger
     from gridpact_cli.report import as_document, show_report
-    from testbed.summary import summarise
+    from testbed.run_totals import summarise
 
     with open_ledger(run) as ledger:
         start, end = period(since, until, ledger.configuration().site.timezone)
@@ -42,7 +42,7 @@ def _write_page(ledger: "Ledger", start: int, end: int, path: Path) -> None:
     from gridpact.files import write_file
     from pcc_node.dashboard.page import self_contained
     from pcc_node.dashboard.views import Views
-    from testbed.summary import simulated_losses
+    from testbed.run_totals import simulated_losses
 
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--html is {path}; give a file name that ends in .html")
@@ -79,7 +79,7 @@ def bill(
     from gridpact.ledger.reader import open_ledger
     from gridpact.ledger.statements import LINES, shown, statement_lines
     from gridpact.spreadsheet import write_csv
-    from testbed.summary import summarise
+    from testbed.run_totals import summarise
 
     with open_ledger(run) as ledger:
         site = ledger.configuration().site
@@ -104,7 +104,11 @@ def bill(
         say(f"From {local(first, site.timezone)} to {local(last, site.timezone)}. A negative bill is a credit.")
         for name, values in lines.items():
             say()
-            rows = [(LINES[column], shown(column, value)) for column, value in values.items()]
+            rows = [
+                (LINES[column], shown(column, value))
+                for column, value in values.items()
+                if value or not column.startswith("shared_")
+            ]
             show_table((f"{name} {names[name]}".strip(), site.currency), rows)
             if unread := len(summary.slots) - summary.metered_slots[name]:
                 say(f"{unread} of {len(summary.slots)} slots wait for this customer's meter or for a price.")

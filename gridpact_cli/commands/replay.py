@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 _LABELS = {
     "contracted_kwh": "Contracted, kWh",
     "traded_kwh": "Borne out by the meters, kWh",
+    "shared_kwh": "Shared beyond that, kWh",
     "distance_kwh": "Distance from the target, kWh",
     "seller_gain": "Sellers' gain",
     "buyer_gain": "Buyers' gain",
@@ -153,6 +154,7 @@ def _what_if(ledger: "Ledger", chosen: range, changes: "Changes", *, show: bool)
         rows = [
             [label, f"{logged[name]:z,.2f}", f"{changed[name]:z,.2f}", f"{changed[name] - logged[name]:+z,.2f}"]
             for name, label in _LABELS.items()
+            if name != "shared_kwh" or logged[name] or changed[name]
         ]
         show_table((f"Money in {ledger.configuration().site.currency}", "As logged", "What if", "Change"), rows)
         say(f"Recomputed: {what_if.RECOMPUTED}.")

@@ -24,7 +24,7 @@ def dashboard(
     from gridpact.schema import parse
     from pcc_node.config import Dashboard
     from pcc_node.dashboard.server import Routes, serving
-    from testbed.summary import simulated_losses
+    from testbed.run_totals import simulated_losses
 
     settings = parse(Dashboard, {"listen": listen, "port": port, "token": token}, source="dashboard")
     with open_ledger(run) as ledger:

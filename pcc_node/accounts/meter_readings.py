@@ -1,11 +1,15 @@
-"""Settlement at the PCC. Each meter is billed when it reports, and waits for no other."""
+"""Settlement at the PCC. Each meter is billed when it reports, and waits for no other.
+
+Where the site shares, what is left beyond the contracts is shared once all meters have reported, or once the wait for
+them is over. A meter that comes later shares in what is still left.
+"""
 
 from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gridpact.errors import PeerError
-from gridpact.ledger.billing import settle, unmetered
+from gridpact.ledger.billing import bill_readings, is_open, share_the_rest, unmetered
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Energy, Prices
 from gridpact.protocol.checks import most_metered_wh
@@ -27,6 +31,7 @@ class _Batch:
     expected: int
     energy: dict[str, Energy] = field(default_factory=dict)
     payloads: list[str] = field(default_factory=list)
+    sharers: list[str] = field(default_factory=list)
 
 
 class Accounts:
@@ -44,11 +49,11 @@ class Accounts:
         backed_up = {name for name in self._outbox.waiting_for if self._outbox.is_backed_up(name)}
         return backed_up | {name for name, slots in owed.items() if slots >= MOST_UNMETERED_SLOTS}
 
-    def expect(self, slot: int, contracts: list[Contract], prices: dict[str, Prices]) -> None:
-        """Hold a slot's contracts, and the prices that they were made against, until the meters report."""
-        if contracts:
+    def expect(self, slot: int, contracts: list[Contract], prices: dict[str, Prices], seller_share: float) -> None:
+        """Hold a slot's contracts, and the terms that they were made on, until the meters report."""
+        if contracts or self.setup.site.market.sharing:
             earlier = self._unsettled.get(slot) or Unsettled(slot=slot)
-            record = earlier.model_copy(update={"contracts": contracts, "prices": prices})
+            record = earlier.model_copy(update={"contracts": contracts, "prices": prices, "seller_share": seller_share})
             self._unsettled[slot] = self._context.keep(record)
 
     def receive(self, sender: str, metered: Metered, payload: bytes) -> None:
@@ -77,12 +82,22 @@ class Accounts:
             batch = self._batches[slot] = _Batch(expected=len(unread))
             context.after(min(_BATCH_S, context.timing.answer_s / 10), lambda: self._close(slot, batch))
         batch.energy[sender] = energy
+        if metered.shares and self.setup.site.market.sharing:
+            batch.sharers.append(sender)
         if not context.is_simulated:
             batch.payloads.append(payload.decode())
         if len(batch.energy) >= batch.expected:
             self._close(slot, batch)
 
-    def take_early(self) -> None:
+    def on_tick(self) -> None:
+        self._take_early()
+        for record in list(self._unsettled.values()):
+            if not record.is_sharing and record.sharers and self._has_waited(record.slot):
+                self._settle(record.slot, _Batch(expected=0))
+            elif record.is_sharing and not is_open(record, self.setup.members, self._context.slot):
+                self._context.forget(self._unsettled.pop(record.slot))
+
+    def _take_early(self) -> None:
         """Take the readings that waited for their slot to end. One that is refused will be repeated."""
         for sender in [name for name, (metered, _) in self._early.items() if metered.slot < self._context.slot]:
             with suppress(PeerError):
@@ -109,15 +124,25 @@ class Accounts:
                 self._context.send(name, Receipt(slot=slot))
 
     def _settle(self, slot: int, batch: _Batch) -> None:
+        context, members = self._context, self.setup.members
         record = self._unsettled.pop(slot, None) or Unsettled(slot=slot)
-        bills, remaining = settle(record, self.setup.prices(slot), batch.energy)
-        self._context.effects.entries.append(Settled(slot=slot, readings=batch.payloads, bills=bills))
+        bills, record = bill_readings(record, self.setup.prices(slot), batch.energy, batch.sharers)
+
+        has_all = all(name in record.metered for name in members)
+        shares = bool(record.sharers) and (has_all or record.is_sharing or self._has_waited(slot))
+        if shares:
+            bills, record = share_the_rest(record, bills, self.setup.site)
+        context.effects.entries.append(Settled(slot=slot, readings=batch.payloads, bills=bills, shares=shares))
         for bill in bills:
             self._outbox.deliver(bill.customer, Billed(slot=slot, bill=bill))
 
-        if not remaining:
-            self._context.forget(record)
+        if not is_open(record, members, context.slot):
+            context.forget(record)
             return
-        self._unsettled[slot] = self._context.keep(remaining)
-        if remaining.unpriced:
-            self._context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
+        self._unsettled[slot] = context.keep(record)
+        if record.unpriced:
+            context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
+
+    def _has_waited(self, slot: int) -> bool:
+        wait_s = 60 * self.setup.site.market.sharing_wait_minutes
+        return self._context.now.time >= slot + self._context.timing.slot_s + wait_s

@@ -1,4 +1,4 @@
-"""One slot's market at the PCC, step by step: offers, target, clearing and signatures.
+"""One slot's market at the PCC, step by step: offers, the day's plan, target, clearing and signatures.
 
 `Cycle.run` is a script. Each `yield` waits for a round of replies or for a solver, while the PCC goes on ticking.
 """
@@ -13,14 +13,16 @@ from gridpact.market.case import Case, Method
 from gridpact.market.clearing import Cleared, ShadowPrices, clear_centrally, runnable
 from gridpact.market.contracts import Contract, by_party
 from gridpact.market.settlement import Prices
+from gridpact.planning import outlook
 from gridpact.planning.target import Target, slot_target
 from gridpact.protocol.checks import check_offer
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Consent, Offer, Open, Proposal, Reply, SignedContract
 from gridpact.protocol.negotiation import Missing, Negotiation
-from gridpact.protocol.records import Committed, CycleState, Planned
+from gridpact.protocol.records import Committed, CycleState, DayPlan, Planned
 from gridpact.protocol.requests import Answers, Ask, Compute, Script
 from gridpact.protocol.signing import contract_text
+from pcc_node.cycle.day_plan import DayPlanner
 from pcc_node.setup import Setup
 
 
@@ -33,6 +35,7 @@ class Agreement:
     entry: Committed
     target: Target
     offers: dict[str, Offer]
+    day: DayPlan | None = None
 
 
 class Cycle:
@@ -45,10 +48,13 @@ class Cycle:
         slot: int,
         behind: Iterable[str],
         shadow_prices: ShadowPrices,
+        day_planner: DayPlanner,
     ) -> None:
         self.shadow_prices = shadow_prices  # the last slot's, until this one has cleared
         self._context, self._setup, self._controller = context, setup, controller
         self.slot, self.state, self._behind = slot, state, sorted(behind)
+        self._day_planner = day_planner
+        self._day: DayPlan | None = None
         self._negotiate_until = 0.0
         self.phase = "offers"
 
@@ -59,7 +65,14 @@ class Cycle:
         left_out |= dict.fromkeys(self._behind, "owes meter readings or receipts")
 
         invited = {name: prices[name] for name in self._setup.members if name not in left_out}
-        answers = yield from self._collect_offers(invited)
+        site, now = self._setup.site, self._context.now.time
+        outlooks = (
+            outlook.outlooks(site, self._setup.price_files, self.slot, now, invited) if site.control.plans else {}
+        )
+        answers = yield from self._collect_offers(invited, outlooks)
+        if outlooks and answers.replies:
+            self.phase = "plan"
+            self._day = yield from self._day_planner.run(self._setup, self.slot, answers, outlooks)
         left_out |= answers.missing
         self._negotiate_until = self._context.now.monotonic + self._context.timing.negotiation_s
 
@@ -70,12 +83,17 @@ class Cycle:
                 left_out |= missing.reasons
         raise NoMarket("nobody could take part: " + "; ".join(sorted(set(left_out.values()))[:3]))
 
-    def _collect_offers(self, prices: Mapping[str, Prices]) -> Script[Answers]:
+    def _collect_offers(self, prices: Mapping[str, Prices], outlooks: Mapping[str, list[Prices]]) -> Script[Answers]:
         site = self._setup.site
-        wants_day_ahead = site.control.wants_day_ahead
-        opens = {
-            name: Open(slot=self.slot, prices=own, wants_day_ahead=wants_day_ahead) for name, own in prices.items()
-        }
+
+        def opening(name: str) -> Open:
+            if not outlooks:
+                return Open(slot=self.slot, prices=prices[name], wants_day_ahead=site.control.wants_day_ahead)
+            # A home of an earlier release ignores the outlook. Asked for its day, it would tell its battery's charge.
+            has_battery = site.customer[name].battery is not None
+            return Open(slot=self.slot, prices=prices[name], wants_day_ahead=not has_battery, outlook=outlooks[name])
+
+        opens = {name: opening(name) for name in prices}
         answers: Answers = yield Ask(opens, lambda name, reply: check_offer(site, name, reply, prices[name]))
         return answers
 
@@ -84,7 +102,7 @@ class Cycle:
     ) -> Script[Agreement]:
         self.phase = "target"
         try:
-            target: Target = yield Compute(partial(slot_target, self._setup.site, self._controller, offers))
+            target: Target = yield Compute(partial(slot_target, self._setup.site, self._controller, offers, self._day))
         except Exception as error:
             raise NoMarket(f"the controller failed: {error!r}") from error
 
@@ -98,6 +116,7 @@ class Cycle:
                 offers=[payloads[name].decode() for name in sorted(offers)],
                 case=target.case,
                 broken_limits=target.broken_limits,
+                day=self._day,
             )
         )
 
@@ -105,7 +124,8 @@ class Cycle:
         entry, contracts = yield from self._clear(target.case, attempt)
         self.phase = "signatures"
         signed = yield from self._collect_signatures(contracts, attempt)
-        return Agreement(entry.model_copy(update={"contracts": signed, "left_out": left_out}), target, offers)
+        update = {"contracts": signed, "left_out": left_out, "plan_rounds": self._day.rounds if self._day else 0}
+        return Agreement(entry.model_copy(update=update), target, offers, self._day)
 
     def _clear(self, case: Case, attempt: int) -> Script[tuple[Committed, list[Contract]]]:
         """Clear by the site's method, or centrally where that fails. The entry still lacks its contracts."""

@@ -42,6 +42,7 @@ class Totals:
     is_cleared: bool
     contracted_kwh: float
     traded_kwh: float
+    shared_kwh: float
     seller_gain: float
     buyer_gain: float
     discounts: float
@@ -144,7 +145,8 @@ def _slot_view(ledger: Ledger, site: Site, slot: int, bills: list[Bill]) -> Slot
         slot,
         is_cleared=commit is not None,
         contracted_kwh=sum(contract.energy_wh for contract in contracts) / 1000,
-        traded_kwh=total.sold_wh / 1000,
+        traded_kwh=(total.sold_wh - total.shared_sold_wh) / 1000,
+        shared_kwh=total.shared_sold_wh / 1000,
         seller_gain=seller_gain,
         buyer_gain=buyer_gain,
         discounts=discounts,

@@ -1,13 +1,18 @@
 """The PCC's side of the electrical loop: readings in, setpoints out, once a tick."""
 
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from functools import partial
 
+import numpy as np
+
 from gridpact.errors import PeerError
-from gridpact.grid.controller import Controller, DayAhead, Dispatch, Homes, checked_dispatch
+from gridpact.grid.controller import Controller, DayAhead, Dispatch, Homes, SlotPlan, checked_dispatch
+from gridpact.planning.target import day_ahead
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context, Job
-from gridpact.protocol.messages import Reading, Setpoint, Shaving
-from gridpact.protocol.records import TickTrace
+from gridpact.protocol.messages import Offer, Reading, Setpoint, Shaving
+from gridpact.protocol.records import DayPlan, TickTrace
 from gridpact.protocol.wire import EVERYONE
 from pcc_node.dispatch.collector import ReadingCollector
 from pcc_node.setup import Setup
@@ -18,12 +23,19 @@ _TRACE_EVERY_S = 60
 _PATIENCE = 1 / 2
 
 
+@dataclass(frozen=True)
+class _Expected:
+    day_ahead: DayAhead | None
+    planned_w: dict[str, float]
+    day: DayPlan | None
+
+
 class Dispatcher:
     def __init__(self, context: Context, setup: Setup, controller: Controller) -> None:
         self._context, self.setup, self._controller = context, setup, controller
         self.readings: Latest[Reading] = Latest(context)
         self._collector = ReadingCollector(context, self.readings, patience=_PATIENCE, then=self._dispatch)
-        self._day_ahead: dict[int, DayAhead | None] = {}
+        self._expected: dict[int, _Expected] = {}
         self._is_computing = False
         self._traced_at = 0.0
 
@@ -34,10 +46,11 @@ class Dispatcher:
     def on_tick(self) -> None:
         self._collector.on_tick(self.setup.members)
 
-    def expect(self, slot: int, day_ahead: DayAhead | None) -> None:
-        """Keep the site's forecast from a slot's offers, for the controller to use in that slot."""
-        present = self._context.slot
-        self._day_ahead = {present: self._day_ahead.get(present), slot: day_ahead}
+    def expect(self, slot: int, offers: Mapping[str, Offer], day: DayPlan | None) -> None:
+        """Keep what a slot's offers say of the day, for the controller to use in that slot."""
+        planned_w = {name: offer.span.natural_w for name, offer in offers.items()}
+        self._expected = {known: each for known, each in self._expected.items() if known == self._context.slot}
+        self._expected[slot] = _Expected(day_ahead(offers.values()), planned_w, day)
 
     def receive(self, sender: str, reading: Reading) -> None:
         limit_w = self.setup.connection_w(sender)
@@ -52,7 +65,11 @@ class Dispatcher:
             return
 
         spans = [reading.span for reading in readings.values()]
-        homes = Homes.of([site.bus[name] for name in readings], spans, self._day_ahead.get(context.slot))
+        expected = self._expected.get(context.slot, _Expected(None, {}, None))
+        homes = Homes.of([site.bus[name] for name in readings], spans, expected.day_ahead)
+        if expected.day:
+            planned_w = [expected.planned_w.get(name, each.span.natural_w) for name, each in readings.items()]
+            homes = replace(homes, plan=SlotPlan(np.array(planned_w), is_binding=expected.day.shadow_price_micro > 0))
         work = partial(checked_dispatch, self._controller, site.tree, homes)
         self._is_computing = True
         context.effects.jobs.append(Job(work, partial(self._publish, context.slot, context.tick, readings)))

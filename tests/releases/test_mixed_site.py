@@ -2,11 +2,13 @@
 
 import json
 import re
+import tomllib
 from datetime import datetime
 from itertools import pairwise
 
 import pytest
 
+from helpers import PLANNING, write_site
 from releases.documents import fields
 from releases.live_site import HOMES, TIMING, live_site
 
@@ -61,3 +63,14 @@ def test_the_guard_notices_homes_that_no_longer_trade(release, broken, tmp_path)
         with pytest.raises(AssertionError, match="never came true"):
             site.wait_for_trade("admm", seconds=25)
     assert "wrongly signed" in (tmp_path / "logs/pcc.log").read_text()
+
+
+def test_its_homes_trade_with_a_pcc_that_plans_and_shares(release, today, tmp_path):
+    with live_site(release, tmp_path) as site:
+        path = tmp_path / "fleet/nodes/pcc/site.toml"
+        settings = tomllib.loads(path.read_text())
+        write_site(path.parent, settings | {table: settings[table] | keys for table, keys in PLANNING.items()})
+        site.start(release, HOMES)
+        site.start(today, ["pcc"])
+        site.wait_for_trade("admm")
+    assert site.replay(today)["mismatches"] == 0

@@ -33,7 +33,7 @@ JSON_COMMANDS = [
     "import pandapower NET.json --out pandapower",
 ]
 # Internal functions that have gone with the code that needed them. Modules, classes and the API never go.
-REMOVED = {"gridpact.node.customer.assemble_customer"}
+REMOVED = {"gridpact.node.customer.assemble_customer", "gridpact.protocol.accounts.settle"}
 
 
 def surface(installation, *arguments):

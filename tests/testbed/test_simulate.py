@@ -9,7 +9,7 @@ from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Committed, Configured, Planned, Settled
 from gridpact.site import PCC
 
-from helpers import RURAL, network, save, street, traded, write_site
+from helpers import PLANNING, RURAL, network, save, street, traded, with_battery, write_site
 
 NOON = "--start", "2016-07-04T11:00"
 
@@ -111,3 +111,46 @@ def test_slots_with_no_price_stay_on_the_tariffs_and_are_named(run, tmp_path):
     result = run("simulate", site, "--start", "2016-07-04", "--slots", 4, "--out", tmp_path / "run", "--json")
     assert (result.json["slots_cleared"], result.json["traded_kwh"]) == (3, 15) and "no price" in result.err
     run("replay", tmp_path / "run")
+
+
+def planned_run(run, folder, *, sun_from_hour_30=1.0, price_from_hour_48=100):
+    """Two days of a street that plans. Return its entries' texts, by the hour of their slot."""
+    folder.mkdir()
+    hours = [(hour, f"2016-07-{4 + hour // 24:02}T{hour % 24:02}:00Z") for hour in range(72)]
+    sun = [f"{at},{(9 <= hour % 24 < 16) * (sun_from_hour_30 if hour >= 30 else 1):.4f}" for hour, at in hours]
+    prices = [f"{at},{price_from_hour_48 if hour >= 48 else 200 + 10 * (hour % 24)}" for hour, at in hours]
+    (folder / "sun.csv").write_text("\n".join(["start,sun", *sun, ""]))
+    (folder / "prices.csv").write_text("\n".join(["start,EUR/MWh", *prices, ""]))
+
+    roof, *others = with_battery()
+    customers = [roof | {"profile": "sun.csv", "pv_kw": {"sun": 11}}, *others]
+    site = write_site(
+        folder, street(**PLANNING, customers=customers, tariffs={"spot": {"retail_price": {"file": "prices.csv"}}})
+    )
+    report = run("simulate", site, "--slots", 44, "--tick-minutes", 30, "--out", folder / "run", "--json").json
+    with open_ledger(folder / "run") as ledger:
+        rows = list(ledger.rows(["planned", "committed", "settled"]))
+    return report, [((row.slot - rows[0].slot) // 3600, row.body) for row in rows]
+
+
+def test_no_decision_depends_on_the_future(run, tmp_path):
+    _, usual = planned_run(run, tmp_path / "usual")
+
+    def first_difference(name, **future):
+        _, other = planned_run(run, tmp_path / name, **future)
+        return min(hour for (hour, body), (_, same) in zip(usual, other, strict=True) if body != same)
+
+    # The sun rises at hour 33. The third day's prices are published at hour 37, in time for the slot after it.
+    assert first_difference("cloudy", sun_from_hour_30=0.2) == 33
+    assert first_difference("dear", price_from_hour_48=900) == 38
+
+
+def test_planning_together_beats_planning_alone_for_everyone_and_replays(run, tmp_path):
+    report, _ = planned_run(run, tmp_path / "street")
+    for each in report["customers"]:
+        assert each["bill"] < each["alone_bill"] <= each["baseline_bill"]
+    assert report["shared_kwh"] > 0 and 0 < report["median_plan_rounds"] <= 10
+
+    what_if = run("replay", tmp_path / "street/run", "--alpha", 0, "--json").json
+    assert what_if["logged"]["bills"] == pytest.approx(sum(each["bill"] for each in report["customers"]))
+    assert what_if["what_if"] == pytest.approx(what_if["logged"])

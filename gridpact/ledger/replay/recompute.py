@@ -11,12 +11,12 @@ from typing import TypeVar
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.grid.controller import find_controller
-from gridpact.ledger.billing import settle
+from gridpact.ledger.billing import bill_readings, is_open, share_the_rest
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_at_tangents, clear_centrally, runnable
 from gridpact.market.contracts import Contract, by_party
-from gridpact.market.settlement import Energy, Prices
+from gridpact.market.settlement import Prices
 from gridpact.planning.target import slot_target
 from gridpact.protocol.checks import check_offer, objection
 from gridpact.protocol.messages import Metered, Offer
@@ -84,7 +84,7 @@ class Recomputer:
         for name, offer in offers.items():
             check_offer(site, name, offer, prices[name])
 
-        case = slot_target(site, find_controller(site.control.controller)(), offers).case
+        case = slot_target(site, find_controller(site.control.controller)(), offers, entry.day).case
         expect("case", entry.case.model_dump(exclude={"pairs"}), case.model_dump(exclude={"pairs"}))
         logged, again = (
             {f"{pair.seller}>{pair.buyer}": round(pair.target_kwh * WH_PER_KWH) for pair in each.pairs}
@@ -99,8 +99,11 @@ class Recomputer:
         contracts, was_committed = [signed.contract for signed in entry.contracts], self._committed_slot
         self._committed_slot = max(was_committed, entry.slot)
         prices = {name: offer.prices for name, offer in planned.offers.items()} if planned else {}
-        if contracts:
-            self._unsettled[entry.slot] = Unsettled(slot=entry.slot, contracts=contracts, prices=prices)
+        if contracts or self._configured.site.market.sharing:
+            share = planned.entry.case.seller_share if planned else None
+            self._unsettled[entry.slot] = Unsettled(
+                slot=entry.slot, contracts=contracts, prices=prices, seller_share=share
+            )
 
         if entry.slot <= was_committed:
             raise Differs("committed", "this slot, or a later one, is already committed")
@@ -126,7 +129,7 @@ class Recomputer:
                     raise Differs(f"contracts.{contract.seller}>{contract.buyer}", f"{name} did not sign this contract")
 
     def _settle(self, entry: Settled) -> None:
-        readings = self._readings(entry)
+        site, readings = self._configured.site, self._readings(entry)
         for name in readings:
             if entry.slot <= self._read_until.get(name, -1):
                 raise Differs(f"readings.{name}", "this meter is already billed for the slot")
@@ -134,19 +137,33 @@ class Recomputer:
 
         record = self._unsettled.pop(entry.slot, None) or Unsettled(slot=entry.slot)
         prices = self._prices(entry.slot, {bill.customer: bill.prices for bill in entry.bills})
-        bills, remaining = settle(record, prices, readings)
-        if remaining:
-            self._unsettled[entry.slot] = remaining
+        sharers = [name for name, metered in readings.items() if metered.shares and site.market.sharing]
+        bills, record = bill_readings(record, prices, {name: each.energy for name, each in readings.items()}, sharers)
+
+        # When the wait for meters was over is not in the ledger. But it is over once all have reported.
+        members = [name for name in site.customer if name in self._configured.keys]
+        is_due = bool(record.sharers) and (record.is_sharing or all(name in record.metered for name in members))
+        if entry.shares or is_due:
+            bills, record = share_the_rest(record, bills, site)
+        self._unsettled[entry.slot] = record
+        for slot in [
+            each.slot for each in self._unsettled.values() if each.metered and not is_open(each, members, entry.slot)
+        ]:
+            del self._unsettled[slot]
+
         if bills != entry.bills:
             expect("bills", *({bill.customer: asdict(bill) for bill in each} for each in (entry.bills, bills)))
             raise Differs("bills", "a bill is repeated")
 
-    def _readings(self, entry: Settled) -> dict[str, Energy]:
+    def _readings(self, entry: Settled) -> dict[str, Metered]:
         """With no signatures to keep, `simulate` logs each reading only in its bill."""
         if self._configured.is_simulated:
-            return {bill.customer: bill.metered for bill in entry.bills if bill.metered}
-        signed = self._messages("readings", entry.readings, Metered, entry.slot)
-        return {name: metered.energy for name, metered in signed.items()}
+            return {
+                bill.customer: Metered(slot=entry.slot, energy=bill.metered, shares=True)
+                for bill in entry.bills
+                if bill.metered
+            }
+        return self._messages("readings", entry.readings, Metered, entry.slot)
 
     def _prices(self, slot: int, logged: dict[str, Prices]) -> dict[str, Prices]:
         """The site's own prices. The ledger does not hold price files, so prices from those stand as logged."""

@@ -5,15 +5,15 @@ from dataclasses import dataclass, field
 
 from gridpact.errors import InputError
 from gridpact.grid.controller import find_controller
+from gridpact.ledger.billing import bill_readings, share_the_rest
 from gridpact.ledger.reader import Ledger
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_centrally, runnable
-from gridpact.market.contracts import Contract
 from gridpact.market.outcome import Outcome
-from gridpact.market.settlement import Energy, Prices, Statement, write_bills
+from gridpact.market.settlement import Energy, Statement
 from gridpact.planning.target import slot_target
-from gridpact.protocol.messages import Offer
-from gridpact.protocol.records import Committed, Planned, Settled
+from gridpact.protocol.messages import Metered, Offer
+from gridpact.protocol.records import Committed, DayPlan, Planned, Settled, Unsettled
 from gridpact.protocol.wire import peek
 from gridpact.schema import parse
 from gridpact.series import Series
@@ -31,10 +31,13 @@ class Totals:
     distance_kwh: float = 0
     statement: Statement = field(default_factory=Statement)
 
-    def add(self, case: Case, contracts: list[Contract], metered: dict[str, Energy], prices: dict[str, Prices]) -> None:
-        self.contracted_wh += sum(contract.energy_wh for contract in contracts)
-        self.distance_kwh += Outcome(case, contracts, case.alpha, 0, 0).distance_kwh
-        for bill in write_bills(contracts, metered, prices, newly_read=metered.keys() & prices):
+    def add(self, site: Site, case: Case, slot: Unsettled, metered: dict[str, Energy], sharers: list[str]) -> None:
+        self.contracted_wh += sum(contract.energy_wh for contract in slot.contracts)
+        self.distance_kwh += Outcome(case, slot.contracts, case.alpha, 0, 0).distance_kwh
+        bills, slot = bill_readings(slot, {}, metered, sharers if site.market.sharing else ())
+        if slot.sharers:
+            bills, _ = share_the_rest(slot.model_copy(update={"seller_share": case.seller_share}), bills, site)
+        for bill in bills:
             self.statement.add(bill)
 
     @property
@@ -47,7 +50,11 @@ class Totals:
             "pcc_cost": total.saving,
             "bills": total.bill,
         }
-        energies = {"contracted_kwh": self.contracted_wh / 1000, "traded_kwh": total.sold_wh / 1000}
+        energies = {
+            "contracted_kwh": self.contracted_wh / 1000,
+            "traded_kwh": (total.sold_wh - total.shared_sold_wh) / 1000,
+            "shared_kwh": total.shared_sold_wh / 1000,
+        }
         money = {name: float(currency(amount)) for name, amount in amounts.items()}
         return energies | {"distance_kwh": self.distance_kwh} | money
 
@@ -76,32 +83,51 @@ def what_if(ledger: Ledger, period: range, changes: Changes) -> tuple[Totals, To
     if not ledger.configuration().logs_offers:
         raise InputError(f"{ledger.path}: holds no offers to try other terms on; run gridpact simulate again")
 
-    logged, changed, site = Totals(), Totals(), None
+    logged, changed, sites = Totals(), Totals(), None
     for row in ledger.rows(["configured", "committed"]):
         entry = row.entry
         if not isinstance(entry, Committed):
-            site = changes.applied_to(ledger.configuration(row.number + 1).site)
+            configured = ledger.configuration(row.number + 1)
+            sites = configured.site, changes.applied_to(configured.site)
             continue
-        if not site or entry.slot not in period:
+        if not sites or entry.slot not in period:
             continue
 
         plan = next(each for each in ledger.of_slot(entry.slot, Planned) if each.attempt == entry.attempt)
         envelopes = (peek(payload.encode()) for payload in plan.offers)
         offers = {each.sender: each.body for each in envelopes if isinstance(each.body, Offer)}
-        bills = [bill for settled in ledger.of_slot(entry.slot, Settled) for bill in settled.bills]
+        settled = ledger.of_slot(entry.slot, Settled)
+        bills = [bill for each in settled for bill in each.bills]
         metered = {bill.customer: bill.metered for bill in bills if bill.metered}
         prices = {bill.customer: bill.prices for bill in bills} | {name: each.prices for name, each in offers.items()}
-        logged.add(plan.case, [signed.contract for signed in entry.contracts], metered, prices)
+        # Where the site did not share, nobody was asked, so all are taken to agree.
+        sharers = _sharers(settled) if sites[0].market.sharing and not configured.is_simulated else list(metered)
 
-        prices |= site.prices(entry.slot, changes.price_files)
-        case = _case(site, {name: offer.model_copy(update={"prices": prices[name]}) for name, offer in offers.items()})
-        changed.add(case, clear_centrally(case).contracts, metered, prices)
+        contracts = [signed.contract for signed in entry.contracts]
+        logged.add(
+            sites[0], plan.case, Unsettled(slot=entry.slot, contracts=contracts, prices=prices), metered, sharers
+        )
+
+        prices = prices | sites[1].prices(entry.slot, changes.price_files)
+        offers = {name: offer.model_copy(update={"prices": prices[name]}) for name, offer in offers.items()}
+        case = _case(sites[1], offers, plan.day)
+        contracts = clear_centrally(case).contracts
+        changed.add(sites[1], case, Unsettled(slot=entry.slot, contracts=contracts, prices=prices), metered, sharers)
     return logged, changed
 
 
-def _case(site: Site, offers: dict[str, Offer]) -> Case:
+def _sharers(settled: list[Settled]) -> list[str]:
+    envelopes = (peek(payload.encode()) for entry in settled for payload in entry.readings)
+    return [each.sender for each in envelopes if isinstance(each.body, Metered) and each.body.shares]
+
+
+def _case(site: Site, offers: dict[str, Offer], day: DayPlan | None) -> Case:
     if strangers := offers.keys() - site.customer.keys():
         raise InputError(f'--site: has no customer "{min(strangers)}", who is in the ledger; add it')
-    if site.control.controller == "peak-shaving" and not any(offer.day_ahead_w for offer in offers.values()):
-        raise InputError("peak-shaving needs day-ahead forecasts, which this ledger lacks; use gridpact simulate")
-    return runnable(slot_target(site, find_controller(site.control.controller)(), offers).case)[0]
+    lacks_forecasts = site.control.controller == "peak-shaving" and not any(
+        each.day_ahead_w for each in offers.values()
+    )
+    if lacks_forecasts or (site.control.plans and not day):
+        name = site.control.controller
+        raise InputError(f"{name} needs day-ahead forecasts, which this ledger lacks; use gridpact simulate")
+    return runnable(slot_target(site, find_controller(site.control.controller)(), offers, day).case)[0]

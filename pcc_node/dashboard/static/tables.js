@@ -1,7 +1,7 @@
 // Totals, trades, nodes and statements.
 "use strict";
 
-const PHASES = ["waiting", "offers", "target", "clearing", "signatures", "committed"];
+const PHASES = ["waiting", "offers", "plan", "target", "clearing", "signatures", "committed"];
 
 function showFigures({ site, slots }) {
   const total = (name) => sum(slots, (row) => row[name]);

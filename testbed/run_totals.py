@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from gridpact.ledger.reader import FAR_FUTURE, Ledger
 from gridpact.ledger.summary import Summary
-from testbed.results import GridState, RunInfo, SlotPhysics, read_info, read_physics
+from testbed.run_folder import GridState, RunInfo, SlotPhysics, read_info, read_physics
 
 
 @dataclass
@@ -15,6 +15,7 @@ class RunSummary(Summary):
     market: GridState | None = None
     baseline: GridState | None = None
     baseline_bills: Counter[str] = field(default_factory=Counter)
+    alone_bills: Counter[str] | None = None
 
 
 def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSummary:
@@ -28,6 +29,9 @@ def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSumma
             summary.market = (summary.market or GridState()).then(physics.market)
             summary.baseline = (summary.baseline or GridState()).then(physics.baseline)
             summary.baseline_bills.update(physics.baseline_bills)
+            if physics.alone_bills is not None:
+                summary.alone_bills = summary.alone_bills or Counter()
+                summary.alone_bills.update(physics.baseline_bills | physics.alone_bills)
     return summary
 
 

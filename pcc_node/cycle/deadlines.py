@@ -1,4 +1,4 @@
-"""Runs a script: sends each round of requests, repeats them until they are answered, and hands it the replies."""
+"""Runs a script: sends each round of requests, repeats them, and waits for the replies until their deadline."""
 
 from collections.abc import Callable
 

@@ -44,6 +44,7 @@ class GridState(BaseModel):
     min_pu: float = 10
     max_pu: float = 0
     max_loading: float = 0
+    hours_over_limit: float | None = None  # of a voltage, a line or the transformer; not in runs of release 0.1.0
     stored_wh: float = 0  # in all batteries, at the end
 
     def then(self, later: "GridState") -> "GridState":
@@ -55,6 +56,9 @@ class GridState(BaseModel):
             min_pu=min(self.min_pu, later.min_pu),
             max_pu=max(self.max_pu, later.max_pu),
             max_loading=max(self.max_loading, later.max_loading),
+            hours_over_limit=None
+            if later.hours_over_limit is None
+            else (self.hours_over_limit or 0) + later.hours_over_limit,
             stored_wh=later.stored_wh,
         )
 
@@ -64,6 +68,7 @@ class SlotPhysics(BaseModel):
     market: GridState
     baseline: GridState  # the same slot under plain self-consumption
     baseline_bills: dict[str, int]  # billionths of the currency
+    alone_bills: dict[str, int] | None = None  # where the site plans: those of homes with batteries, each by itself
 
 
 class Watcher(Protocol):

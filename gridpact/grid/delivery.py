@@ -1,0 +1,52 @@
+"""The controller `plan` within a slot: batteries keep the street on its planned exchange.
+
+Forecasts are wrong, so that takes other powers than each home planned. A battery is asked only where that is worth
+something, since its owner pays for it:
+
+- All of them keep the street from crossing to the side that it did not plan to be on.
+- If it exchanges more than it planned, those that trade with their neighbours in this slot trade more. Where a limit
+  or the peak has a price in the plan, all of them help.
+- If it exchanges less, it is left to.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gridpact.arrays import Floats
+from gridpact.grid.controller import Dispatch, Homes
+from gridpact.grid.min_loss import MinLoss
+from gridpact.grid.tree import Grid
+
+# A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
+_BALANCED = 0.03
+# A home that plans less than this through its meter only serves itself.
+_TRADING_W = 50
+
+
+class Delivery:
+    def dispatch(self, grid: Grid, homes: Homes) -> Dispatch:
+        active_w = _on_the_plan(homes)
+        nothing_w = np.zeros(len(active_w))
+        held = replace(homes, natural_w=active_w, lowest_w=active_w, highest_w=active_w, curtailable_w=nothing_w)
+        dispatch = MinLoss().dispatch(grid, held)
+        if not dispatch.broken_limits:
+            return dispatch
+        # Reactive power was not enough, so batteries leave the plan and, last of all, PV is shed.
+        return MinLoss(stays_near=True).dispatch(grid, replace(homes, natural_w=active_w))
+
+
+def _on_the_plan(homes: Homes) -> Floats:
+    """Each battery that is asked goes the same share of the way to the end of its range."""
+    if not (plan := homes.plan):
+        return homes.natural_w
+    exchange_w, planned_w = homes.natural_w.sum(), plan.power_w.sum()
+    if abs(planned_w) <= _BALANCED * np.abs(plan.power_w).sum():
+        planned_w = 0
+    wanted_w = np.clip(exchange_w, min(planned_w, 0), max(planned_w, 0)) - exchange_w
+    room_w = (homes.highest_w if wanted_w > 0 else homes.lowest_w) - homes.natural_w
+
+    if exchange_w * planned_w > 0 and not plan.is_binding:
+        room_w = np.where(np.sign(wanted_w) * plan.power_w > _TRADING_W, room_w, 0)
+    share = min(wanted_w / room_w.sum(), 1) if room_w.any() else 0
+    return np.asarray(homes.natural_w + share * room_w)

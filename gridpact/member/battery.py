@@ -1,0 +1,68 @@
+"""What a battery may do for its home: by its owner's reserve or, where the site plans, by the day's plan."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gridpact.equipment import Battery
+from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster
+from gridpact.units import HOUR_S
+
+# A planned exchange below this is the solver's way of saying none.
+_BALANCED_W = 5
+
+
+@dataclass(frozen=True, slots=True)
+class PlannedPower:
+    """One slot of a home's plan."""
+
+    battery_w: float
+    exchange_w: float
+    is_flexible: bool  # whether the battery also helps to keep the street on its plan
+
+
+class Powers(NamedTuple):
+    """The battery's, positive when discharging."""
+
+    natural_w: float  # with no word from a controller
+    lowest_w: float
+    highest_w: float
+
+
+class BatteryPolicy:
+    def __init__(self, battery: Battery, forecaster: Forecaster) -> None:
+        self.battery, self._forecaster = battery, forecaster
+        self._reserves_wh: dict[int, float] = {}
+
+    def reserve_wh(self, slot: int, slot_s: int) -> float:
+        """What to hold at the end of a slot. It is decided once, so the offer and the delivery agree."""
+        if slot not in self._reserves_wh:
+            after_w = self._forecaster.surplus_w(slot + slot_s, STEPS_A_DAY)
+            self._reserves_wh = {known: wh for known, wh in self._reserves_wh.items() if abs(known - slot) <= slot_s}
+            self._reserves_wh[slot] = self.battery.reserve_wh(after_w, STEP_S / HOUR_S)
+        return self._reserves_wh[slot]
+
+    def toward(self, reserve_wh: float, surplus_w: float, stored_wh: float, hours: float, left_hours: float) -> Powers:
+        """Anything from self-consumption to reaching the reserve in the time that is left."""
+        battery = self.battery
+        natural_w = battery.possible_w(-surplus_w, stored_wh, hours)
+        policy_w = battery.possible_w(battery.power_to_reach_w(reserve_wh, stored_wh, left_hours), stored_wh, hours)
+        if policy_w < natural_w and not battery.buy_to_store:
+            policy_w = natural_w
+        return Powers(natural_w, min(natural_w, policy_w), max(natural_w, policy_w))
+
+    def under(self, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float) -> Powers:
+        """The planned power, as long as the meter does not cross to the side that the plan is not on."""
+        battery = self.battery
+        # What the owner keeps back is for the house alone, and some owners store only their own surplus.
+        spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
+        highest_w = battery.possible_w(max(spare_wh * battery.efficiency / hours, -surplus_w, 0), stored_wh, hours)
+        lowest_w = battery.possible_w(-math.inf if battery.buy_to_store else min(-surplus_w, 0), stored_wh, hours)
+
+        wanted_w = -surplus_w
+        if plan.exchange_w > _BALANCED_W:
+            wanted_w = max(plan.battery_w, wanted_w)
+        elif plan.exchange_w < -_BALANCED_W:
+            wanted_w = min(plan.battery_w, wanted_w)
+        natural_w = min(max(wanted_w, lowest_w), highest_w)
+        return Powers(natural_w, lowest_w, highest_w) if plan.is_flexible else Powers(natural_w, natural_w, natural_w)

@@ -1,0 +1,102 @@
+"""A home's side of planning the day: its forecast and, if it steers a battery, its own plan and its steps of ADMM."""
+
+import math
+from collections.abc import Iterable, Sequence
+from operator import add
+from typing import TYPE_CHECKING
+
+from gridpact.errors import PeerError, SolverError
+from gridpact.market.settlement import Prices
+from gridpact.member.battery import PlannedPower
+from gridpact.member.household import Household
+from gridpact.planning.horizon import Horizon, horizon_from
+from gridpact.protocol.messages import PlanStep
+from gridpact.protocol.records import HomePlan
+from gridpact.units import HOUR_S
+
+if TYPE_CHECKING:
+    from gridpact.planning.home import HomeDay
+
+
+class Planner:
+    def __init__(self, household: Household, slot_s: int) -> None:
+        self._household, self._slot_s = household, slot_s
+        self._day: tuple[int, HomeDay] | None = None  # the problem of the latest slot
+
+    @property
+    def flexible_w(self) -> int:
+        home, sample = self._household.home, self._household.latest
+        if not (home.battery and home.is_controlled and sample and sample.stored_wh is not None):
+            return 0
+        return int(1000 * min(home.battery.power_kw, home.connection_kw))
+
+    def horizon(self, slot: int) -> Horizon:
+        return horizon_from(slot, self._slot_s)
+
+    def surplus_w(self, slot: int) -> list[int]:
+        return self.at_the_meter(self.horizon(slot).surplus_w(self._household.forecaster))
+
+    def at_the_meter(self, powers_w: Iterable[float]) -> list[int]:
+        most_w = int(1000 * self._household.home.connection_kw)
+        return [round(watts) if -most_w < watts < most_w else int(math.copysign(most_w, watts)) for watts in powers_w]
+
+    def exchange_w(self, plan: HomePlan, battery_w: Sequence[int]) -> list[int]:
+        return self.at_the_meter(map(add, plan.surplus_w, battery_w))
+
+    def plan_alone(self, now: float, slot: int, prices: list[Prices]) -> HomePlan:
+        """The battery's best day at the tariffs, from a slot on."""
+        surplus_w = self.surplus_w(slot)
+        day = self._set_up(now, slot, surplus_w, prices)
+        return HomePlan(prices=prices, surplus_w=surplus_w, alone_w=_whole(day.alone()))
+
+    def step(self, now: float, step: PlanStep, plan: HomePlan) -> list[int] | None:
+        """Return the battery's power in each step, or None if the home closes on its own plan in place of that."""
+        lists: list[Sequence[float]] = [
+            step.point_w,
+            step.gain,
+            *([step.closing.buying, step.closing.selling] if step.closing else []),
+        ]
+        if any(len(each) != len(plan.prices) for each in lists):
+            raise PeerError("malformed", "the step is for another horizon")
+
+        is_set_up = self._day and self._day[0] == step.slot
+        day = self._day[1] if self._day and is_set_up else self._set_up(now, step.slot, plan.surplus_w, plan.prices)
+        together_w = day.toward(step.point_w, step.penalty, step.gain)
+        gains = step.closing
+        if gains and day.is_worse(together_w, plan.alone_w, buying=gains.buying, selling=gains.selling):
+            return None
+        return _whole(together_w)
+
+    def _set_up(self, now: float, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices]) -> "HomeDay":
+        # Only a home that has a battery to plan for loads a solver.
+        try:
+            from gridpact.planning.home import HomeDay
+        except ModuleNotFoundError as error:
+            raise SolverError(f"it needs {error.name}; provision and install this node again") from None
+
+        home, sample = self._household.home, self._household.latest
+        if not (home.battery and sample and sample.stored_wh is not None):
+            raise SolverError("the battery cannot be read")
+        day = HomeDay(
+            home.battery,
+            stored_wh=home.battery.stored_after(
+                self._household.battery_w, sample.stored_wh, max(0, slot - now) / HOUR_S
+            ),
+            surplus_w=surplus_w,
+            connection_w=1000 * home.connection_kw,
+            hours=self.horizon(slot).hours,
+            prices=prices,
+        )
+        self._day = slot, day
+        return day
+
+
+def first_slot(plan: HomePlan, *, is_committed: bool) -> PlannedPower:
+    """The street's plan holds only once the slot is committed."""
+    together_w = plan.together_w if is_committed else None
+    battery_w = (together_w or plan.alone_w)[0]
+    return PlannedPower(battery_w, plan.surplus_w[0] + battery_w, is_flexible=together_w is not None)
+
+
+def _whole(powers_w: Sequence[float]) -> list[int]:
+    return [round(watts) for watts in powers_w]

@@ -1,0 +1,48 @@
+"""A home's check of what the PCC shares of its energy. It signs no such entry, so it holds each to its own meter."""
+
+from gridpact.errors import PeerError
+from gridpact.market.settlement import Energy
+from gridpact.member.trader import OwnPrices
+from gridpact.protocol.checks import SHARING_ENDS_S, objection_to_sharing
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Billed, Metered
+from gridpact.protocol.records import Unshared
+from gridpact.units import iso
+
+
+class SharingCheck:
+    def __init__(self, context: Context, own_prices: OwnPrices) -> None:
+        self._context, self._own_prices = context, own_prices
+        self._unshared = {record.slot: record for record in context.recall(Unshared)}
+
+    def on_metered(self, metered: Metered) -> None:
+        if metered.shares and not self._context.is_simulated:  # where homes are not sent their bills
+            self._keep(metered.slot, metered.energy)
+
+    def on_bill(self, billed: Billed) -> None:
+        bill, slot = billed.bill, billed.slot
+        record = self._unshared.get(slot)
+        if not record and not bill.shared:
+            return
+
+        # Where it has no record, it did not agree to share, and so has nothing to share.
+        left = record.energy if record else Energy(0, 0)
+        import_wh = left.import_wh - sum(
+            each.delivered_wh for each in bill.deliveries if each.contract.buyer == bill.customer
+        )
+        export_wh = left.export_wh - sum(
+            each.delivered_wh for each in bill.deliveries if each.contract.seller == bill.customer
+        )
+        own = self._own_prices(slot, bill.prices)
+        if reason := objection_to_sharing(bill, own, Energy(import_wh, export_wh)):
+            raise PeerError("false bill", f"for {iso(slot)}: {reason}")
+
+        import_wh -= sum(each.energy_wh for each in bill.shared if each.buyer == bill.customer)
+        export_wh -= sum(each.energy_wh for each in bill.shared if each.seller == bill.customer)
+        self._keep(slot, Energy(import_wh, export_wh))
+        # Bills come in order, so by this one the PCC has said all that it will about slots that are this old.
+        for old in [each for each in self._unshared if each < slot - 2 * SHARING_ENDS_S]:
+            self._context.forget(self._unshared.pop(old))
+
+    def _keep(self, slot: int, energy: Energy) -> None:
+        self._unshared[slot] = self._context.keep(Unshared(slot=slot, energy=energy))

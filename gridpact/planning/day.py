@@ -1,0 +1,156 @@
+"""One slot's planning at the PCC: from the homes' offers to the steps that they are sent, and to the day's prices."""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridpact.arrays import Floats
+from gridpact.market.settlement import Prices
+from gridpact.market.sharing import LEAST_SHARE
+from gridpact.planning.horizon import Horizon
+from gridpact.planning.street import PENALTY, Street, StreetDay
+from gridpact.planning.worth import per_kwh, typical_price
+from gridpact.protocol.messages import Gains, Offer, PlanStep
+from gridpact.protocol.records import DayPlan
+from gridpact.site import Site
+from gridpact.units import HOUR_S, MICRO
+
+# The share of the gain that the plan counts on. No side ever gets more, so no home plans for more than it is paid.
+_COUNTED_GAIN = 1 - LEAST_SHARE
+
+
+@dataclass(frozen=True)
+class _Tariffs:
+    """For each step, per kWh: the means over those who import and those who export."""
+
+    retail: Floats
+    feed_in: Floats
+    gain: Floats
+
+
+class Day:
+    def __init__(
+        self, site: Site, horizon: Horizon, offers: Mapping[str, Offer], outlooks: Mapping[str, list[Prices]]
+    ) -> None:
+        self._site, self._horizon = site, horizon
+        self._row = {name: row for row, name in enumerate(sorted(offers))}
+        self._power_kw = np.array([_forecast_w(offers[name], horizon) for name in self._row], dtype=float) / 1000
+        self._flexible_kw = {name: offers[name].flexible_w / 1000 for name in self._row}
+        self.planners = [
+            name for name in self._row if self._flexible_kw[name] and len(offers[name].plan_w) == len(horizon)
+        ]
+        self.prices: dict[str, list[float]] = {}
+        self._rounds: StreetDay | None = None
+
+        self._tariffs = self._mean_tariffs(outlooks)
+        self._unit_price = typical_price(np.array([self._tariffs.retail, self._tariffs.feed_in]))
+        self._sharing_price = -np.sign(self._power_kw.sum(axis=0)) * self._counted_gain / 2
+        self._shadow_price = np.zeros(len(horizon))
+
+    @property
+    def has_converged(self) -> bool:
+        return self._rounds is not None and self._rounds.has_converged
+
+    def advance(self) -> Floats:
+        rounds = self._rounds = self._rounds or self._start_rounds()
+        points_kw = rounds.advance(self._power_kw[[self._row[name] for name in self.planners]])
+        self.prices = dict(zip(self.planners, rounds.price.tolist(), strict=True))
+        self._sharing_price, self._shadow_price = rounds.sharing_price(), rounds.shadow_price()
+        return points_kw
+
+    def steps(self, slot: int, round_: int, points_kw: Floats, *, is_last: bool) -> dict[str, PlanStep]:
+        gain = _short(self._counted_gain / 2 * self._unit_price)
+        closing = self._gains() if is_last else None
+        return {
+            name: PlanStep(
+                slot=slot,
+                round=round_,
+                point_w=np.rint(1000 * point_kw).astype(int).tolist(),
+                penalty=PENALTY * self._unit_price / self._flexible_kw[name],
+                gain=gain,
+                closing=closing,
+            )
+            for name, point_kw in zip(self.planners, points_kw, strict=True)
+        }
+
+    def take(self, plans_w: Mapping[str, list[int]], silent: Collection[str]) -> None:
+        for name, plan_w in plans_w.items():
+            self._power_kw[self._row[name]] = np.array(plan_w) / 1000
+        if silent:
+            self.planners, self._rounds = [name for name in self.planners if name not in silent], None
+
+    def result(self, rounds: int) -> DayPlan:
+        tariffs, shares = self._tariffs, self._seller_shares()
+        return DayPlan(
+            rounds=rounds,
+            exchange_w=np.rint(1000 * self._power_kw.sum(axis=0)).astype(int).tolist(),
+            seller_shares=shares.round(3).tolist(),
+            prices_micro=np.rint((tariffs.feed_in + shares * tariffs.gain) * MICRO).astype(int).tolist(),
+            shadow_price_micro=round(self._shadow_price[0].round(3) * self._unit_price * MICRO),
+        )
+
+    @property
+    def _counted_gain(self) -> Floats:
+        """In typical prices."""
+        return _COUNTED_GAIN * self._tariffs.gain / self._unit_price
+
+    def _mean_tariffs(self, outlooks: Mapping[str, list[Prices]]) -> _Tariffs:
+        arrays = {id(outlooks[name]): outlooks[name] for name in self._row}
+        by_id = {key: per_kwh(prices) for key, prices in arrays.items()}
+        retail, feed_in = np.array([by_id[id(outlooks[name])] for name in self._row]).swapaxes(0, 1)
+        # A home that plans may come to either side. The Wh keeps a side that nobody is on from having no mean.
+        may_kw = np.array(list(self._flexible_kw.values()))[:, None] / 2 + 1e-3
+        retail = np.average(retail, axis=0, weights=(-self._power_kw).clip(0) + may_kw)
+        feed_in = np.average(feed_in, axis=0, weights=self._power_kw.clip(0) + may_kw)
+        return _Tariffs(retail, feed_in, (retail - feed_in - self._site.market.grid_fee).clip(0))
+
+    def _start_rounds(self) -> StreetDay:
+        site, planners = self._site, set(self.planners)
+        fixed_kw = np.zeros((len(site.tree), len(self._horizon)))
+        for name, row in self._row.items():
+            if name not in planners:
+                fixed_kw[site.bus[name]] += self._power_kw[row]
+
+        street = Street(
+            site.tree,
+            np.array(self._horizon.hours),
+            fixed_kw,
+            buses=np.array([site.bus[name] for name in self.planners]),
+            flexible_kw=np.array([self._flexible_kw[name] for name in self.planners]),
+            gain=self._counted_gain,
+            peak_price=site.control.peak_price / self._unit_price,
+        )
+        return StreetDay(street, np.array([self.prices.get(name, self._sharing_price) for name in self.planners]))
+
+    def _seller_shares(self) -> Floats:
+        if (fixed := self._site.market.seller_share) != "scarcity":
+            return np.full(len(self._horizon), fixed)
+        gain = self._tariffs.gain / self._unit_price
+        beyond_half = np.divide(self._sharing_price, gain, out=np.zeros(len(gain)), where=gain > 0)
+        return np.asarray((1 / 2 + beyond_half).clip(LEAST_SHARE, 1 - LEAST_SHARE))
+
+    def _gains(self) -> Gains:
+        """The long side shares only part of its energy."""
+        export_kw, import_kw = self._power_kw.clip(0).sum(axis=0), (-self._power_kw).clip(0).sum(axis=0)
+        gained = np.minimum(export_kw, import_kw) * self._tariffs.gain
+        shares = self._seller_shares()
+        return Gains(
+            buying=_short((1 - shares) * gained / import_kw.clip(1e-9)),
+            selling=_short(shares * gained / export_kw.clip(1e-9)),
+        )
+
+
+def _forecast_w(offer: Offer, horizon: Horizon) -> Sequence[float]:
+    """A home of an earlier release knows no plan. It gives its day by the hour or, if it has a battery, one slot."""
+    if len(offer.plan_w) == len(horizon):
+        return offer.plan_w
+    if len(offer.day_ahead_w) == 24:
+        return [offer.day_ahead_w[(start - offer.slot) // HOUR_S % 24] for start in horizon.starts]
+    return [offer.span.natural_w] * len(horizon)
+
+
+def _short(prices: Floats) -> list[float]:
+    """To a millionth, like any other price."""
+    rounded: list[float] = prices.round(6).tolist()
+    return rounded

@@ -1,0 +1,86 @@
+"""The limits of lines and voltages, as linear bounds on the power that buses put into the grid."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gridpact.arrays import Floats
+from gridpact.grid.tree import Grid
+
+# A plan uses this share of each rating and of the voltage band. The rest is for reactive power, and for the
+# peaks within a step.
+USABLE = 0.95
+
+
+@dataclass(frozen=True)
+class Limit:
+    """In one step, `weights` times the buses' kW must not exceed `most_kw`."""
+
+    step: int
+    name: str
+    weights: Floats
+    most_kw: float
+
+
+def usable_kw(grid: Grid) -> Floats:
+    """For each branch, of which the first is the transformer."""
+    return np.asarray(USABLE * math.sqrt(3) * grid.feeder.voltage_v * grid.rating_a / 1000)
+
+
+def worst_limits(grid: Grid, bus_kw: Floats) -> list[Limit]:
+    """Given power by bus and step: in each step and each region, the line and the voltage that are worst broken."""
+    feeder, parent = grid.feeder, grid.parent.tolist()
+    upward_kw = bus_kw.copy()
+    for bus in range(len(grid) - 1, 0, -1):
+        upward_kw[parent[bus]] += upward_kw[bus]
+
+    pu_a_kw = 1000 * grid.resistance_ohm / (feeder.voltage_v**2 * feeder.source_pu)
+    rise_pu = pu_a_kw[:, None] * upward_kw
+    for bus in range(1, len(grid)):
+        rise_pu[bus] += rise_pu[parent[bus]]
+
+    most_kw = usable_kw(grid)
+    loading = np.abs(upward_kw) / most_kw[:, None]
+    loading[0] = 0  # the plan always holds the transformer
+    limits = []
+    for branch, step in _worst(grid, loading - 1):
+        sign = math.copysign(1, upward_kw[branch, step])
+        limits.append(Limit(step, f"{grid.branches[branch]} {sign:+}", sign * _below(grid, branch), most_kw[branch]))
+
+    for sign, edge_pu in (1, feeder.max_pu), (-1, feeder.min_pu):
+        room_pu = USABLE * sign * (edge_pu - feeder.source_pu)
+        for bus, step in _worst(grid, sign * rise_pu - room_pu):
+            rises = _rise_at(grid, bus, pu_a_kw)
+            limits.append(
+                Limit(step, f"at {grid.buses[bus]} {sign:+}", sign * rises / rises[bus], room_pu / rises[bus])
+            )
+    return limits
+
+
+def _worst(grid: Grid, excess: Floats) -> list[tuple[int, int]]:
+    worst: dict[tuple[str, int], int] = {}
+    for bus, step in np.argwhere(excess > 0).tolist():
+        rival = worst.setdefault((grid.region[bus], step), bus)
+        if excess[bus, step] > excess[rival, step]:
+            worst[grid.region[bus], step] = bus
+    return [(bus, step) for (_, step), bus in worst.items()]
+
+
+def _below(grid: Grid, branch: int) -> Floats:
+    """1 for each bus that the branch feeds."""
+    weights = np.zeros(len(grid))
+    weights[branch] = 1
+    for bus, above in list(enumerate(grid.parent.tolist()))[branch + 1 :]:
+        weights[bus] = weights[above]
+    return weights
+
+
+def _rise_at(grid: Grid, bus: int, pu_a_kw: Floats) -> Floats:
+    """How far a kW at each bus raises the voltage at this one, through the branches that their paths share."""
+    parent, rises = grid.parent.tolist(), np.zeros(len(grid))
+    while bus >= 0:
+        rises[bus], bus = pu_a_kw[bus], parent[bus]
+    for each in range(1, len(grid)):
+        rises[each] += rises[parent[each]]
+    return rises

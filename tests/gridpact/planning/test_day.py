@@ -1,0 +1,162 @@
+"""A home's plan, and the street's."""
+
+import numpy as np
+import pytest
+from scipy.optimize import linprog
+
+from gridpact.equipment import Battery
+from gridpact.grid.power_flow import power_flow
+from gridpact.inputs.hints import PriceFile
+from gridpact.market.settlement import Prices
+from gridpact.planning.forecast import History
+from gridpact.planning.home import HomeDay
+from gridpact.planning.horizon import horizon_from
+from gridpact.planning.outlook import outlooks
+from gridpact.planning.street import PENALTY, Street, StreetDay
+from gridpact.series import Series
+from gridpact.site import Site
+from gridpact.units import parse_time
+
+from helpers import HOUR, NOON, street
+
+DAY = (1.0,) * 24
+FLAT = [Prices(300_000, 80_000)] * 24
+SUN_KW = 40 * np.sin(np.linspace(-np.pi / 2, 3 * np.pi / 2, 24, endpoint=False)).clip(0)
+
+
+def home(surplus_w, prices=FLAT, stored_wh=0, **battery):
+    battery = Battery(**{"capacity_kwh": 10, "power_kw": 5} | battery)
+    return HomeDay(battery, stored_wh=stored_wh, surplus_w=surplus_w, connection_w=1e6, hours=DAY, prices=prices)
+
+
+def least_bill(surplus_kw, retail, feed_in):
+    """By another solver, for 10 kWh and 5 kW at 95 %. Unknowns: charge, discharge, import, export."""
+    same, so_far = np.eye(24), np.tril(np.ones((24, 24)))
+    stored = np.hstack([0.95 * so_far, -so_far / 0.95, 0 * same, 0 * same])
+    costs = np.concatenate([np.zeros(48), retail, -feed_in])
+    limits = np.vstack([stored, -stored]), np.repeat([10, 0], 24)
+    balance = np.hstack([same, -same, -same, same]), surplus_kw
+    return linprog(costs, *limits, *balance, [(0, 5)] * 48 + [(0, None)] * 48).fun
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_home_alone_comes_close_to_the_least_possible_bill(seed):
+    chance = np.random.default_rng(seed)
+    surplus_kw, feed_in = SUN_KW / 12 - chance.uniform(0.5, 3, 24), chance.uniform(0, 0.2, 24).round(3)
+    surplus_kw[-4:] = -3  # so that nothing is worth keeping for the day after
+    prices = [Prices(round(1e6 * (each + 0.2)), round(1e6 * each)) for each in feed_in]
+    exchange_kw = surplus_kw + np.array(home(1000 * surplus_kw, prices).alone()) / 1000
+
+    bill = -np.where(exchange_kw > 0, feed_in, feed_in + 0.2) @ exchange_kw
+    assert bill == pytest.approx(least_bill(surplus_kw, feed_in + 0.2, feed_in), rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("battery", "charged_kwh"),
+    [({}, 10 / 0.95), ({"wear_price": 0.12}, 0), ({"efficiency": 0.7}, 0), ({"buy_to_store": False}, 0)],
+    ids=["pays", "wear", "losses", "owner"],
+)
+def test_a_battery_buys_at_night_only_where_that_pays_and_is_allowed(battery, charged_kwh):
+    prices = [Prices(200_000, 0)] * 6 + [Prices(320_000, 0)] * 18
+    schedule_w = np.array(home([-2000] * 24, prices, **battery).alone())
+    assert -schedule_w.clip(None, 0).sum() / 1000 == pytest.approx(charged_kwh, abs=0.05)
+
+
+def test_what_the_owner_keeps_back_is_not_planned_away():
+    assert sum(home([-2000] * 24, stored_wh=8000, keep_share=0.5).alone()) == pytest.approx(3000 * 0.95, abs=5)
+
+
+def test_a_plan_is_the_same_in_any_currency():
+    yen = [Prices(160 * each.retail_micro, 160 * each.feed_in_micro) for each in FLAT]
+    assert home(100 * SUN_KW - 900, yen).alone() == pytest.approx(home(100 * SUN_KW - 900).alone(), abs=1)
+
+
+def test_a_home_refuses_a_plan_that_only_burns_its_energy():
+    day, none = home([-500] * 24), [0] * 24
+    assert day.is_worse([-5000, 4500] * 12, day.alone(), buying=none, selling=none)
+    assert not day.is_worse([-5000, 4500] * 12, day.alone(), buying=[0.15] * 24, selling=[0.15] * 24)
+
+
+def planned(grid, *, peak_price=0.0):
+    """The sun at b2, a load at b3, and a battery at each. Return the power by bus and step."""
+    tree = Site.model_validate(street(grid=street()["grid"] | grid)).tree
+    buses, fixed_kw = np.array([tree.number["b2"], tree.number["b3"]]), np.zeros((4, 24))
+    fixed_kw[buses] = SUN_KW, np.full(24, -3)
+    homes = [home([0] * 24, capacity_kwh=150, power_kw=25) for _ in buses]
+    unit, gain = 0.3, np.full(24, 0.15)
+
+    day = StreetDay(
+        Street(tree, np.ones(24), fixed_kw, buses, np.full(2, 25), gain / unit, peak_price), np.zeros((2, 24))
+    )
+    answers_kw = np.zeros((2, 24))
+    for _ in range(200):
+        points_w = 1000 * day.advance(answers_kw)
+        steps = zip(homes, points_w, strict=True)
+        answers_kw = np.array([each.toward(point_w, PENALTY * unit / 25, gain / 2) for each, point_w in steps]) / 1000
+        if day.has_converged:
+            break
+    assert day.has_converged
+    fixed_kw[buses] += answers_kw
+    return tree, fixed_kw, day
+
+
+def flows(tree, bus_kw):
+    return [power_flow(tree, 1000 * each, np.zeros(4)) for each in bus_kw.T]
+
+
+def rated_line():
+    return {"lines": [line | {"rating_a": 36} if line["id"] == "l2" else line for line in street()["grid"]["lines"]]}
+
+
+@pytest.mark.parametrize(
+    "grid",
+    [{"transformer": {"rating_kva": 18}}, rated_line(), {"max_pu": 1.005}],
+    ids=["transformer", "line", "voltage"],
+)
+def test_the_street_holds_a_limit_ahead_of_time_that_it_would_otherwise_break(grid):
+    def is_held(bus_kw):
+        own = flows(tree, bus_kw)
+        loading = max((each.current_a / tree.rating_a).max() for each in own)
+        return loading <= 1 and max(each.voltage_pu.max() for each in own) <= tree.feeder.max_pu
+
+    tree, bus_kw, day = planned(grid)
+    _, free_kw, free = planned({})
+    assert is_held(bus_kw) and not is_held(free_kw)
+    assert day.shadow_price().max() > 1e-4 > free.shadow_price().max()
+
+
+def test_a_price_on_the_peak_lowers_it():
+    priced, free = (np.abs(planned({}, peak_price=price)[1].sum(axis=0)).max() for price in (1, 0))
+    assert priced < 0.7 * free
+
+
+@pytest.mark.parametrize("slot_s", [4, 900, 1800, 3600])
+def test_a_horizon_covers_a_day_and_carries_over_to_the_next(slot_s):
+    for slot in range(NOON, NOON + HOUR, max(slot_s, 300)):
+        earlier, later = horizon_from(slot, slot_s), horizon_from(slot + slot_s, slot_s)
+        assert (
+            24 <= sum(earlier.hours) + 1e-9 < 25 and len(earlier) <= 33 and earlier.edges[:2] == (slot, slot + slot_s)
+        )
+        assert later.carry_over(earlier, earlier.starts)[:7] == list(later.starts[:7])
+
+
+@pytest.mark.parametrize("day", ["2027-01-15", "2027-03-27", "2027-10-30"], ids=["24 hours", "23 hours", "25 hours"])
+def test_tomorrows_prices_count_from_one_oclock(day):
+    site = Site.model_validate(street(timezone="Europe/Berlin", tariffs={"spot": {"retail_price": {"file": "p"}}}))
+    noon = parse_time(f"{day}T12:00", site.timezone)
+    starts = noon + HOUR * np.arange(-48, 48)
+    files = {PriceFile(file="p"): Series(starts, starts + HOUR, np.arange(-48, 48.0))}
+
+    def hours_from_noon(now, slot):
+        own = outlooks(site, files, slot, now, {"sun": site.prices(slot, files)["sun"]})["sun"]
+        return [each.retail_micro // 10**6 for each in own]
+
+    assert hours_from_noon(noon + HOUR - 600, noon + HOUR) == [*range(1, 12), *range(-12, 1)]
+    assert hours_from_noon(noon + 2 * HOUR - 600, noon + 2 * HOUR) == list(range(2, 26))
+
+
+def test_readings_half_an_hour_apart_teach_the_whole_day():
+    history = History()
+    for time in range(NOON - 60 * HOUR, NOON - 12 * HOUR + 1, 1800):
+        history.observe(time, 0, 3000 if 9 <= time % 86_400 / HOUR < 15 else 0)
+    assert history.surplus_w(NOON, 4) == pytest.approx([3000] * 4)

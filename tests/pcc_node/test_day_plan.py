@@ -1,0 +1,204 @@
+"""Planning and sharing, through the state machines and real signed bytes."""
+
+import json
+import re
+from dataclasses import replace
+
+import pytest
+
+from gridpact.market.settlement import Statement
+from gridpact.protocol.messages import Billed, PlanIterate
+from gridpact.protocol.records import Committed, Planned, Settled
+from gridpact.protocol.wire import seal
+from gridpact.site import PCC
+
+from helpers import HOUR, NOON, PLANNING, body, entries, network, save, street, with_battery
+
+# Dear from 14:00 to 18:00, so that a battery has a reason to fill at noon.
+PEAK = [{"from": "14:00", "price": 0.6}, {"from": "18:00", "price": 0.3}]
+
+
+def planning(**changes):
+    settings = {"customers": with_battery(), "tariffs": {"peak": {"retail_price": PEAK, "feed_in_price": 0.08}}}
+    return network(**PLANNING | settings | {"timing": {"tick_seconds": 600}} | changes)
+
+
+def only(net, passes):
+    net.route = lambda sender, receiver, packet: [(0.01, packet)] if passes(sender, receiver, body(packet)) else []
+
+
+def statement(net, slot, name=None):
+    total = Statement()
+    for entry in entries(net, Settled):
+        for bill in entry.bills:
+            if entry.slot == slot and name in (None, bill.customer):
+                total.add(bill)
+    return total
+
+
+def replays(run, net, tmp_path):
+    stores = [part for name in net.houses for part in ("--store", save(net, tmp_path / f"{name}.sqlite", name))]
+    return run("replay", save(net, tmp_path / "ledger.sqlite"), *stores, "--json").json["mismatches"] == 0
+
+
+@pytest.mark.parametrize("minutes", [15, 60])
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"market": PLANNING["market"] | {"method": "regional"}, "network": {"bridged": True}}],
+    ids=["one broker", "bridged"],
+)
+def test_a_battery_fills_before_the_dear_hours_and_serves_them(run, tmp_path, changes, minutes):
+    net = planning(timing={"tick_seconds": 300, "slot_minutes": minutes}, **changes)
+    net.run(NOON + 2 * HOUR)
+    assert net.houses["far"].stored_wh > 3000
+    net.run(NOON + 3 * HOUR + 30)
+
+    dear = statement(net, NOON + 2 * HOUR)
+    assert dear.import_wh == pytest.approx(dear.export_wh, abs=20) and dear.sold_wh == min(
+        dear.import_wh, dear.export_wh
+    )
+    assert all(each.plan_rounds for each in entries(net, Committed)) and replays(run, net, tmp_path)
+    assert not any(host.warnings for host in net.hosts.values())
+
+
+def test_no_batterys_charge_is_on_the_wire():
+    net, seen = planning(), []
+    net.houses["far"].stored_wh = 7777
+
+    def tapped(sender, receiver, packet):
+        seen.append((json.dumps(json.loads(packet.payload)["message"]), net.houses["far"].stored_wh))
+        return [(0.01, packet)]
+
+    net.route = tapped
+    net.run(NOON + HOUR)
+    assert any('"plan-iterate"' in text for text, _ in seen)
+    for text, stored_wh in seen:
+        numbers = [abs(float(each)) for each in re.findall(r"-?\d+\.?\d*", text)]
+        told = [stored_wh, 20_000 - stored_wh, stored_wh / 1000, stored_wh / 20_000, stored_wh / 200]
+        assert not any(number == pytest.approx(each, rel=1e-3) for each in told for number in numbers), text
+
+
+def test_the_pcc_plans_the_same_whatever_its_site_file_says_of_the_battery():
+    truthful, misled = planning(), planning()
+    other = planning(customers=with_battery(capacity_kwh=1, power_kw=1, efficiency=0.5)).site
+    misled.hosts[PCC].machine.reconfigure(replace(misled.setup, site=other))
+    for net in truthful, misled:
+        net.run(NOON + HOUR)
+    assert [each.day for each in entries(truthful, Planned)] == [each.day for each in entries(misled, Planned)]
+
+
+def test_batteries_keep_the_street_on_its_plan_when_the_sun_fails():
+    def powers(name, time):
+        return {"sun": [0, 0, 9000 if time < NOON + 1800 else 6500], "near": [2000, 0, 0], "far": [1000, 0, 0]}[name]
+
+    net = planning(
+        powers=powers,
+        tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
+        customers=with_battery(capacity_kwh=500),
+    )
+    net.run(NOON + HOUR + 30)
+    noon, planned = statement(net, NOON), entries(net, Planned)[0]
+    assert noon.import_wh - noon.export_wh <= max(-planned.day.exchange_w[0], 0) + 20
+
+
+def test_a_home_that_falls_silent_in_the_rounds_holds_up_nobody_and_follows_its_own_plan():
+    net = planning()
+    only(net, lambda sender, receiver, message: not (sender == "far" and message.kind == "plan-iterate"))
+    net.run(NOON + 2 * HOUR)
+    commit = entries(net, Committed)[0]
+    assert commit.left_out == {"far": "silent"} and commit.contracts and net.houses["far"].stored_wh > 3000
+
+
+@pytest.mark.parametrize("lie_w", [[10**9] * 24, [0] * 5, [50_000, -50_000] * 12], ids=["huge", "short", "wild"])
+def test_a_home_that_lies_in_the_rounds_does_not_stop_the_market(lie_w):
+    net = planning()
+
+    def lying(sender, receiver, packet):
+        if isinstance(message := body(packet), PlanIterate):
+            packet = seal(net.hosts[sender].identity, PCC, message.model_copy(update={"plan_w": lie_w}))
+        return [(0.01, packet)]
+
+    net.route = lying
+    net.run(NOON + HOUR + 30)
+    assert entries(net, Committed)[0].slot == NOON and statement(net, NOON, "near").saving > 0
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_with_the_pcc_dead_a_home_goes_on_planning_alone(restarts):
+    net = planning(start=NOON - 4 * HOUR - 600)
+    net.run(NOON - 3 * HOUR)
+    net.crash(PCC)
+    net.houses["far"].stored_wh = 0
+    if restarts:
+        net.crash("far")
+        net.boot("far")
+    net.run(NOON + 2 * HOUR)
+    assert net.houses["far"].stored_wh == pytest.approx(4 * 4000 / 0.95, rel=0.02)
+
+
+def test_a_late_meter_shares_in_what_is_left_by_a_new_entry(run, tmp_path):
+    net = network(market={"sharing": True}, timing={"tick_seconds": 60})
+    only(
+        net, lambda sender, receiver, message: message.kind != "offer" and (sender, message.kind) != ("far", "metered")
+    )
+    net.run(NOON + HOUR + 240)
+    assert statement(net, NOON).sold_wh == 0
+    net.run(NOON + HOUR + 330)
+    assert statement(net, NOON).shared_sold_wh == 2000
+
+    only(net, lambda *_: True)
+    net.run(NOON + HOUR + 600)
+    assert statement(net, NOON, "far").shared_bought_wh == 3000 and statement(net, NOON).sold_wh == 5000
+    assert not any(record.kind == "unsettled" and record.slot == NOON for record in net.hosts[PCC].state.values())
+    assert replays(run, net, tmp_path)
+
+
+def test_a_home_whose_own_configuration_does_not_agree_is_not_shared_with():
+    net = network(market={"sharing": True}, timing={"tick_seconds": 600})
+    net.site = net.site.replace(market={})
+    net.crash("far")
+    net.boot("far")
+    only(net, lambda sender, receiver, message: message.kind != "offer")
+    net.run(NOON + HOUR + 60)
+    assert [statement(net, NOON, name).shared_bought_wh for name in ("near", "far")] == [2000, 0]
+
+
+@pytest.mark.parametrize(
+    ("change", "reason"),
+    [({"price_micro": 400_000}, "more than at the retail"), ({"energy_wh": 2001}, "more than the meter")],
+)
+def test_a_home_notices_a_false_share(change, reason):
+    net = network(market={"sharing": True}, timing={"tick_seconds": 600})
+
+    def cheating(sender, receiver, packet):
+        message = body(packet)
+        if isinstance(message, Billed) and receiver == "near":
+            bill = replace(message.bill, shared=tuple(replace(each, **change) for each in message.bill.shared))
+            packet = seal(net.hosts[PCC].identity, receiver, message.model_copy(update={"bill": bill}))
+        return [] if message.kind == "offer" else [(0.01, packet)]
+
+    net.route = cheating
+    net.run(NOON + HOUR + 60)
+    assert any(event == "false bill" and reason in text for event, text in net.hosts["near"].warnings)
+
+
+def test_replay_notices_a_pcc_that_keeps_what_it_should_have_shared(run, tmp_path):
+    net = network(market={"sharing": True}, timing={"tick_seconds": 600})
+    only(net, lambda sender, receiver, message: message.kind != "offer")
+    net.run(NOON + HOUR + 60)
+
+    def unshared(entry):
+        return entry.model_copy(update={"shares": False, "bills": [replace(bill, shared=()) for bill in entry.bills]})
+
+    stored = [unshared(each) if isinstance(each, Settled) else each for each in net.hosts[PCC].entries]
+    assert "shared" in run("replay", save(net, tmp_path / "ledger.sqlite", stored=stored), expect=1).err
+
+
+@pytest.mark.parametrize(("rating_kva", "has_discount"), [(100, False), (2, True)])
+def test_a_discount_is_paid_only_where_a_limit_has_a_price(rating_kva, has_discount):
+    grid = street()["grid"] | {"transformer": {"rating_kva": rating_kva}}
+    net = planning(market=PLANNING["market"] | {"alpha": 0.2}, grid=grid)
+    net.run(NOON)
+    commit, day = entries(net, Committed)[0], entries(net, Planned)[0].day
+    discounts = [each.contract.discount_micro for each in commit.contracts]
+    assert (min(discounts) > 0) == has_discount and max(discounts) <= day.shadow_price_micro and commit.alpha <= 0.2
