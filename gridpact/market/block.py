@@ -13,6 +13,12 @@ from gridpact.qp import Rows, minimise
 from gridpact.units import MICRO
 
 _NEWTON_STEPS = 60
+# Newton's method ends once no revenue changes by more than this share.
+_REVENUE_TOLERANCE = 1e-4
+# The quadratic model forgets that a logarithm forbids zero, so a step leaves at least this share of a revenue.
+_LEAST_REVENUE_KEPT = 0.25
+# Stands in for a limit of zero as a divisor.
+_LEAST_LIMIT_KWH = 1e-9
 
 
 @dataclass(frozen=True)
@@ -61,30 +67,15 @@ def _solve_paper(
 ) -> Floats:
     """Newton's method on the sellers' logarithms. The unknowns are energies, gains and revenues."""
     pairs, size = len(book), len(curvature)
-    inner, outer = np.arange(pairs), np.arange(pairs, size)
-    seller, buyer = book.owners
     # Money is counted in kWh at a typical price, which keeps the problem well scaled in any currency.
     unit = max(float(book.highest.max(initial=0)), float(book.tariff.max()), 1) / MICRO
 
-    gains = _matrix(
-        np.concatenate([np.ones(pairs), book.margin / unit, np.full(pairs, book.case.alpha - 1), np.ones(len(outer))]),
-        np.concatenate([seller, buyer, buyer, border.owners]),
-        np.concatenate([size + inner, inner, size + inner, size + outer]),
-        len(book.ids),
-        2 * size,
-    ).tocsr()
+    gains = _gains_by_party(book, border, unit)
     sellers = np.flatnonzero(book.is_seller & (totals.sum(axis=1) > 0))
     weight = book.weight[sellers]
     width = 2 * size + len(sellers)
 
-    least, most = (edge / unit for edge in book.gain_band)
-    bands = _matrix(
-        np.concatenate([least, -np.ones(pairs), -most, np.ones(pairs)]),
-        np.concatenate([inner, inner, pairs + inner, pairs + inner]),
-        np.concatenate([inner, size + inner, inner, size + inner]),
-        2 * pairs,
-        width,
-    )
+    bands = _bands(book, size, width, unit)
     limits = sparse.hstack([totals, sparse.csc_array((len(book.ids), width - size))])
     at_most = Rows(sparse.vstack([limits, bands], format="csc"), np.append(book.limit_kwh, np.zeros(2 * pairs)))
     revenues = Rows(
@@ -98,7 +89,7 @@ def _solve_paper(
     curvature = np.append(curvature, gain_penalty)
     pull = np.append(pull, gain_penalty * gain_point) + gains.T @ buyers_marginal
     lower = np.concatenate([np.zeros(size), np.full(size + len(sellers), -np.inf)])
-    scale = float(np.median(book.weight[book.weight > 0] / book.limit_kwh[book.weight > 0].clip(1e-9)))
+    scale = float(np.median(book.weight[book.weight > 0] / book.limit_kwh[book.weight > 0].clip(_LEAST_LIMIT_KWH)))
 
     revenue = np.maximum(revenues.bound, book.limit_kwh[sellers] / 2)
     for _ in range(_NEWTON_STEPS):
@@ -109,11 +100,38 @@ def _solve_paper(
             equal=revenues,
             lower=lower,
         )
-        # The quadratic model forgets that a logarithm forbids zero, so a revenue may only fall so fast.
-        earlier, revenue = revenue, np.maximum(solution[2 * size :], revenue / 4)
-        if np.allclose(revenue, earlier, rtol=1e-4, atol=0):
+        earlier, revenue = revenue, np.maximum(solution[2 * size :], revenue * _LEAST_REVENUE_KEPT)
+        if np.allclose(revenue, earlier, rtol=_REVENUE_TOLERANCE, atol=0):
             break
     return np.stack([solution[:size], solution[size : 2 * size] * unit])
+
+
+def _gains_by_party(book: Book, border: Border, unit: float) -> sparse.csr_array:
+    """The matrix that takes the energies and then the gains to each party's total gain."""
+    pairs, size = len(book), len(book) + len(border.owners)
+    inner, outer = np.arange(pairs), np.arange(pairs, size)
+    seller, buyer = book.owners
+
+    # In order: the seller's gain g, the two terms of the buyer's σh − (1−α)g, and the border's copies.
+    values = [np.ones(pairs), book.margin / unit, np.full(pairs, book.case.alpha - 1), np.ones(len(outer))]
+    parties = [seller, buyer, buyer, border.owners]
+    columns = [size + inner, inner, size + inner, size + outer]
+    matrix = _matrix(np.concatenate(values), np.concatenate(parties), np.concatenate(columns), len(book.ids), 2 * size)
+    return matrix.tocsr()
+
+
+def _bands(book: Book, size: int, width: int, unit: float) -> sparse.csc_array:
+    """Rows that must not exceed zero: least·h − g for each pair, and then g − most·h. Gains start at `size`."""
+    pairs = len(book)
+    inner = np.arange(pairs)
+    least, most = (edge / unit for edge in book.gain_band)
+    return _matrix(
+        np.concatenate([least, -np.ones(pairs), -most, np.ones(pairs)]),
+        np.concatenate([inner, inner, pairs + inner, pairs + inner]),
+        np.concatenate([inner, size + inner, inner, size + inner]),
+        2 * pairs,
+        width,
+    )
 
 
 def _matrix(values: Floats, rows: Ints, columns: Ints, height: int, width: int) -> sparse.csc_array:

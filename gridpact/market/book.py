@@ -11,6 +11,13 @@ from gridpact.units import MICRO
 
 # No band reaches past a million a kWh, however close alpha comes to 1.
 _NO_CAP = 1e6
+# A smaller margin on a kWh is rounding error.
+_NO_MARGIN = 1e-12
+
+# The default weights of rule `paper`. A buyer's is its demand, and a seller's is this times its surplus.
+_SELLER_WEIGHT = 0.3
+# The weight of a buyer's distance from the target is this over its demand.
+_GRID_WEIGHT = 10
 
 
 @dataclass(frozen=True)
@@ -46,8 +53,10 @@ class Book:
         tariff = np.concatenate([feed_in, retail])
         fee = int(round_up(case.grid_fee * MICRO))
 
-        # Free energy could take an expense to zero, where rule `paper` has no logarithm.
-        floor = max(int(round_up(case.price_floor * MICRO)), 1 if case.rule == "paper" and fee == 0 else 0)
+        floor = max(int(round_up(case.price_floor * MICRO)), 0)
+        if case.rule == "paper" and fee == 0:
+            # Free energy could take an expense to zero, which has no logarithm.
+            floor = max(floor, 1)
         lowest = np.maximum(tariff[owners[0]], floor)
         # The PCC pays a share alpha of the price, so the buyer can afford more than retail.
         affordable = (tariff[owners[1]] - fee) / (1 - case.alpha)
@@ -104,7 +113,7 @@ class Book:
     @cached_property
     def best_margin(self) -> float:
         best = float(self.margin.max(initial=0))
-        return best if best > 1e-12 else 1.0
+        return best if best > _NO_MARGIN else 1.0
 
     @cached_property
     def curvature(self) -> Floats:
@@ -116,7 +125,10 @@ class Book:
     @cached_property
     def grid_weight(self) -> Floats:
         """The weight of each buyer's distance under rule `paper`."""
-        return np.array([b.grid_weight or (10 / b.demand_kwh if b.demand_kwh else 0) for b in self.case.buyers], float)
+        given = np.array([buyer.grid_weight or 0 for buyer in self.case.buyers], dtype=float)
+        demand_kwh = self.limit_kwh[~self.is_seller]
+        default = np.divide(_GRID_WEIGHT, demand_kwh, out=np.zeros_like(demand_kwh), where=demand_kwh > 0)
+        return np.where(given > 0, given, default)
 
     def pull(self, best_margin: float) -> Floats:
         """The objective in a pair's energy h is curvature·h²/2 − pull·h."""
@@ -131,7 +143,7 @@ class Book:
     def weight(self) -> Floats:
         """λ of each party under rule `paper`."""
         given = np.array([party.weight or 0 for party in self.case.parties], dtype=float)
-        return np.where(given > 0, given, np.where(self.is_seller, 0.3, 1) * self.limit_kwh)
+        return np.where(given > 0, given, np.where(self.is_seller, _SELLER_WEIGHT, 1) * self.limit_kwh)
 
     @cached_property
     def at_tariff(self) -> Floats:

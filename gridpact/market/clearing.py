@@ -23,13 +23,28 @@ from gridpact.market.rounding import write_contracts
 from gridpact.units import MICRO, WH_PER_KWH
 
 MOST_ROUNDS = 3000
-_MOST_TANGENTS = 30
-_ROUNDS_PER_TANGENT = 60
-# An expense that heads for zero has an ever steeper logarithm. Its tangent stops at this share of retail.
-_LEAST_EXPENSE = 0.01
-_MOST_ALPHAS = 12
 # False answers can drive the iteration anywhere. Beyond this, rounding would make honest answers look false too.
 _FARTHEST_POINT = 1e9
+
+# How often the tangents of rule `paper` may move.
+_MOST_TANGENTS = 30
+# ADMM need not finish at tangents that are about to move.
+_ROUNDS_PER_TANGENT = 60
+# The tangents stand still once no expense changes by more than this share.
+_EXPENSE_TOLERANCE = 1e-4
+# An expense that heads for zero has an ever steeper logarithm. Its tangent stops at this share of retail.
+_LEAST_EXPENSE = 0.01
+# The first tangents lie up to this share below the retail expense.
+_MOST_SCRAMBLE = 0.2
+# The fractional parts of its multiples are spread evenly.
+_GOLDEN_RATIO = (5**0.5 - 1) / 2
+
+# How many lower alphas are tried where the discounts exceed their budget.
+_MOST_ALPHAS = 12
+# The search ends once the discounts use this share of the budget. It aims halfway from there to all of it.
+_ENOUGH_OF_BUDGET = 0.99
+# A trial goes at most this share of the way to an alpha that is known to be too high.
+_LONGEST_STEP = 0.95
 
 # By a party's id and whether it sells.
 ShadowPrices: TypeAlias = Mapping[tuple[str, bool], float]
@@ -52,14 +67,15 @@ class Cleared:
 
 
 T = TypeVar("T")
-Talk: TypeAlias = Generator[Round, Mapping[str, Answer], T]
+# Yields each round, is sent its answers by name, and returns a result.
+Rounds: TypeAlias = Generator[Round, Mapping[str, Answer], T]
 Observer: TypeAlias = Callable[[Progress], None]
 
 
 def negotiate(
     case: Case, method: Method, observe: Observer = lambda _: None, start: ShadowPrices | None = None
-) -> Talk[Cleared]:
-    def clear_at(alpha: float) -> Talk[Cleared]:
+) -> Rounds[Cleared]:
+    def clear_at(alpha: float) -> Rounds[Cleared]:
         book = Book.of(case.model_copy(update={"alpha": alpha}))
         if case.rule == "paper" and (cause := book.without_logarithm()):
             raise InputError(f'rule "paper" needs positive revenues and expenses, but {cause}; use rule "split"')
@@ -75,23 +91,36 @@ def negotiate(
     budget = case.discount_budget * MICRO * WH_PER_KWH
     if _discounts(cleared) <= budget:
         return cleared
+    return (yield from _lower_alpha(clear_at, budget, too_high=_Trial(case.alpha, _discounts(cleared))))
 
-    # False position, aimed just under the budget. At alpha 0 there are no discounts.
+
+@dataclass(frozen=True)
+class _Trial:
+    alpha: float
+    discounts: int  # billionths
+
+
+def _lower_alpha(clear_at: Callable[[float], Rounds[Cleared]], budget: float, *, too_high: _Trial) -> Rounds[Cleared]:
+    """Search by false position for the alpha whose discounts come just under the budget."""
+    aim = (1 + _ENOUGH_OF_BUDGET) / 2 * budget
+    affordable = _Trial(alpha=0.0, discounts=0)
     best: Cleared | None = None
-    low, high = (0.0, 0), (case.alpha, _discounts(cleared))
+
     for _ in range(_MOST_ALPHAS):
-        share = (0.995 * budget - low[1]) / (high[1] - low[1])
-        alpha = int(round_down((low[0] + min(share, 0.95) * (high[0] - low[0])) * MICRO)) / MICRO
-        if alpha <= low[0]:
+        share = (aim - affordable.discounts) / (too_high.discounts - affordable.discounts)
+        step = min(share, _LONGEST_STEP) * (too_high.alpha - affordable.alpha)
+        alpha = int(round_down((affordable.alpha + step) * MICRO)) / MICRO
+        if alpha <= affordable.alpha:
             break
+
         cleared = yield from clear_at(alpha)
-        spent = _discounts(cleared)
-        if spent > budget:
-            high = alpha, spent
-        else:
-            best, low = cleared, (alpha, spent)
-            if spent >= 0.99 * budget:
-                break
+        trial = _Trial(alpha, _discounts(cleared))
+        if trial.discounts > budget:
+            too_high = trial
+            continue
+        best, affordable = cleared, trial
+        if trial.discounts >= _ENOUGH_OF_BUDGET * budget:
+            break
     return best or (yield from clear_at(0.0))
 
 
@@ -132,19 +161,20 @@ def _discounts(cleared: Cleared) -> int:
     return sum(contract.energy_wh * contract.discount_micro for contract in cleared.contracts)
 
 
-def _allocate(book: Book, admm: "_Admm | None") -> Talk[tuple[Floats, Floats]]:
+def _allocate(book: Book, admm: "_Admm | None") -> Rounds[tuple[Floats, Floats]]:
     expense = _first_expenses(book)
 
-    def solve(rounds: int) -> Talk[tuple[Floats, bool]]:
+    def solve(rounds: int) -> Rounds[tuple[Floats, bool]]:
         if admm:
             return (yield from admm.run(expense, rounds))
         return solve_block(book, best_margin=book.best_margin, expense=expense), True
 
     # Any tangents give a Pareto optimum, so the last ones stand even if they are still creeping.
-    for _ in range(_MOST_TANGENTS if book.case.rule == "paper" else 0):
+    tangents = _MOST_TANGENTS if book.case.rule == "paper" else 0
+    for _ in range(tangents):
         allocation, solved = yield from solve(_ROUNDS_PER_TANGENT)
         reached = _expenses(book, allocation)
-        if solved and np.allclose(reached, expense, rtol=1e-4, atol=0):
+        if solved and np.allclose(reached, expense, rtol=_EXPENSE_TOLERANCE, atol=0):
             return allocation, expense
         expense = reached
 
@@ -158,10 +188,10 @@ def _first_expenses(book: Book) -> Floats:
     """Return where to draw the first tangents.
 
     Buyers on one tariff would tie at their retail expense, and each solver would break the tie its own
-    way and go on to a different stationary point. Up to a fifth off, scrambled by demand, breaks it for all.
+    way and go on to a different stationary point. An offset that is scrambled by demand breaks it for all.
     """
-    scrambled = book.limit_kwh * WH_PER_KWH * (5**0.5 - 1) / 2 % 1
-    return np.where(book.at_tariff > 0, book.at_tariff * (1 - scrambled / 5), 1)
+    scrambled = book.limit_kwh * WH_PER_KWH * _GOLDEN_RATIO % 1
+    return np.where(book.at_tariff > 0, book.at_tariff * (1 - scrambled * _MOST_SCRAMBLE), 1)
 
 
 def _expenses(book: Book, allocation: Floats) -> Floats:
@@ -177,7 +207,10 @@ class _Admm:
         self._book = book
         self._parties: Parties = Customers(book) if method == "admm" else Regions(book)
         self._keys = list(zip(book.ids, book.is_seller.tolist(), strict=True))
-        prices = np.array([start.get(key, 0) for key in self._keys]) if start and book.case.rule == "split" else None
+
+        prices = None
+        if start and book.case.rule == "split":
+            prices = np.array([start.get(key, 0) for key in self._keys])
         self._consensus = Consensus(book, self._parties.negotiated, self._parties.holders, prices)
         self._observe = observe
         self._answers: dict[str, Answer] = {}
@@ -186,22 +219,27 @@ class _Admm:
     def shadow_prices(self) -> ShadowPrices:
         return dict(zip(self._keys, self._consensus.shadow_prices.tolist(), strict=True))
 
-    def run(self, expense: Floats, rounds: int) -> Talk[tuple[Floats, bool]]:
+    def run(self, expense: Floats, rounds: int) -> Rounds[tuple[Floats, bool]]:
         """Go on from where the last call stopped. Return the allocation and whether it has converged."""
         parties, consensus = self._parties, self._consensus
         consensus.restart()
         allocation = np.zeros((self._book.quantities, len(self._book)))
         point, penalty, residuals = consensus.point, consensus.penalty, Residuals(0, 0)
 
-        news: Flags | None = None
-        for _ in range(rounds if len(parties.negotiated) else 0):
-            # Whoever would be asked the same again is left in peace, and its answer stands.
+        if len(parties.negotiated) == 0:
+            rounds = 0  # no pair crosses a region's border
+
+        # Only those whose question has changed are asked again. The others' answers stand.
+        changed: Flags | None = None
+        for _ in range(rounds):
             point, penalty = consensus.point, consensus.penalty
             if not (np.abs(point) <= _FARTHEST_POINT).all():
                 raise SolverError("ADMM diverged")
-            self._answers |= yield parties.ask(point, penalty, expense, news)
+
+            self._answers |= yield parties.ask(point, penalty, expense, changed)
             residuals = consensus.advance(parties.read(self._answers))
-            news = np.asarray(((consensus.point != point) | (consensus.penalty != penalty)).any(axis=0))
+            changed = np.asarray(((consensus.point != point) | (consensus.penalty != penalty)).any(axis=0))
+
             allocation[:, parties.negotiated] = consensus.agreed[:, 0]
             self._observe(Progress(residuals, allocation[0]))
             if residuals.within(TOLERANCE_KWH):

@@ -1,7 +1,7 @@
 """Which pairs depend on each other just now.
 
 A party below its limit treats each of its pairs on its own. So the market falls apart into clusters, held
-together by the parties at their limits, and each can be accelerated, and can come to rest, by itself.
+together by the parties at their limits, and each can be accelerated by itself.
 """
 
 import numpy as np
@@ -15,9 +15,13 @@ class Clusters:
     def __init__(self, holders: Ints, ties: Flags) -> None:
         """Both are shaped (side, pair): who holds each copy, and whether it is tied to its holder's other copies."""
         pairs = holders.shape[1]
-        size, ends = pairs + holders.max(initial=0) + 1, (np.nonzero(ties)[1], pairs + holders[ties])
-        graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(size, size))
-        labels, self.of_pair = np.unique(connected_components(graph, directed=False)[1][:pairs], return_inverse=True)
+        # The graph's nodes are the pairs and then the holders, and each tied copy is an edge.
+        nodes = pairs + holders.max(initial=0) + 1
+        tied_pairs, their_holders = np.nonzero(ties)[1], pairs + holders[ties]
+        graph = sparse.coo_array((np.ones(len(tied_pairs)), (tied_pairs, their_holders)), shape=(nodes, nodes))
+        _, component = connected_components(graph, directed=False)
+
+        labels, self.of_pair = np.unique(component[:pairs], return_inverse=True)
         self._members = sparse.csr_array((np.ones(pairs), (self.of_pair, np.arange(pairs))), shape=(len(labels), pairs))
 
     def sums(self, by_pair: Floats) -> Floats:

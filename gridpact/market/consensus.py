@@ -1,43 +1,47 @@
-"""The PCC's side of consensus ADMM: its closed-form step, the penalties and the stopping test.
+"""The PCC's side of consensus ADMM.
 
-Arrays are shaped (quantity, side, pair). Quantity 0 is energy and, under rule `paper`, 1 is the
-side's gain. Side 0 is the seller's copy of a pair and side 1 the buyer's.
+Each pair's energy exists three times: the seller and the buyer hold a copy each, and the PCC a value of its own.
+ADMM brings them to agree. In a round,
 
-The iteration is in Douglas–Rachford form. The PCC sends `point`, which is its own value less the
-scaled dual variable, and each party returns the nearest copy that suits it.
+1. the PCC sends each party a point and a penalty for each of its pairs;
+2. the party answers with the nearest copies within its limit (`local`). What it cuts off, times the penalty,
+   is the copy's dual variable, and shows the shadow price of that limit (`limits`);
+3. the PCC takes its own step (`pcc_step`), and measures the gap between its values and the copies;
+4. it chooses penalties (`penalties`) and moves each point to  copy + dual / penalty + relaxation · gap.
+
+That alone converges, but slowly where many limits bind together. So the move in step 4 is extrapolated: under
+rule `split` by correcting the shadow prices (`corrections`), and under rule `paper` by `anderson`.
+
+Arrays are shaped (quantity, side, pair). Quantity 0 is energy and, under rule `paper`, 1 is the side's gain.
+Side 0 is the seller's copy of a pair and side 1 the buyer's.
 """
 
 from dataclasses import dataclass
 
 import numpy as np
 
-from gridpact.arrays import Flags, Floats, Ints
+from gridpact.arrays import Floats, Ints
 from gridpact.market.anderson import Anderson
 from gridpact.market.book import Book
 from gridpact.market.clusters import Clusters
+from gridpact.market.corrections import lower_priced_out, shift_clusters
+from gridpact.market.limits import Limits
+from gridpact.market.pcc_step import PccStep
+from gridpact.market.penalties import Penalties
 from gridpact.units import MICRO
 
+# The largest gap between a copy and the PCC's value at which ADMM may stop: a tenth of a contract's unit.
 TOLERANCE_KWH = 1e-4
-# In units of the tolerance: what a cluster's gaps may add up to, the same for a huge one, and the dual residual.
-_CLUSTER_SLACK, _SLACK_A_PAIR, _DUAL_SLACK = 8, 0.006, 5
-# Nobody is asked the same twice. So a cluster this close to agreement rests, as does a point that moves this little.
-_AT_REST, _NO_NEWS = 0.2, 0.1
-_FEW = 0.2
-_RELAXATION = 1.85
-
-_ADAPT_EVERY = 5
-# ADMM is only sure to converge once its penalties stand still.
+# In tolerances, for gaps that add up and for the dual residual. Each estimates how far a contract is from its optimum.
+_ERROR_SLACK = 7
+# A party whose point has moved less is not asked again. That saves up to half of the messages.
+_LEAST_MOVE_KWH = 1e-5
+# Plain ADMM has 1. More hastens large cases, but at 1.8 a feeder takes half as many rounds again.
+_RELAXATION = 1.6
+# After this round penalties stand still and prices go uncorrected, so that ADMM's proof of convergence applies.
 _ADAPT_UNTIL = 300
-# Penalties, in units of a pair's curvature. News must pass along chains of pairs that limits hold
-# at both ends, and travels faster the stiffer they are, so theirs grows with their number.
-_IDLE, _CHAINED, _CHAIN_GROWTH, _MOST_CHAINED = 20.0, 2.0, 0.3, 14.0
-# Prices from the slot before have less far to go, and stiff chains would make them overshoot.
-_SOFT, _SOFT_UNTIL = 0.4, 25
-# A change costs the acceleration its memory, so a smaller factor than this is not worth it.
-_WORTH_A_CHANGE = 2.2
-_STUCK_AFTER, _STUCK_RATIO = 15, 10.0
-_BOOST_STEP, _MOST_BOOST = 5.0, 1e4
-_GAIN_STIFFNESS = 20.0
+# A gain's penalty, in units of its party's weight over its turnover squared. Both 8 and 50 take more rounds.
+_GAIN_PENALTY = 20.0
 
 
 @dataclass(frozen=True)
@@ -48,158 +52,136 @@ class Residuals:
     dual_kwh: float
 
     def within(self, tolerance_kwh: float) -> bool:
-        return max(self.primal_kwh, self.dual_kwh / _DUAL_SLACK) <= tolerance_kwh
+        return self.primal_kwh <= tolerance_kwh and self.dual_kwh <= _ERROR_SLACK * tolerance_kwh
 
 
 class Consensus:
+    """`point` and `penalty` are the parties' questions. They change only for those who must be asked again."""
+
     def __init__(self, book: Book, pairs: Ints, holders: Ints, start: Floats | None = None) -> None:
         """Negotiate the given open pairs, from the controller's target or from earlier shadow prices.
 
         `holders` says, for each party, who takes its step.
         """
-        self._book, self._pairs = book, pairs
         self._owners = book.owners[:, pairs]
         self._holders = holders[self._owners]
-        self._curvature = book.curvature[pairs]
-        self._pull = book.pull(book.best_margin)[pairs]
-        self._anderson = Anderson(len(pairs))
-        self._is_warm = start is not None
-        self._round, self._boost = 0, np.ones(len(pairs))
+        self._step = PccStep(book, pairs)
+        self._penalties = Penalties(self._step.curvature)
+        self._anderson: Anderson | None = None
+        self._round = 0
         self.shadow_prices = np.zeros(len(book.ids))  # what one more kWh of each party's limit is worth
 
-        most_kwh = book.limit_kwh[self._owners].min(axis=0)
-        energy = np.minimum(book.target_kwh[pairs], most_kwh)
-        self.point = np.tile(energy, (1, 2, 1))
-        self.penalty = np.tile(self._curvature, (1, 2, 1))
-        if start is not None:
-            prices = start[self._owners]
-            energy = np.clip((self._pull - prices.sum(axis=0)) / self._curvature, 0, most_kwh)
-            self.point = (energy + prices / self._curvature)[None]
+        energy, self.point = self._first_point(book, pairs, start)
+        self.penalty = np.tile(self._step.curvature, (1, 2, 1))
         # What one unit of each quantity is worth in kWh, so that one tolerance serves both.
         self._in_kwh = np.ones_like(self.point)
-
         if book.case.rule == "paper":
-            price = np.maximum(book.highest[pairs], 1) / MICRO
-            turnover = book.limit_kwh[self._owners] * price
-            gains = self._both_gains(energy, energy * np.mean(book.gain_band, axis=0)[pairs])
-            self.point = np.stack([self.point[0], gains])
-            self.penalty = np.stack([self.penalty[0], _GAIN_STIFFNESS * book.weight[self._owners] / turnover**2])
-            self._in_kwh = np.stack([self._in_kwh[0], self._in_kwh[0] / price])
+            self._add_gains(book, pairs, energy)
 
         self.agreed = self.point
+        # The iteration itself, which runs ahead of the questions of those who are not asked again.
+        self._point, self._penalty = self.point, self.penalty
+
+    def _first_point(self, book: Book, pairs: Ints, start: Floats | None) -> tuple[Floats, Floats]:
+        """Return a guess at each pair's energy, and the point to which the parties would answer with it."""
+        most_kwh = book.limit_kwh[self._owners].min(axis=0)
+        if start is None:
+            energy = np.minimum(book.target_kwh[pairs], most_kwh)
+            return energy, np.tile(energy, (1, 2, 1))
+
+        prices, curvature = start[self._owners], self._step.curvature
+        energy = np.clip((self._step.pull - prices.sum(axis=0)) / curvature, 0, most_kwh)
+        return energy, (energy + prices / curvature)[None]
+
+    def _add_gains(self, book: Book, pairs: Ints, energy: Floats) -> None:
+        price = np.maximum(book.highest[pairs], 1) / MICRO
+        turnover = book.limit_kwh[self._owners] * price
+        self.point = np.stack([self.point[0], self._step.gains_in_mid_band(energy)])
+        self.penalty = np.stack([self.penalty[0], _GAIN_PENALTY * book.weight[self._owners] / turnover**2])
+        self._in_kwh = np.stack([self._in_kwh[0], self._in_kwh[0] / price])
+
+        # Gains tie a party's pairs together whether or not its limit binds.
+        self._anderson = Anderson(Clusters(self._holders, np.ones(self._holders.shape, dtype=bool)))
 
     def restart(self) -> None:
         """Forget the history, because the parties' objectives have changed."""
-        self._anderson.forget()
+        if self._anderson:
+            self._anderson.forget()
 
     def advance(self, copies: Floats) -> Residuals:
         """Take the parties' copies, update `agreed`, and choose the next `point` and `penalty`."""
         self._round += 1
-        self.agreed = self._own_step(2 * copies - self.point)
-        prices, held = self._read_limits(copies[0])
-        # What the two limits would lose on a kWh that a pair without trade took from others.
-        loss = np.where(self.agreed[0, 0] > 0, 0, prices.sum(axis=0) - self._pull) * self._is_split
-        idle = (loss > 0) | ((self.agreed[0] == 0) & (copies[0] == 0)).all(axis=0)
-        clusters = Clusters(self._holders, (held & ~idle) | (not self._is_split))
+        duals = self._penalty * (self._point - copies)
+        self.agreed = self._step.solve(copies - duals / self._penalty, self._penalty)
+        gap = self.agreed - copies
 
-        primal, dual = self._measure(self.agreed - copies, clusters)
-        residual = np.maximum(primal, dual / _DUAL_SLACK)
-        rests = clusters.total(residual > _AT_REST * TOLERANCE_KWH) == 0
-        is_adapting = self._round < _ADAPT_UNTIL
-        if is_adapting and self._round % _ADAPT_EVERY == 1:
-            self._balance(np.abs(self.agreed[0] - copies[0]).max(axis=0), dual)
-            self._adapt(copies[0], held.all(axis=0) & ~idle, idle, rests, clusters)
+        limits = self._read_limits(copies[0])
+        dual_kwh = np.abs((self._penalty[0] * gap[0]).sum(axis=0)) / self._step.curvature
+        residuals = Residuals(self._primal_kwh(gap, limits), float(dual_kwh.max()))
 
-        gap = self._own_step(2 * copies - self.point) - copies
-        point = self._anderson.next_point(self.point + _RELAXATION * gap, gap * np.sqrt(self.penalty), clusters)
-        if is_adapting:
-            # Many dual values suit a pair that is priced out. Those at the edge would drag on its parties'
-            # prices whenever these fall, so it takes the lowest that keep it out.
-            lowest = prices * self._pull / np.maximum(prices.sum(axis=0), 1e-30)
-            point[0] = np.where(loss > 0, lowest / self.penalty[0], point[0])
-        self.point = np.where(self._is_news(point, clusters, residual > TOLERANCE_KWH) & ~rests, point, self.point)
-        return Residuals(float(primal.max(initial=0)), float(dual.max(initial=0)))
+        if self._round < _ADAPT_UNTIL and self._penalties.is_due(self._round):
+            apart_kwh = np.abs(gap[0]).max(axis=0)
+            self._set_penalty(self._penalties.choose(limits, apart_kwh, dual_kwh, TOLERANCE_KWH))
+        self._point = self._next_point(copies, duals, limits)
+        self._update_questions(copies, limits)
+        return residuals
 
-    def _is_news(self, point: Floats, clusters: Clusters, is_open: Flags) -> Flags:
-        """A party's point stays put while it would barely move, unless an open cluster would all but stand still."""
-        shift = (np.abs(point - self.point) * self._in_kwh).max(axis=0)
-        moves = (self._by_party(shift) > _NO_NEWS * TOLERANCE_KWH)[self._owners]
-        waiting, moving = clusters.total(is_open & ~moves.all(axis=0)), clusters.total(moves[0] | moves[1])
-        return np.asarray(moves | (moving < _FEW * waiting))
+    def _read_limits(self, energy: Floats) -> Limits:
+        cut_kwh = self.point[0] - energy
+        self.shadow_prices = np.zeros(len(self.shadow_prices))
+        np.maximum.at(self.shadow_prices, self._owners, self.penalty[0] * cut_kwh)
 
-    @property
-    def _is_split(self) -> bool:
-        return self._book.case.rule == "split"
+        prices = self.shadow_prices[self._owners]
+        return Limits.read(
+            copies_kwh=energy,
+            agreed_kwh=self.agreed[0, 0],
+            party_cut_kwh=self._party_total(np.where(energy > 0, cut_kwh, 0)),
+            prices=prices,
+            is_too_dear=self._step.is_too_dear(prices),
+            holders=self._holders,
+        )
 
-    def _read_limits(self, energy: Floats) -> tuple[Floats, Flags]:
-        """From how far each party cut the point back: its shadow price, and whether its limit holds it."""
-        cut = self.point[0] - energy
-        self.shadow_prices = np.zeros(len(self._book.ids))
-        np.maximum.at(self.shadow_prices, self._owners, self.penalty[0] * cut)
-        at_limit = self._by_party(np.where(energy > 0, cut, 0)) > TOLERANCE_KWH / 400
-        return self.shadow_prices[self._owners], at_limit[self._owners]
+    def _primal_kwh(self, gap: Floats, limits: Limits) -> float:
+        """Gaps that are small on each pair can add up at a party or over a cluster, and fall to one contract."""
+        on_a_pair = np.abs(gap * self._in_kwh).max()
+        at_a_party = np.abs(self._party_total(gap[0])).max()
+        over_a_cluster = np.abs(limits.imbalance_kwh).max()
+        return float(max(on_a_pair, at_a_party / _ERROR_SLACK, over_a_cluster / _ERROR_SLACK))
 
-    def _own_step(self, wishes: Floats) -> Floats:
-        """For each pair, minimise the distance from the target plus the penalties, within the band."""
-        stiffness = self._curvature + self.penalty[0].sum(axis=0)
-        pull = self._pull + (self.penalty[0] * wishes[0]).sum(axis=0)
-        if len(wishes) == 1:
-            return np.tile(np.maximum(0, pull / stiffness), (1, 2, 1))
+    def _set_penalty(self, energy_penalty: Floats) -> None:
+        if self._anderson:
+            self._anderson.forget(energy_penalty != self._penalty[0, 0])
+        self._penalty = self._penalty.copy()
+        self._penalty[0] = energy_penalty
 
-        # A quadratic in the energy h and the seller's gain g; the buyer's gain is σh − (1−α)g.
-        margin, kept = self._book.margin[self._pairs], 1 - self._book.case.alpha
-        for_seller, for_buyer = self.penalty[1]
-        hh = stiffness + for_buyer * margin**2
-        hg = -for_buyer * margin * kept
-        gg = for_seller + for_buyer * kept**2
-        pull_h = pull + for_buyer * margin * wishes[1, 1]
-        pull_g = for_seller * wishes[1, 0] - for_buyer * kept * wishes[1, 1]
+    def _next_point(self, copies: Floats, duals: Floats, limits: Limits) -> Floats:
+        penalty = self._penalty
+        # The penalty may have changed since `agreed` was found.
+        gap = self._step.solve(copies - duals / penalty, penalty) - copies
+        point = copies + duals / penalty + _RELAXATION * gap
 
-        # The optimum lies on a ray g = slope·h: through the free optimum, or along an edge of the band.
-        least, most = (edge[self._pairs] for edge in self._book.gain_band)
-        free_h, free_g = gg * pull_h - hg * pull_g, hh * pull_g - hg * pull_h
-        through = np.divide(free_g, free_h, out=least.copy(), where=free_h > 0)
-        slopes = np.stack([least, most, np.clip(through, least, most)])
-        along = np.maximum(0, pull_h + slopes * pull_g)
-        energies = along / (hh + 2 * slopes * hg + slopes**2 * gg)
+        if self._anderson:
+            return self._anderson.next_point(point, gap * np.sqrt(penalty))
+        if self._round < _ADAPT_UNTIL:
+            point[0] += shift_clusters(limits, self._step.curvature) / penalty[0]
+            point[0] = np.where(limits.is_priced_out, lower_priced_out(limits, self._step.pull) / penalty[0], point[0])
+        return point
 
-        inside = (free_h > 0) & (least <= through) & (through <= most)
-        best = np.where(inside, 2, np.argmax((along * energies)[:2], axis=0)), np.arange(len(margin))
-        energy = energies[best]
-        return np.stack([np.tile(energy, (2, 1)), self._both_gains(energy, slopes[best] * energy)])
+    def _update_questions(self, copies: Floats, limits: Limits) -> None:
+        """Give a new question to each holder whose last answer no longer stands."""
+        # Under the present penalty, this point would get exactly the last answer.
+        answered = copies + self.penalty * (self.point - copies) / self._penalty
+        move_kwh = np.abs(self._point - answered) * self._in_kwh
+        # So would any point that leaves an empty copy below its party's shadow price.
+        entering_kwh = np.maximum(0, self._point[0] - limits.prices / self._penalty[0])
+        move_kwh[0] = np.where(copies[0] == 0, entering_kwh, move_kwh[0])
 
-    def _both_gains(self, energy: Floats, seller_gain: Floats) -> Floats:
-        buyer_gain = self._book.margin[self._pairs] * energy - (1 - self._book.case.alpha) * seller_gain
-        return np.stack([seller_gain, buyer_gain])
+        holders_move_kwh = np.bincount(self._holders.ravel(), move_kwh.max(axis=0).ravel())
+        # Whoever has moved most is always asked, so that no round is empty.
+        is_asked = (holders_move_kwh >= min(_LEAST_MOVE_KWH, holders_move_kwh.max()))[self._holders]
+        self.point = np.where(is_asked, self._point, self.point)
+        self.penalty = np.where(is_asked, self._penalty, self.penalty)
 
-    def _measure(self, gap: Floats, clusters: Clusters) -> tuple[Floats, Floats]:
-        """Each pair's residuals. Gaps that are small on each pair can add up, at a party or along a chain."""
-        own, at_party = np.abs(gap * self._in_kwh).max(axis=0), np.abs(self._by_party(gap[0]))[self._owners]
-        slack = np.maximum(_CLUSTER_SLACK, _SLACK_A_PAIR * clusters.total(np.ones(gap.shape[-1])))
-        along = np.abs(clusters.total(gap[0, 0] - gap[0, 1])) / slack
-        force = (self.penalty[0] * gap[0]).sum(axis=0)
-        return np.maximum(np.maximum(own, at_party).max(axis=0), along), np.abs(force / self._curvature)
-
-    def _balance(self, apart_kwh: Floats, dual_kwh: Floats) -> None:
-        """A pair whose copies stay apart while its energy stands still is waiting for its prices. Hurry them."""
-        if self._round > _STUCK_AFTER:
-            is_stuck = apart_kwh > np.maximum(TOLERANCE_KWH, _STUCK_RATIO * dual_kwh)
-            self._boost *= np.where(is_stuck, _BOOST_STEP, np.where(dual_kwh > apart_kwh, 1 / _BOOST_STEP, 1))
-            self._boost = self._boost.clip(1, _MOST_BOOST)
-
-    def _adapt(self, energy: Floats, chained: Flags, idle: Flags, rests: Flags, clusters: Clusters) -> None:
-        in_chain = np.minimum(_CHAINED * clusters.total(chained) ** _CHAIN_GROWTH, _MOST_CHAINED)
-        if self._is_warm and self._round < _SOFT_UNTIL:
-            in_chain = np.maximum(_SOFT * in_chain, 1)
-        factor = np.where(idle, _IDLE, np.where(chained, in_chain, 1) * self._boost)
-        wanted, penalty = factor * self._curvature, self.penalty[0]
-        changes = ~rests & (np.abs(np.log(wanted / penalty[0])) > np.log(_WORTH_A_CHANGE))
-        updated = np.where(changes, wanted, penalty)
-
-        # The dual variable, penalty·(point − copy), stays as it is.
-        point = np.where(changes, energy + (self.point[0] - energy) * penalty / updated, self.point[0])
-        self.point, self.penalty = np.stack([point, *self.point[1:]]), np.stack([updated, *self.penalty[1:]])
-        self._anderson.forget(changes & ~(idle & self._is_split))
-
-    def _by_party(self, amounts: Floats) -> Floats:
-        return np.bincount(self._owners.ravel(), amounts.ravel(), len(self._book.ids)).astype(float)
+    def _party_total(self, amounts: Floats) -> Floats:
+        """For each copy, the sum over all of its party's copies."""
+        return np.bincount(self._owners.ravel(), amounts.ravel()).astype(float)[self._owners]

@@ -15,8 +15,22 @@ from gridpact.arrays import Floats, Ints
 from gridpact.market.book import Book
 
 _MOST_STEPS = 80
+# By how much a seller with a shadow price may miss its limit.
 _TOLERANCE_KWH = 1e-6
+# The share by which rounding alone can raise the dual's value.
 _NOISE = 1e-13
+
+# The line search divides a step by this until the value falls.
+_BACKTRACK = 3
+# It gives up below this share of a full step.
+_SHORTEST_STEP = 1e-6
+
+# The damping is a share of the most curvature that a seller could have.
+_FIRST_DAMPING = 0.1
+_LEAST_DAMPING = 1e-10
+# What it is multiplied by after a full step, and after a shortened one.
+_LESS_DAMPING = 0.2
+_MORE_DAMPING = 2
 
 
 @dataclass(frozen=True)
@@ -31,18 +45,23 @@ class _Point:
 def solve_dual(book: Book) -> Floats | None:
     """Return each open pair's energy, or None if the optimality conditions are not met in good time."""
     dual = _Dual(book)
-    point, damping = dual.at(np.zeros(dual.sellers)), 0.1
+    point = dual.at(np.zeros(dual.sellers))
+    damping = _FIRST_DAMPING
+
     for _ in range(_MOST_STEPS):
         is_free = (point.prices > 0) | (point.left_kwh < 0)
         if np.abs(point.left_kwh[is_free]).max(initial=0) <= _TOLERANCE_KWH:
             return point.energy
 
-        step, share = dual.newton_step(point, np.flatnonzero(is_free), damping), 1.0
-        enough = point.value * (1 + _NOISE)
-        while (trial := dual.at(np.maximum(point.prices + share * step, 0))).value > enough:
-            if (share := share / 3) < 1e-6:
+        step = dual.newton_step(point, np.flatnonzero(is_free), damping)
+        share = 1.0
+        while (trial := dual.at(np.maximum(point.prices + share * step, 0))).value > point.value * (1 + _NOISE):
+            share /= _BACKTRACK
+            if share < _SHORTEST_STEP:
                 return None
-        point, damping = trial, max(damping * (0.2 if share == 1 else 2), 1e-10)
+
+        point = trial
+        damping = max(damping * (_LESS_DAMPING if share == 1 else _MORE_DAMPING), _LEAST_DAMPING)
     return None
 
 
@@ -51,28 +70,33 @@ class _Dual:
         self.sellers, self._buyers = len(book.case.sellers), len(book.case.buyers)
         self._seller, self._buyer = book.owners[0], book.owners[1] - self.sellers
         self._surplus, self._demand = np.split(book.limit_kwh, [self.sellers])
-        self._give, self._pull = 1 / book.curvature, book.pull(book.best_margin)
+        self._give = 1 / book.curvature  # the kWh by which a pair's trade falls when its prices rise by 1
+        self._pull = book.pull(book.best_margin)
         self._most_give = np.bincount(self._seller, self._give, self.sellers)
 
     def at(self, prices: Floats) -> _Point:
         buyer, wish = self._buyer, self._pull - prices[self._seller]
         # A buyer's price only rises as pairs drop out, so none of them comes back.
-        theirs, give = np.zeros(self._buyers), self._give * (wish > 0)
+        buyers_prices = np.zeros(self._buyers)
+        give = np.where(wish > 0, self._give, 0)
         while True:
             excess = np.bincount(buyer, give * wish, self._buyers) - self._demand
-            theirs = np.maximum(theirs, excess / np.bincount(buyer, give, self._buyers).clip(1e-30))
-            net = wish - theirs[buyer]
+            total_give = np.bincount(buyer, give, self._buyers)
+            needed = np.divide(excess, total_give, out=np.zeros(self._buyers), where=total_give > 0)
+            buyers_prices = np.maximum(buyers_prices, needed)
+            net = wish - buyers_prices[buyer]
             if not (drops := (net <= 0) & (give > 0)).any():
                 break
             give[drops] = 0
 
         energy = give * net
         left = self._surplus - np.bincount(self._seller, energy, self.sellers)
-        return _Point(prices, energy, theirs, left, energy @ net / 2 + prices @ self._surplus + theirs @ self._demand)
+        value = energy @ net / 2 + prices @ self._surplus + buyers_prices @ self._demand
+        return _Point(prices, energy, buyers_prices, left, value)
 
     def newton_step(self, point: _Point, free: Ints, damping: float) -> Floats:
         """The damping stands in for the curvature that a seller lacks while its buyers alone set its trades."""
-        give = self._give * (point.energy > 0)
+        give = np.where(point.energy > 0, self._give, 0)
         own = np.bincount(self._seller, give, self.sellers) + damping * self._most_give
 
         # A buyer at its limit hands what one seller gives up to its other sellers.

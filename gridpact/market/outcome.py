@@ -9,7 +9,7 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.market.case import Case
 from gridpact.market.contracts import Contract
-from gridpact.units import MICRO
+from gridpact.units import MICRO, WH_PER_KWH
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Outcome:
 
     @property
     def traded_kwh(self) -> float:
-        return sum(contract.energy_wh for contract in self.contracts) / 1000
+        return sum(contract.energy_wh for contract in self.contracts) / WH_PER_KWH
 
     @property
     def seller_gain(self) -> float:

@@ -12,6 +12,7 @@ from gridpact.arrays import Flags, Floats, Ints
 from gridpact.market.book import Book
 from gridpact.market.local import Answer, Question, Region
 
+# By how much an honest answer may overstep a limit, through rounding.
 _SLACK_KWH = 1e-4
 
 
@@ -33,8 +34,8 @@ class Parties(Protocol):
     negotiated: Ints  # the open pairs that the PCC takes part in
     holders: Ints  # for each party, a number for whoever takes its step
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> Round:
-        """Ask whoever holds a copy with news, by side and pair, or with None everyone."""
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, changed: Flags | None) -> Round:
+        """Ask whoever holds a copy that `changed` marks, by side and pair. With None, ask everyone."""
 
     def read(self, answers: Mapping[str, Answer]) -> Floats:
         """Return the copies of the negotiated pairs."""
@@ -45,8 +46,10 @@ class Customers:
 
     def __init__(self, book: Book) -> None:
         self._book = book
-        self.negotiated, self.holders = np.arange(len(book)), np.arange(len(book.ids))
+        self.negotiated = np.arange(len(book))
+        self.holders = np.arange(len(book.ids))
 
+        # Sorted by owner, each party's copies form one span.
         owners = book.owners.ravel()
         self._order = np.argsort(owners, kind="stable")
         edges = np.searchsorted(owners[self._order], np.arange(len(book.ids) + 1)).tolist()
@@ -56,14 +59,14 @@ class Customers:
             if stop > start
         }
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> Round:
-        return Round(self._questions(point, penalty, expense, news), self._fits)
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, changed: Flags | None) -> Round:
+        return Round(self._questions(point, penalty, expense, changed), self._fits)
 
-    def _questions(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> dict[str, Question]:
+    def _questions(self, point: Floats, penalty: Floats, expense: Floats, changed: Flags | None) -> dict[str, Question]:
         points, penalties = (array.reshape(len(array), -1)[:, self._order].tolist() for array in (point, penalty))
         spans = self._spans
-        if news is not None:
-            names = (self._book.ids[party] for party in np.unique(self._book.owners[news]).tolist())
+        if changed is not None:
+            names = (self._book.ids[party] for party in np.unique(self._book.owners[changed]).tolist())
             spans = {name: self._spans[name] for name in names}
         if len(point) == 1:
             return {
@@ -111,8 +114,10 @@ class Regions:
         names = ["" if party.region is None else str(party.region) for party in book.case.parties]
         labels, region = np.unique(np.array(names, dtype=str), return_inverse=True)
         ends = region[book.owners]
-        self.negotiated, self.holders = np.flatnonzero(ends[0] != ends[1]), region
+        self.negotiated = np.flatnonzero(ends[0] != ends[1])
+        self.holders = region
 
+        # By region: its parties, the pairs inside it, and its places among the negotiated copies.
         self._members: dict[str, Ints] = {}
         self._inside: dict[str, Ints] = {}
         self._copies: dict[str, Ints] = {}
@@ -125,9 +130,9 @@ class Regions:
         self._regions: dict[str, Region] = {}
         self._expense = np.zeros(0)
 
-    def ask(self, point: Floats, penalty: Floats, expense: Floats, news: Flags | None) -> Round:
-        has_news = np.ones(len(self._owners), dtype=bool) if news is None else news.ravel()
-        names = [name for name, copies in self._copies.items() if has_news[copies].any()]
+    def ask(self, point: Floats, penalty: Floats, expense: Floats, changed: Flags | None) -> Round:
+        is_changed = np.ones(len(self._owners), dtype=bool) if changed is None else changed.ravel()
+        names = [name for name, copies in self._copies.items() if is_changed[copies].any()]
         return self._round(names, point, penalty, expense, wants_inside=False)
 
     def ask_inside(self, point: Floats, penalty: Floats, expense: Floats) -> Round:
@@ -152,7 +157,8 @@ class Regions:
 
     def _round(self, names: list[str], point: Floats, penalty: Floats, expense: Floats, *, wants_inside: bool) -> Round:
         if not np.array_equal(expense, self._expense):
-            self._regions, self._expense = {name: self._region(name, expense) for name in self._members}, expense
+            self._regions = {name: self._region(name, expense) for name in self._members}
+            self._expense = expense
 
         questions = {}
         for name in names:
@@ -182,13 +188,16 @@ class Regions:
         )
 
     def _fits(self, name: str, answer: Answer, *, has_inside: bool) -> bool:
-        inside, copies = self._inside[name][: None if has_inside else 0], self._copies[name]
+        inside = self._inside[name] if has_inside else np.zeros(0, dtype=np.int64)
+        copies = self._copies[name]
         if not _has_length(self._book, answer, len(inside) + len(copies)):
             return False
 
         energy = np.array(answer.energy_kwh)
-        parties = np.concatenate([*self._book.owners[:, inside], self._owners[copies]])
-        totals = np.bincount(parties, np.append(energy[: len(inside)], energy), len(self._book.ids))
+        inside_kwh, border_kwh = np.split(energy, [len(inside)])
+        sellers, buyers = self._book.owners[:, inside]
+        parties = np.concatenate([sellers, buyers, self._owners[copies]])
+        totals = np.bincount(parties, np.concatenate([inside_kwh, inside_kwh, border_kwh]), len(self._book.ids))
         return bool(energy.min() >= -_SLACK_KWH and (totals <= self._book.limit_kwh + _SLACK_KWH).all())
 
 

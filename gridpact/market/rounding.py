@@ -11,6 +11,11 @@ from gridpact.market.book import Book
 from gridpact.market.contracts import Contract
 from gridpact.units import MICRO, WH_PER_KWH
 
+# A pair is rounded up only from this fraction of a Wh, so that a solver's noise makes no contract.
+_LEAST_REMAINDER_WH = 0.1
+# Stands in for the energy of a pair that does not trade, whose price is never used.
+_NO_TRADE_KWH = 1e-9
+
 
 def write_contracts(book: Book, allocation: Floats) -> list[Contract]:
     """Round an allocation: each open pair's energy and, under rule `paper`, its seller's gain."""
@@ -20,15 +25,16 @@ def write_contracts(book: Book, allocation: Floats) -> list[Contract]:
     if book.case.rule == "split":
         ideal = (share * book.ceiling + (1 - share) * book.feed_in) / (1 - share * alpha)
     else:
-        ideal = book.feed_in + allocation[1] / np.maximum(allocation[0], 1e-9)
+        ideal = book.feed_in + allocation[1] / np.maximum(allocation[0], _NO_TRADE_KWH)
     price = np.rint(np.clip(ideal * MICRO, book.lowest, book.highest)).astype(np.int64)
 
     affordable = book.tariff[book.owners[1]] - book.fee
     discount = np.maximum(np.rint(alpha * price).astype(np.int64), price - affordable)
 
-    columns = np.vstack([book.owners, energy_wh, price, discount])[:, energy_wh > 0].tolist()
-    sellers, buyers = (map(book.ids.__getitem__, side) for side in columns[:2])
-    return _contracts(len(columns[0]), [sellers, buyers, *columns[2:], repeat(book.fee)])
+    trades = np.flatnonzero(energy_wh > 0)
+    sellers, buyers = (map(book.ids.__getitem__, side) for side in book.owners[:, trades].tolist())
+    amounts = [column[trades].tolist() for column in (energy_wh, price, discount)]
+    return _contracts(len(trades), [sellers, buyers, *amounts, repeat(book.fee)])
 
 
 def _contracts(count: int, columns: list[Iterable[object]]) -> list[Contract]:
@@ -44,6 +50,7 @@ def _whole_wh(book: Book, energy_kwh: Floats) -> Ints:
     exact = np.maximum(energy_kwh, 0) * WH_PER_KWH
     limit = book.limit_kwh * WH_PER_KWH
     totals = book.per_party(exact)
+    # Within its tolerance, a solver may have overstepped a limit.
     scale = np.divide(limit, totals, out=np.ones_like(limit), where=totals > limit)
     exact = exact * scale[book.owners].min(axis=0)
 
@@ -53,7 +60,7 @@ def _whole_wh(book: Book, energy_kwh: Floats) -> Ints:
     room = (wanted - book.per_party(whole)).tolist()
 
     remainder = exact - whole
-    candidates = np.flatnonzero(remainder >= 0.1)
+    candidates = np.flatnonzero(remainder >= _LEAST_REMAINDER_WH)
     candidates = candidates[np.argsort(-remainder[candidates], kind="stable")]
 
     raised = []

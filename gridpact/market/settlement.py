@@ -129,7 +129,10 @@ class Statement:
             self.at_tariffs += money
             self.tariff_money += money
         for delivery in bill.deliveries:
-            (self._sell if delivery.contract.seller == bill.customer else self._buy)(delivery, bill.prices)
+            if delivery.contract.seller == bill.customer:
+                self._sell(delivery, bill.prices)
+            else:
+                self._buy(delivery, bill.prices)
         for each in bill.shared:
             if each.seller == bill.customer:
                 self._sell(Delivery(each, each.energy_wh), bill.prices)
