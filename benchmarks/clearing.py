@@ -1,6 +1,6 @@
 """Rounds of ADMM, and the speed of central clearing beside other ways to solve the same problem.
 
-usage: python benchmarks/clearing.py
+usage: python benchmarks/clearing.py [cold] [seeds] [weeks] [central]
 """
 
 import gzip
@@ -15,6 +15,7 @@ from pathlib import Path
 import cvxpy
 import numpy as np
 import piqp
+from markets import random_market
 from scipy import sparse
 
 from gridpact import Case, Contract, clear
@@ -25,6 +26,8 @@ from testbed.scenario import load_scenario
 from testbed.simulate import simulated_cases
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
+# ADMM was designed on seeds 1 to 12. Whoever changes it after seeing these must move on to others.
+FRESH_SEEDS = range(101, 121)
 
 
 def read_case(path: Path) -> Case:
@@ -43,6 +46,19 @@ def cold() -> None:
         if (case := read_case(path)).sellers:
             outcome, name = clear(case, method="admm"), path.name.partition(".")[0]
             print(f"| `{name}` | {len(case.parties)} | {outcome.rounds} | {error_wh(case, outcome.contracts)} |")
+
+
+def seeds() -> None:
+    print(f"\n| Participants, seeds {FRESH_SEEDS[0]} to {FRESH_SEEDS[-1]} | Fewest rounds | Median | Most ", end="")
+    print("| Largest gap to `central`, Wh |\n|--:|--:|--:|--:|--:|")
+    for participants in 1000, 10_000:
+        rounds, gaps_wh = [], []
+        for seed in FRESH_SEEDS:
+            case = random_market(participants, seed)
+            outcome = clear(case, method="admm")
+            rounds.append(outcome.rounds)
+            gaps_wh.append(error_wh(case, outcome.contracts))
+        print(f"| {participants:,} | {min(rounds)} | {statistics.median(rounds):g} | {max(rounds)} | {max(gaps_wh)} |")
 
 
 def rounds_in_a_row(cases: list[Case], method: Method, *, is_warm: bool) -> str:
@@ -115,6 +131,6 @@ def central() -> None:
 
 
 if __name__ == "__main__":
-    for part in cold, weeks, central:
+    for part in cold, seeds, weeks, central:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             part()

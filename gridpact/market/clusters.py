@@ -32,8 +32,8 @@ class Clusters:
         """For each pair, the sum over its cluster."""
         return self.sums(by_pair.astype(float))[self.of_pair]
 
-    def least(self, by_pair: Ints) -> Ints:
+    def least(self, by_pair: Floats | Ints) -> Floats:
         """For each pair, the least over its cluster."""
-        least = np.full(self._members.shape[0], by_pair.max(initial=0))
-        np.minimum.at(least, self.of_pair, by_pair)
+        least = np.full(self._members.shape[0], np.inf)
+        np.minimum.at(least, self.of_pair, by_pair.astype(float))
         return least[self.of_pair]

@@ -32,15 +32,18 @@ from gridpact.units import MICRO
 
 # The largest gap between a copy and the PCC's value at which ADMM may stop: a tenth of a contract's unit.
 TOLERANCE_KWH = 1e-4
-# In tolerances, for gaps that add up and for the dual residual. Each estimates how far a contract is from its optimum.
-_ERROR_SLACK = 7
-# A party whose point has moved less is not asked again. That saves up to half of the messages.
+# In tolerances, what gaps may add up to at a party or over a cluster. All of it may fall to one contract.
+_SUM_SLACK = 10
+# In tolerances, the largest dual residual. At 10, pairs in a market of 10,000 end up to 2 Wh from their optimum.
+_DUAL_SLACK = 6
+# A party whose point has moved less is not asked again. That saves a quarter to a half of the messages.
 _LEAST_MOVE_KWH = 1e-5
 # Plain ADMM has 1. More hastens large cases, but at 1.8 a feeder takes half as many rounds again.
 _RELAXATION = 1.6
 # After this round penalties stand still and prices go uncorrected, so that ADMM's proof of convergence applies.
 _ADAPT_UNTIL = 300
-# A gain's penalty, in units of its party's weight over its turnover squared. Both 8 and 50 take more rounds.
+# A gain's penalty, in units of its party's weight over its turnover squared. It trades the rounds of small cases, which
+# want less, against those of large ones.
 _GAIN_PENALTY = 20.0
 
 
@@ -52,7 +55,7 @@ class Residuals:
     dual_kwh: float
 
     def within(self, tolerance_kwh: float) -> bool:
-        return self.primal_kwh <= tolerance_kwh and self.dual_kwh <= _ERROR_SLACK * tolerance_kwh
+        return self.primal_kwh <= tolerance_kwh and self.dual_kwh <= _DUAL_SLACK * tolerance_kwh
 
 
 class Consensus:
@@ -142,11 +145,11 @@ class Consensus:
         )
 
     def _primal_kwh(self, gap: Floats, limits: Limits) -> float:
-        """Gaps that are small on each pair can add up at a party or over a cluster, and fall to one contract."""
+        """Gaps that are small on each pair can add up at a party or over a cluster."""
         on_a_pair = np.abs(gap * self._in_kwh).max()
         at_a_party = np.abs(self._party_total(gap[0])).max()
         over_a_cluster = np.abs(limits.imbalance_kwh).max()
-        return float(max(on_a_pair, at_a_party / _ERROR_SLACK, over_a_cluster / _ERROR_SLACK))
+        return float(max(on_a_pair, at_a_party / _SUM_SLACK, over_a_cluster / _SUM_SLACK))
 
     def _set_penalty(self, energy_penalty: Floats) -> None:
         if self._anderson:

@@ -17,20 +17,31 @@ def shift_clusters(limits: Limits, curvature: Floats) -> Floats:
     are tied at one end, trade more or less. ADMM finds that common level slowly, because it spreads the
     cluster's imbalance over all of its pairs. This is one Newton step on the level alone.
     """
+    clusters = limits.clusters
+    give = 1 / curvature  # the kWh by which a pair's trade falls when its prices rise by 1
+    direction = SIDE_SIGN * np.sign(limits.imbalance_kwh)
+    edge_give = _edge_give(limits, give)
+    step = np.abs(limits.imbalance_kwh) / edge_give
+
+    # A party whose price reaches zero leaves its limit, and its pairs join the edge. So the step is
+    # whole as far as the first such party, and from there on is shortened by the give of all it would release.
+    room = np.where(limits.is_tied & (direction < 0), limits.prices, np.inf).min(axis=0)
+    whole = np.minimum(step, clusters.least(room))
+    released_give = clusters.total(np.where(room < step, give, 0))
+    step = whole + (step - whole) / (1 + released_give / edge_give)
+
+    return np.where(limits.is_tied, np.maximum(direction * step, -limits.prices), 0)
+
+
+def _edge_give(limits: Limits, give: Floats) -> Floats:
+    """For each pair, the give of its cluster's edge. It is infinite where nothing is chained, and no shift is due."""
     clusters, is_chained = limits.clusters, limits.is_chained
     is_edge = limits.is_tied.any(axis=0) & ~is_chained
     chained_pairs = clusters.total(is_chained)
 
-    # A pair's give is the kWh by which its trade falls when its prices rise by 1.
-    edge_give = clusters.total(np.where(is_edge, 1 / curvature, 0))
-    # A cluster may have no edge, until the shift takes some party off its limit. One average pair stands in for that.
-    average_give = clusters.total(np.where(is_chained, 1 / curvature, 0)) / np.maximum(chained_pairs, 1)
-    level = np.divide(
-        limits.imbalance_kwh, edge_give + average_give, out=np.zeros_like(curvature), where=chained_pairs > 0
-    )
-
-    # No shadow price falls below zero.
-    return np.where(limits.is_tied, np.maximum(SIDE_SIGN * level, -limits.prices), 0)
+    # A cluster may have no edge yet, so one of its chained pairs, an average one, is counted as well.
+    average = clusters.total(np.where(is_chained, give, 0)) / np.maximum(chained_pairs, 1)
+    return np.where(chained_pairs > 0, clusters.total(np.where(is_edge, give, 0)) + average, np.inf)
 
 
 def lower_priced_out(limits: Limits, pull: Floats) -> Floats:
@@ -39,4 +50,5 @@ def lower_priced_out(limits: Limits, pull: Floats) -> Floats:
     Anything up to the shadow prices themselves would do, but duals that high hold the prices up when these fall.
     """
     both_prices = limits.prices.sum(axis=0)
-    return limits.prices * np.divide(pull, both_prices, out=np.zeros_like(pull), where=both_prices > 0)
+    share: Floats = np.divide(pull, both_prices, out=np.zeros_like(pull), where=both_prices > 0)
+    return limits.prices * share

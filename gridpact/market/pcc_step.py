@@ -68,7 +68,7 @@ class PccStep:
             return np.asarray(np.maximum(0, along) / (hh + 2 * gain_per_kwh * hg + gain_per_kwh**2 * gg))
 
         def cost_saved(gain_per_kwh: Floats) -> Floats:
-            return best_energy(gain_per_kwh) * (pull_h + gain_per_kwh * pull_g) / 2
+            return np.asarray(best_energy(gain_per_kwh) * (pull_h + gain_per_kwh * pull_g) / 2)
 
         least, most = self._least_gain, self._most_gain
         better_edge = np.where(cost_saved(least) >= cost_saved(most), least, most)

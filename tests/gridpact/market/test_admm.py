@@ -2,6 +2,7 @@
 
 import gzip
 import random
+import runpy
 
 import pytest
 
@@ -11,7 +12,9 @@ from gridpact.market.clearing import negotiate
 from gridpact.market.local import local_step
 from gridpact.protocol.negotiation import Negotiation
 
-from helpers import CASES, largest_gap_wh, random_case
+from helpers import CASES, ROOT, largest_gap_wh, random_case
+
+random_market = runpy.run_path(str(ROOT / "benchmarks" / "markets.py"))["random_market"]
 
 
 def with_other_tariffs(case, seed):
@@ -38,6 +41,13 @@ def test_rounds_from_cold_stay_within_their_goal(name, most, seed):
     case = with_other_tariffs(case, seed) if seed else case
     outcome = clear(case, method="admm")
     assert outcome.rounds <= most and largest_gap_wh(outcome.contracts, clear(case).contracts) <= 1
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_a_market_whose_supply_just_covers_demand_does_not_drag_on(seed):
+    case = random_market(1000, seed)
+    outcome = clear(case, method="admm")
+    assert outcome.rounds <= 80 and largest_gap_wh(outcome.contracts, clear(case).contracts) <= 2
 
 
 @pytest.mark.parametrize("seed", [219, 268, 301])
