@@ -34,9 +34,9 @@ from gridpact.units import MICRO
 TOLERANCE_KWH = 1e-4
 # In tolerances, what gaps may add up to at a party or over a cluster. All of it may fall to one contract.
 _SUM_SLACK = 10
-# In tolerances, the largest dual residual. At 10, pairs in a market of 10,000 end up to 2 Wh from their optimum.
+# In tolerances, the largest dual residual. It leaves markets of 10,000 within about 1.3 Wh of their optimum.
 _DUAL_SLACK = 6
-# A party whose point has moved less is not asked again. That saves a quarter to a half of the messages.
+# A party whose point has moved less is not asked again. That saves about three messages in ten.
 _LEAST_MOVE_KWH = 1e-5
 # Plain ADMM has 1. More hastens large cases, but at 1.8 a feeder takes half as many rounds again.
 _RELAXATION = 1.6

@@ -7,6 +7,7 @@ import runpy
 import pytest
 
 from gridpact import Case, clear, load_case
+from gridpact.errors import SolverError
 from gridpact.market import block
 from gridpact.market.clearing import negotiate
 from gridpact.market.local import local_step
@@ -80,3 +81,13 @@ def test_nodes_that_have_settled_are_not_asked_again():
             asked.append(len(questions))
             questions = talk.send({name: local_step(each, party[name]) for name, each in questions.items()}).questions
     assert asked[-1] < asked[0] / 2
+
+
+def test_huge_false_gains_end_the_negotiation():
+    case = load_case(CASES / "paper-tight.case.json")
+    party, rounds = {each.id: each for each in case.parties}, negotiate(case, "admm")
+    answers = {name: local_step(each, party[name]) for name, each in next(rounds).questions.items()}
+    liar = case.sellers[0].id
+    answers[liar] = answers[liar].model_copy(update={"gain": [1e15] * len(answers[liar].gain)})
+    with pytest.raises(SolverError, match="ADMM diverged"):
+        rounds.send(answers)
