@@ -15,7 +15,6 @@ from pathlib import Path
 import cvxpy
 import numpy as np
 import piqp
-from markets import random_market
 from scipy import sparse
 
 from gridpact import Case, Contract, clear
@@ -24,6 +23,8 @@ from gridpact.market.case import Method
 from gridpact.protocol.negotiation import Negotiation
 from testbed.scenario import load_scenario
 from testbed.simulate import simulated_cases
+
+from markets import random_market
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
 # ADMM was designed on seeds 1 to 12. Whoever changes it after seeing these must move on to others.

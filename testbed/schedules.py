@@ -46,7 +46,7 @@ def run_schedule(seed: int) -> list[str]:
 class Schedule:
     def __init__(self, seed: int) -> None:
         self._random = chance = random.Random(seed)
-        site = _random_site(chance)
+        site = _with_features(_random_site(chance), seed)
         weather = {name: [chance.uniform(0.3, 1) for _ in range(7)] for name in site.customer}
 
         def powers(name: str, time: float) -> list[float]:
@@ -162,6 +162,15 @@ class Schedule:
         return seal(self.network.hosts[sender].identity, PCC, body)
 
 
+def _with_features(site: Site, seed: int) -> Site:
+    """One seed in five plans and shares, and another only shares."""
+    if seed % 5 < 2:
+        site = site.replace(
+            market=site.market.replace(sharing=True, sharing_wait_minutes=0.25, seller_share="scarcity")
+        )
+    return site.replace(control=site.control.replace(controller="plan")) if seed % 5 == 0 else site
+
+
 def _random_site(chance: random.Random) -> Site:
     battery = {"capacity_kwh": 0.3, "power_kw": 5}
     homes: list[dict[str, object]] = [
@@ -171,18 +180,12 @@ def _random_site(chance: random.Random) -> Site:
     ]
     homes += [{}] * chance.randint(0, 1)
     method = chance.choices(["admm", "central", "regional"], [6, 3, 1])[0]
-    controller = chance.choices(["peak-shaving", "cbsc", "min-loss", "plan"], [4, 3, 1, 2])[0]
-    sharing = {"sharing": True, "sharing_wait_minutes": 0.25, "seller_share": "scarcity"}
     return Site.model_validate(
         {
             "id": "trial",
-            "market": {
-                "method": method,
-                "rule": chance.choices(["split", "paper"], [49, 1])[0],
-                **chance.choice([{}, sharing]),
-            },
+            "market": {"method": method, "rule": chance.choices(["split", "paper"], [49, 1])[0]},
             "network": {"bridged": method == "regional" and chance.random() < 0.7},
-            "control": {"controller": controller},
+            "control": {"controller": chance.choices(["peak-shaving", "cbsc", "min-loss"], [5, 4, 1])[0]},
             "timing": {"slot_minutes": 1, "tick_seconds": _TICK_S, "lead_seconds": _LEAD_S, "answer_seconds": 2},
             "tariffs": {"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
             "grid": {

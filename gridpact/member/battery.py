@@ -8,8 +8,8 @@ from gridpact.equipment import Battery
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster
 from gridpact.units import HOUR_S
 
-# A planned exchange below this is the solver's way of saying none.
-_BALANCED_W = 5
+# A planned exchange within this share of the battery's power is what the rounds leave of none at all.
+_BALANCED = 0.15
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,10 +59,10 @@ class BatteryPolicy:
         highest_w = battery.possible_w(max(spare_wh * battery.efficiency / hours, -surplus_w, 0), stored_wh, hours)
         lowest_w = battery.possible_w(-math.inf if battery.buy_to_store else min(-surplus_w, 0), stored_wh, hours)
 
-        wanted_w = -surplus_w
-        if plan.exchange_w > _BALANCED_W:
+        wanted_w, balanced_w = -surplus_w, _BALANCED * abs(plan.battery_w)
+        if plan.exchange_w > balanced_w:
             wanted_w = max(plan.battery_w, wanted_w)
-        elif plan.exchange_w < -_BALANCED_W:
+        elif plan.exchange_w < -balanced_w:
             wanted_w = min(plan.battery_w, wanted_w)
         natural_w = min(max(wanted_w, lowest_w), highest_w)
         return Powers(natural_w, lowest_w, highest_w) if plan.is_flexible else Powers(natural_w, natural_w, natural_w)

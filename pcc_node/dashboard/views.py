@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -12,7 +12,8 @@ import numpy as np
 from gridpact.ledger.reader import FAR_FUTURE, Ledger, open_ledger
 from gridpact.ledger.statements import LINES, statement_lines
 from gridpact.market.settlement import Bill, Statement
-from gridpact.protocol.records import Abandoned, Committed, RoundTrace, Settled, TickTrace
+from gridpact.planning.horizon import horizon_from
+from gridpact.protocol.records import Abandoned, Committed, Planned, RoundTrace, Settled, TickTrace
 from gridpact.site import Site
 from gridpact.units import HOUR_S, MICRO, currency
 from pcc_node.dashboard.diagram import Flows, Powers, flows, positions
@@ -47,6 +48,18 @@ class Totals:
     buyer_gain: float
     discounts: float
     loss_wh: float | None  # estimated from the readings
+    export_kw: float | None  # the street's, less its import; None until every meter is billed
+
+
+@dataclass(frozen=True)
+class DayView:
+    """The plan that was made for a slot and the day after it."""
+
+    edges: tuple[int, ...]
+    export_kw: list[float]
+    price: list[float]
+    rating_kva: float | None
+    rounds: int
 
 
 @dataclass(frozen=True)
@@ -59,6 +72,7 @@ class SlotView:
     residuals_wh: list[tuple[float, float]]  # primal and dual, round by round
     flows: Flows | None  # at the slot's mean power
     metered: list[str]
+    day: DayView | None = None
 
 
 class Views:
@@ -94,7 +108,9 @@ class Views:
         }
 
     def slot(self, slot: int) -> SlotView:
-        return self._read_slot(slot, 0)[0]
+        with open_ledger(self._path) as ledger:
+            day = _day_view(ledger, self.site(ledger), slot)
+        return replace(self._read_slot(slot, 0)[0], day=day)
 
     def site(self, ledger: Ledger) -> Site:
         """The latest one. It is kept, because its grid's arrays are slow to build."""
@@ -122,6 +138,7 @@ def _describe(site: Site) -> dict[str, object]:
         "timezone": site.timezone,
         "currency": site.currency,
         "slot_s": site.timing.slot_s,
+        "plans": site.control.plans,
         "terms": f"rule {site.market.rule} · α {site.market.alpha:g} · controller {site.control.controller}",
         "buses": [{"id": bus, "branch": line, "parent": above, "x": x, "y": y} for bus, line, above, (x, y) in buses],
         "customers": [{"id": each.id, "name": each.name, "bus": site.bus[each.id]} for each in site.customers],
@@ -136,6 +153,8 @@ def _slot_view(ledger: Ledger, site: Site, slot: int, bills: list[Bill]) -> Slot
     for bill in bills:
         total.add(bill)
 
+    metered = [bill.customer for bill in bills if bill.metered]
+    is_metered = len(metered) >= len(site.customers)
     samples = _samples(ledger, site, slot, bills)
     losses_w = [flow.loss_w for powers in samples if (flow := flows(site, powers))]
     seller_gain, buyer_gain, discounts = (
@@ -151,6 +170,7 @@ def _slot_view(ledger: Ledger, site: Site, slot: int, bills: list[Bill]) -> Slot
         buyer_gain=buyer_gain,
         discounts=discounts,
         loss_wh=float(np.mean(losses_w)) * site.timing.slot_s / HOUR_S if losses_w and bills else None,
+        export_kw=(total.export_wh - total.import_wh) / 1000 * HOUR_S / site.timing.slot_s if is_metered else None,
     )
     return SlotView(
         totals,
@@ -165,7 +185,20 @@ def _slot_view(ledger: Ledger, site: Site, slot: int, bills: list[Bill]) -> Slot
         ],
         residuals_wh=residuals_wh(ledger, slot),
         flows=flows(site, _mean(samples)),
-        metered=[bill.customer for bill in bills if bill.metered],
+        metered=metered,
+    )
+
+
+def _day_view(ledger: Ledger, site: Site, slot: int) -> DayView | None:
+    days = [entry.day for entry in ledger.of_slot(slot, Planned) if entry.day] if site.control.plans else []
+    if not days:
+        return None
+    return DayView(
+        horizon_from(slot, site.timing.slot_s).edges,
+        export_kw=[watts / 1000 for watts in days[-1].exchange_w],
+        price=[micro / MICRO for micro in days[-1].prices_micro],
+        rating_kva=site.grid.transformer.rating_kva if site.grid.transformer else None,
+        rounds=days[-1].rounds,
     )
 
 

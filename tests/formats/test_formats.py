@@ -19,6 +19,8 @@ from pcc_node.config import CoordinatorConfig, Members, PccConfig
 from helpers import network
 
 FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
+# What a site that plans and shares adds to version 1.
+PLANNING = Path(__file__).parent / "planning"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -60,7 +62,7 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("folder", FORMATS, ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", [*FORMATS, PLANNING], ids=lambda path: path.name)
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts
     for topic, payload in messages(folder):
@@ -72,7 +74,7 @@ def test_messages_are_still_understood_and_still_written_so(folder):
 
 
 def test_every_kind_of_message_has_an_example():
-    kinds = {type(wire.peek(payload).body) for folder in FORMATS for _, payload in messages(folder)}
+    kinds = {type(wire.peek(payload).body) for folder in [*FORMATS, PLANNING] for _, payload in messages(folder)}
     assert kinds == set(get_args(Message))
 
 
@@ -86,3 +88,13 @@ def test_other_terms_need_offers(refused):
     assert "no offers" in refused(
         "replay", Path(__file__).parent / "simulated/without-offers.sqlite", "--json", "--alpha", 0
     )
+
+
+def test_the_files_of_a_site_that_plans_still_open_and_replay(run, tmp_path):
+    copy = shutil.copytree(PLANNING, tmp_path / "copy")
+    assert read_toml(copy / "site.toml", Site).control.plans and read_toml(copy / "der.toml", CustomerConfig).sharing
+    with open_store(copy / "store.sqlite", network().hosts["far"].identity) as store:
+        assert {"stance", "unshared"} <= {record.kind for record in store.state()}
+
+    assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
+    assert run("report", copy, "--json").json["shared_kwh"] > 0

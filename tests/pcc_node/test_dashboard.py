@@ -14,7 +14,19 @@ from prometheus_client.parser import text_string_to_metric_families
 
 from gridpact.site import PCC
 
-from helpers import HOUR, NOON, command, gridpact, gridpact_json, save, street, traded, write_site
+from helpers import (
+    HOUR,
+    NOON,
+    PLANNING,
+    command,
+    gridpact,
+    gridpact_json,
+    save,
+    street,
+    traded,
+    with_battery,
+    write_site,
+)
 from support.wall_clock import QUICK, broker_for, nodes_of, until
 
 HOSTILE = '</script><img src=x onerror="document.title=1"><b>&amp;'
@@ -136,3 +148,18 @@ def test_health_and_metrics_follow_the_pcc_and_nothing_can_be_written(tmp_path):
 
 def test_listening_beyond_loopback_needs_a_token(refused, tmp_path):
     assert "set a token" in refused("dashboard", tmp_path, "--listen", "board.invalid")
+
+
+def test_a_report_shows_the_day_ahead_only_where_the_site_plans(page, tmp_path):
+    for name, changes in {"plans": PLANNING, "does-not": {}}.items():
+        ledger = save(traded(2, customers=with_battery(), **changes), tmp_path / f"{name}.sqlite")
+        gridpact("report", ledger, "--html", tmp_path / f"{name}.html")
+
+    page.goto((tmp_path / "plans.html").as_uri())
+    expect(page.locator("#day-note")).to_contain_text("as planned for")
+    expect(page.locator("#day .legendtext")).to_have_text(["Outcome", "Plan"])
+    assert len(page.evaluate("byId('price').data[0].y")) == 25 and page.evaluate("byId('day').data[0].y[0]") is not None
+
+    page.goto((tmp_path / "does-not.html").as_uri())
+    expect(page.locator("body")).to_have_attribute("data-slot", re.compile(r"\d"))
+    expect(page.locator("#day-card")).to_be_hidden()

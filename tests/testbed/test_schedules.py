@@ -23,7 +23,7 @@ def test_a_liars_huge_gains_neither_stop_the_pcc_nor_shut_out_a_neighbour(seed):
 
 
 def test_the_ledger_says_when_a_liar_made_admm_diverge():
-    schedule = Schedule(4932)
+    schedule = Schedule(5977)
     schedule.run()
     notes = [note for commit in entries(schedule.network, Committed) for note in commit.notes]
     assert "cleared centrally, because ADMM diverged" in notes
@@ -66,3 +66,19 @@ def test_the_judge_sees_each_broken_promise(spoil, verdict):
 
     spoil(ledger, store, entries(net, Committed)[0], entries(net, Settled)[0])
     assert any(verdict in text for text in broken_promises(net.setup, ledger, {"near": store}, slots, []))
+
+
+@pytest.mark.parametrize(
+    ("kept", "verdict"), [(slice(1, None), "is not what the sellers"), (slice(0), "Wh are shared")]
+)
+def test_the_judge_sees_sharing_that_is_lopsided_or_left_out(kept, verdict):
+    net = network(market={"sharing": True})
+    net.route = lambda sender, receiver, packet: [] if packet.topic.endswith("/offer") else [(0.01, packet)]
+    net.run(NOON + HOUR + 30)
+    settled, slots = entries(net, Settled)[0], range(NOON, NOON + HOUR, HOUR)
+    bills = [bill if bill in settled.bills[kept] else replace(bill, shared=()) for bill in settled.bills]
+
+    def is_found(entry):
+        return any(verdict in text for text in broken_promises(net.setup, [entry], {}, slots, []))
+
+    assert is_found(settled.model_copy(update={"bills": bills})) and not is_found(settled)

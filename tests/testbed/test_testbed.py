@@ -17,6 +17,7 @@ from testbed.processes import Children, free_port, is_listening, python_module
 
 from helpers import (
     PAPER,
+    PLANNING,
     ROOT,
     RURAL,
     command,
@@ -27,6 +28,7 @@ from helpers import (
     needs_mosquitto,
     street,
     wait_for,
+    with_battery,
     write_site,
 )
 
@@ -148,3 +150,15 @@ def test_the_documented_third_party_controller_runs(testbed, tmp_path, monkeypat
     data["customers"][0]["load_kvar"] = 3
     report = gridpact_json("report", testbed(write_site(tmp_path, data), "--slots", 1)[0])
     assert report["traded_kwh"] > 0 and report["loss_kwh"] < 0.9 * report["baseline_loss_kwh"]
+
+
+@needs_mosquitto
+def test_node_processes_plan_and_share_as_simulate_does(testbed, tmp_path):
+    site = write_site(tmp_path, street(**PLANNING, customers=with_battery()))
+    arguments = site, "--start", "2016-07-04T10:00", "--slots", 3, "--tick-minutes", 15
+    run, _ = testbed(*arguments)
+    real, direct = gridpact_json("report", run), gridpact_json("simulate", *arguments, "--out", tmp_path / "direct")
+
+    assert real["median_plan_rounds"] == direct["median_plan_rounds"] > 0
+    for ours, theirs in zip(real["customers"], direct["customers"], strict=True):
+        assert ours == pytest.approx(theirs, abs=0.01) and "alone_bill" in ours

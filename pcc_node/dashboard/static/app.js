@@ -51,6 +51,7 @@ async function render() {
   showControls(site, slot, live);
   showTrades(site, trades, view.notes, state.customer);
   drawSeries(state.window, slot);
+  drawDay(state.window, view.day);
 
   const exchange = flows && `${flows.power_kw[0] < 0 ? "exports" : "imports"} ${number(Math.abs(flows.power_kw[0]), 1)} kW`;
   setText("feeder-note", flows ? `${exchange} ${live ? "now" : "on average in this slot"}` : "no readings yet");

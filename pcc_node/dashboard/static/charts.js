@@ -1,4 +1,4 @@
-// The charts over time, and ADMM's convergence.
+// The charts over time, the day's plan, and ADMM's convergence.
 "use strict";
 
 const COLOURS = { buyer: "#0072b2", seller: "#e69f00", good: "#009e73", ink: "#1c2530", grey: "#a9b2bc" };
@@ -50,6 +50,7 @@ function drawSeries({ site, slots }, chosenSlot) {
   plot("energy", dated([
     bars("Contracted", (row) => row.contracted_kwh, "#cfd6dd"),
     bars("Metered", (row) => row.traded_kwh, COLOURS.good),
+    ...(slots.some((row) => row.shared_kwh) ? [line("With sharing", (row) => row.traded_kwh + row.shared_kwh, COLOURS.ink)] : []),
   ]), layout("kWh", { barmode: "overlay" }));
 
   plot("money", dated([
@@ -64,6 +65,38 @@ function drawSeries({ site, slots }, chosenSlot) {
     bars("With the market", (row) => row.loss_wh, COLOURS.good),
     ...(hasBaseline ? [line("With no market", (row) => row.baseline_loss_wh, COLOURS.ink)] : []),
   ]), layout("Wh"));
+}
+
+function drawDay({ site, slots }, day) {
+  byId("day-card").hidden = byId("price-card").hidden = !day;
+  if (!day) return;
+  const { edges } = day;
+  setText("day-note", `as planned for ${localTime(site, edges[0])}, in ${day.rounds} rounds`);
+
+  const ticks = edges.filter((edge) => (edge - edges[0]) % (6 * 3600) === 0);
+  const xaxis = {
+    tickvals: ticks, ticktext: ticks.map((edge) => localTime(site, edge)), range: [edges[0], edges.at(-1)],
+    showgrid: false, zeroline: false, unifiedhovertitle: { text: " " },
+  };
+  const stairs = (name, values, colour) =>
+    ({ mode: "lines", name, x: edges, y: [...values, values.at(-1)], line: { color: colour, shape: "hv", width: 2 } });
+  const rating = (sign) => ({
+    mode: "lines", name: "Transformer", showlegend: sign > 0, hoverinfo: "skip",
+    x: [edges[0], edges.at(-1)], y: [sign * day.rating_kva, sign * day.rating_kva],
+    line: { color: COLOURS.seller, dash: "dash", width: 1.5 },
+  });
+  const since = slots.filter((row) => edges[0] <= row.slot && row.slot < edges.at(-1));
+  const outcome = {
+    type: "bar", name: "Outcome", x: since.map((row) => row.slot + site.slot_s / 2), y: since.map((row) => row.export_kw),
+    width: 0.9 * site.slot_s, marker: { color: "#cfd6dd" },
+  };
+
+  plot("day", [outcome, stairs("Plan", day.export_kw, COLOURS.buyer), ...(day.rating_kva ? [rating(1), rating(-1)] : [])], {
+    xaxis, yaxis: { title: { text: "kW out of the street" }, hoverformat: ",.1f" },
+  });
+  plot("price", [stairs("What a seller gets", day.price, COLOURS.good)], {
+    xaxis, yaxis: { title: { text: plain(`${site.currency} a kWh`) }, rangemode: "tozero", hoverformat: ".3f" },
+  });
 }
 
 function drawConvergence(residuals, note) {

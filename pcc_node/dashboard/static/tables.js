@@ -9,7 +9,7 @@ function showFigures({ site, slots }) {
   const baseline = total("baseline_loss_wh");
   const figures = [
     [`${slots.filter((row) => row.is_cleared).length} of ${slots.length}`, "slots cleared"],
-    [`${number(total("traded_kwh"), 1)} kWh`, "traded by neighbours"],
+    [`${number(total("traded_kwh") + total("shared_kwh"), 1)} kWh`, "traded by neighbours"],
     [money(total("seller_gain")), "gained by sellers"],
     [money(total("buyer_gain")), "saved by buyers"],
     [money(total("seller_gain") + total("buyer_gain")), `cost to the PCC; ${number(total("discounts"), 2)} in discounts`],
@@ -23,7 +23,7 @@ function showFigures({ site, slots }) {
 function showPhases(site, live) {
   byId("phases").hidden = !live;
   if (!live) return;
-  const steps = PHASES.map((phase) => element("li", phase, { "aria-current": phase === live.phase && "step" }));
+  const steps = PHASES.filter((phase) => phase !== "plan" || site.plans).map((phase) => element("li", phase, { "aria-current": phase === live.phase && "step" }));
   byId("phases").replaceChildren(element("li", `Market for ${localTime(site, live.coming_slot)}`), ...steps);
 }
 
