@@ -2,7 +2,7 @@
 
 It does three jobs, and none of them waits on another:
 
-    cycle/      Shortly before each slot, the market: offers, target, clearing, signatures, commit.
+    cycle/      Shortly before each slot, the market: offers, plan, target, clearing, signatures, commit.
     dispatch/   Each tick, the electrical loop: the homes' readings in, setpoints out.
     accounts/   After each slot, settlement: signed meter readings in, bills out.
 

@@ -1,10 +1,12 @@
 """A home's state machine, the same for a DER and a load.
 
-It has three parts, which share the household's forecast and the store:
+It has these parts, which share the household's forecast and the store:
 
     trader.py      Answers the PCC in each slot's market, and keeps what is committed and billed.
+    offers.py      Works out what the trader offers: from the forecast or, with planner.py, from the day's plan.
+    sharing.py     Holds what a bill shares to the home's own meter and tariff.
     metering.py    Turns the meter's registers into one signed reading a slot, repeated until it has a receipt.
-    setpoints.py   On a DER, follows the controller each tick, and returns to self-consumption when that is silent.
+    setpoints.py   On a DER, follows the controller each tick, and its plan or self-consumption when that is silent.
 
 A home never begins an exchange in the market. For each slot it goes through these states, storing each before it
 answers, so that after a crash it says the same again:
@@ -23,10 +25,11 @@ from collections.abc import Iterable
 from gridpact.errors import PeerError
 from gridpact.member.household import Household
 from gridpact.member.metering import Metering
+from gridpact.member.offers import OwnPrices
 from gridpact.member.sample import Sample
 from gridpact.member.setpoints import SetpointTracker
 from gridpact.member.sharing import SharingCheck
-from gridpact.member.trader import OwnPrices, Trader
+from gridpact.member.trader import Trader
 from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Context, Machine, Tick

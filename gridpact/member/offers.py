@@ -1,14 +1,95 @@
-"""From a home's forecast to its offer, and from its contracts to what it must deliver."""
+"""What a home offers for a slot, from its forecast or its plan, and what it must then deliver."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from gridpact.equipment import Home
+from gridpact.errors import PeerError, SolverError
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
-from gridpact.member.household import Position, SlotForecast
-from gridpact.protocol.messages import Offer
-from gridpact.units import HOUR_S, MICRO, NOISE
+from gridpact.member.household import Household, Position, SlotForecast
+from gridpact.member.planner import Planner, first_slot
+from gridpact.protocol.machine import Context
+from gridpact.protocol.messages import Offer, Open, PlanIterate, PlanStep
+from gridpact.protocol.records import HomePlan, TradeState
+from gridpact.units import DAY_S, HOUR_S, MICRO, NOISE
+
+# Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.
+OwnPrices = Callable[[int, Prices], Prices]
+
+# After this long, prices that were once announced say too little to plan with, and the home self-consumes.
+_PRICES_LAST_S = 7 * DAY_S
+
+
+class Offers:
+    def __init__(self, context: Context, household: Household, own_prices: OwnPrices) -> None:
+        self._context, self._household, self._own_prices = context, household, own_prices
+        self._planner = Planner(household, context.timing.slot_s)
+
+    def first(self, request: Open, last: TradeState | None) -> TradeState:
+        """Answer the opening of a slot. `last` is the slot before it."""
+        planner, slot = self._planner, request.slot
+        if not request.outlook:
+            return TradeState(slot=slot, offer=self._from_forecast(request, day_ahead=request.wants_day_ahead))
+        if len(request.outlook) != len(planner.horizon(slot)):
+            raise PeerError("malformed", "the outlook is for another horizon")
+        if not self._household.home.battery:
+            return TradeState(slot=slot, offer=self._from_plan(slot, request.prices, planner.surplus_w(slot), 0))
+
+        if not (plan := self._plan_alone(slot, request.outlook)):
+            # A battery that cannot be steered serves its own house, and only the coming slot of that is known.
+            offer = self._from_forecast(request, day_ahead=False)
+            plan_w = planner.at_the_meter([offer.span.natural_w]) + planner.surplus_w(slot)[1:]
+            return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}))
+
+        offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, plan.alone_w), planner.flexible_w)
+        if last and last.plan and last.plan.together_w:
+            # The rounds start from where the street's last plan stood.
+            battery_w = planner.horizon(slot).carry_over(planner.horizon(last.slot), last.plan.together_w)
+            offer = offer.model_copy(update={"plan_w": planner.exchange_w(plan, battery_w)})
+        return TradeState(slot=slot, offer=offer, plan=plan)
+
+    def step(self, step: PlanStep, trade: TradeState) -> tuple[PlanIterate | Offer, TradeState]:
+        """Answer a round of the day's plan. The last one changes the offer."""
+        if not (plan := trade.plan) or not self._planner.flexible_w:
+            raise SolverError("it has no plan, or its battery cannot be read")
+        together_w = self._planner.step(self._context.now.time, step, plan)
+        plan_w = self._planner.exchange_w(plan, together_w or plan.alone_w)
+        if not step.closing:
+            return PlanIterate.to(step, plan_w=plan_w), trade
+
+        offer = self._from_plan(step.slot, trade.offer.prices, plan_w, trade.offer.flexible_w)
+        offer, plan = offer.model_copy(update={"round": step.round}), plan.model_copy(update={"together_w": together_w})
+        return offer, trade.model_copy(update={"offer": offer, "plan": plan})
+
+    def with_no_market(self, slot: int, last: TradeState | None) -> Position:
+        """With no word from the PCC, a home that planned before plans alone, on the last prices that it was told."""
+        if not (last and last.plan and 0 < slot - last.slot <= _PRICES_LAST_S):
+            return Position()
+        announced = self._planner.horizon(slot).carry_over(self._planner.horizon(last.slot), last.plan.prices)
+        if not (plan := self._plan_alone(slot, announced)):
+            return Position()
+        return Position(export_pays=plan.prices[0].feed_in_micro >= 0, plan=first_slot(plan, is_committed=False))
+
+    def _from_forecast(self, request: Open, *, day_ahead: bool) -> Offer:
+        slot, slot_s = request.slot, self._context.timing.slot_s
+        forecast = self._household.forecast(self._context.now.time, slot, slot_s, day_ahead=day_ahead)
+        assert forecast
+        return write_offer(slot, slot_s, self._household.home, forecast, request.prices)
+
+    def _from_plan(self, slot: int, prices: Prices, plan_w: list[int], flexible_w: int) -> Offer:
+        forecast = SlotForecast(self._household.steady(plan_w[0]), [], plan_w=plan_w, flexible_w=flexible_w)
+        return write_offer(slot, self._context.timing.slot_s, self._household.home, forecast, prices)
+
+    def _plan_alone(self, slot: int, announced: list[Prices]) -> HomePlan | None:
+        if not self._planner.flexible_w:
+            return None
+        prices = list(map(self._own_prices, self._planner.horizon(slot).starts, announced))
+        try:
+            return self._planner.plan_alone(self._context.now.time, slot, prices)
+        except SolverError as error:
+            self._context.warn("plan", f"not planning: {error}")
+            return None
 
 
 def write_offer(slot: int, slot_s: int, home: Home, forecast: SlotForecast, prices: Prices) -> Offer:

@@ -56,7 +56,7 @@ class Planner:
             step.gain,
             *([step.closing.buying, step.closing.selling] if step.closing else []),
         ]
-        if any(len(each) != len(plan.prices) for each in lists):
+        if any(len(each) != len(self.horizon(step.slot)) for each in [*lists, plan.prices]):
             raise PeerError("malformed", "the step is for another horizon")
 
         is_set_up = self._day and self._day[0] == step.slot

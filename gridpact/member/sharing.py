@@ -2,7 +2,7 @@
 
 from gridpact.errors import PeerError
 from gridpact.market.settlement import Energy
-from gridpact.member.trader import OwnPrices
+from gridpact.member.offers import OwnPrices
 from gridpact.protocol.checks import SHARING_ENDS_S, objection_to_sharing
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, Metered

@@ -1,22 +1,18 @@
 """A customer's side of the cycle: it offers, iterates, signs, and keeps what the PCC commits and bills."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 from gridpact.errors import PeerError, SolverError
-from gridpact.market.settlement import Prices
-from gridpact.member.household import Household, Position, SlotForecast
-from gridpact.member.offers import position, write_offer
-from gridpact.member.planner import Planner, first_slot
+from gridpact.member.household import Household, Position
+from gridpact.member.offers import Offers, OwnPrices, position
+from gridpact.member.planner import first_slot
 from gridpact.protocol.checks import objection
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import (
     Commit,
     Consent,
     Notice,
-    Offer,
     Open,
-    PlanIterate,
     PlanStep,
     Proposal,
     Receipt,
@@ -26,22 +22,16 @@ from gridpact.protocol.messages import (
     Turn,
 )
 from gridpact.protocol.party import as_party, take_step
-from gridpact.protocol.records import HomePlan, InboxState, Notified, TradeState
+from gridpact.protocol.records import InboxState, Notified, TradeState
 from gridpact.protocol.signing import contract_text
 from gridpact.site import PCC
-from gridpact.units import DAY_S, iso
-
-# Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.
-OwnPrices = Callable[[int, Prices], Prices]
-
-# After this long, prices that were once announced say too little to plan with, and the home self-consumes.
-_PRICES_LAST_S = 7 * DAY_S
+from gridpact.units import iso
 
 
 class Trader:
     def __init__(self, context: Context, household: Household, own_prices: OwnPrices) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
-        self._planner = Planner(household, context.timing.slot_s)
+        self._offers = Offers(context, household, own_prices)
         self._trades: dict[int, TradeState] = {}
         self._positions: dict[int, Position] = {}
         for trade in context.recall(TradeState):
@@ -54,7 +44,8 @@ class Trader:
 
     def position(self, slot: int) -> Position:
         if slot not in self._positions:
-            self._positions[slot] = self._with_no_market(slot)
+            self._positions.pop(slot - self._context.timing.slot_s, None)
+            self._positions[slot] = self._offers.with_no_market(slot, self._trades.get(max(self._trades, default=0)))
         return self._positions[slot]
 
     def price_micro(self, slot: int) -> float | None:
@@ -83,7 +74,7 @@ class Trader:
         if slot not in self._trades:
             if not self._household.latest:
                 return self._refuse(request, "the meter cannot be read")
-            trade = self._plan(request) if request.outlook else TradeState(slot=slot, offer=self._offer(request))
+            trade = self._offers.first(request, last=self._trades.get(slot - context.timing.slot_s))
             for past in [known for known in self._trades if known < context.slot]:
                 context.forget(self._trades.pop(past))
             self._keep(trade)
@@ -93,23 +84,13 @@ class Trader:
         return None
 
     def on_plan_step(self, step: PlanStep) -> None:
-        context, trade = self._context, self._open_trade(step)
-        if not (plan := trade.plan):
-            return self._refuse(step, "it has no plan")
         try:
-            together_w = self._planner.step(context.now.time, step, plan)
+            reply, trade = self._offers.step(step, self._open_trade(step))
         except SolverError as error:
             return self._refuse(step, f"it cannot plan: {error}")
-
-        plan_w = self._planner.exchange_w(plan, together_w or plan.alone_w)
-        if not step.closing:
-            context.send(PCC, PlanIterate.to(step, plan_w=plan_w))
-            return None
-        offer = self._planned_offer(step, trade.offer.prices, plan_w, trade.offer.flexible_w)
-        self._keep(
-            trade.model_copy(update={"offer": offer, "plan": plan.model_copy(update={"together_w": together_w})})
-        )
-        context.send(PCC, offer)
+        if step.closing:
+            self._keep(trade)
+        self._context.send(PCC, reply)
         return None
 
     def on_step(self, step: Step) -> None:
@@ -191,56 +172,3 @@ class Trader:
         self._trades[trade.slot] = trade
         self._positions = {slot: each for slot, each in self._positions.items() if slot >= self._context.slot}
         self._positions[trade.slot] = own
-
-    def _offer(self, request: Open) -> Offer:
-        slot, slot_s = request.slot, self._context.timing.slot_s
-        wants_day_ahead = request.wants_day_ahead and not request.outlook
-        forecast = self._household.forecast(self._context.now.time, slot, slot_s, day_ahead=wants_day_ahead)
-        assert forecast
-        return write_offer(slot, slot_s, self._household.home, forecast, request.prices)
-
-    def _plan(self, request: Open) -> TradeState:
-        """Offer what the day's plan has for the slot. A home that cannot plan tells its forecast."""
-        planner, slot = self._planner, request.slot
-        if len(request.outlook) != len(planner.horizon(slot)):
-            raise PeerError("malformed", "the outlook is for another horizon")
-        if not self._household.home.battery:
-            return TradeState(slot=slot, offer=self._planned_offer(request, request.prices, planner.surplus_w(slot), 0))
-        if not (plan := self._plan_alone(slot, request.outlook)):
-            offer = self._offer(request)
-            plan_w = planner.at_the_meter([offer.span.natural_w]) + planner.surplus_w(slot)[1:]
-            return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}))
-
-        # The rounds start from the street's last plan, if the home had a part in that.
-        battery_w, last = plan.alone_w, self._trades.get(slot - self._context.timing.slot_s)
-        if last and last.plan and last.plan.together_w:
-            battery_w = planner.horizon(slot).carry_over(planner.horizon(last.slot), last.plan.together_w)
-        plan_w = planner.exchange_w(plan, battery_w)
-        offer = self._planned_offer(request, request.prices, planner.exchange_w(plan, plan.alone_w), planner.flexible_w)
-        return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}), plan=plan)
-
-    def _planned_offer(self, request: Turn, prices: Prices, plan_w: list[int], flexible_w: int) -> Offer:
-        forecast = SlotForecast(self._household.steady(plan_w[0]), [], plan_w=plan_w, flexible_w=flexible_w)
-        offer = write_offer(request.slot, self._context.timing.slot_s, self._household.home, forecast, prices)
-        return offer.model_copy(update={"round": request.round}) if request.round else offer
-
-    def _plan_alone(self, slot: int, announced: list[Prices]) -> HomePlan | None:
-        if not self._planner.flexible_w:
-            return None
-        prices = list(map(self._own_prices, self._planner.horizon(slot).starts, announced))
-        try:
-            return self._planner.plan_alone(self._context.now.time, slot, prices)
-        except SolverError as error:
-            self._context.warn("plan", f"not planning: {error}")
-            return None
-
-    def _with_no_market(self, slot: int) -> Position:
-        """With no word from the PCC, a home that planned before plans alone, on the last prices that it was told."""
-        self._positions.pop(slot - self._context.timing.slot_s, None)
-        last = self._trades.get(max(self._trades, default=0))
-        if not (last and last.plan and 0 < slot - last.slot <= _PRICES_LAST_S):
-            return Position()
-        announced = self._planner.horizon(slot).carry_over(self._planner.horizon(last.slot), last.plan.prices)
-        if not (plan := self._plan_alone(slot, announced)):
-            return Position()
-        return Position(export_pays=plan.prices[0].feed_in_micro >= 0, plan=first_slot(plan, is_committed=False))

@@ -12,7 +12,6 @@ from gridpact.units import DAY_S, HOUR_S
 
 # Two hours of quarter-hours. Further ahead, no forecast tells one quarter from the next.
 _NEAR_STEPS = 8
-MOST_STEPS = _NEAR_STEPS + 25
 
 T = TypeVar("T")
 
@@ -41,7 +40,8 @@ class Horizon:
         """Move an earlier plan's values onto these steps. Past its end, the same time of day stands in."""
         first = earlier.edges[0]
         times = (start if start < earlier.edges[-1] else first + (start - first) % DAY_S for start in self.starts)
-        return [values[max(bisect_right(earlier.edges, time) - 1, 0)] for time in times]
+        # A stored plan has other steps if the length of a slot has changed since.
+        return [values[min(max(bisect_right(earlier.edges, time) - 1, 0), len(values) - 1)] for time in times]
 
     @cached_property
     def _quarters(self) -> list[slice]:

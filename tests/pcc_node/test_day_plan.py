@@ -7,6 +7,7 @@ from dataclasses import replace
 import pytest
 
 from gridpact.market.settlement import Statement
+from gridpact.protocol.machine import Now, Tick
 from gridpact.protocol.messages import Billed, PlanIterate
 from gridpact.protocol.records import Committed, Planned, Settled
 from gridpact.protocol.wire import seal
@@ -134,6 +135,19 @@ def test_with_the_pcc_dead_a_home_goes_on_planning_alone(restarts):
         net.boot("far")
     net.run(NOON + 2 * HOUR)
     assert net.houses["far"].stored_wh == pytest.approx(4 * 4000 / 0.95, rel=0.02)
+
+
+def test_a_home_whose_meter_fails_in_the_rounds_says_so_and_goes_on():
+    net = planning()
+
+    def failing(sender, receiver, packet):
+        if body(packet).kind == "plan-step":
+            net.hosts["far"].machine.handle(Tick(), Now(net.now, net.now))
+        return [(0.01, packet)]
+
+    net.route = failing
+    net.run(NOON - 1)
+    assert entries(net, Committed)[0].contracts and "cannot be read" in dict(net.hosts["far"].warnings)["refused"]
 
 
 def test_a_late_meter_shares_in_what_is_left_by_a_new_entry(run, tmp_path):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from gridpact.grid.min_loss import MinLoss
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.member import trader
@@ -53,6 +54,12 @@ def test_a_change_to_a_homes_own_step_shows_in_it(run, tmp_path, monkeypatch):
     result = run("simulate", write_site(tmp_path, street()), "--slots", 2, "--out", tmp_path / "run", "--json")
     bought_kwh = {each["id"]: each["bought_kwh"] for each in result.json["customers"]}
     assert bought_kwh == {"sun": 0, "near": 4, "far": 0} and "it would rather not" in result.err
+
+
+def test_an_error_in_a_controller_ends_it_and_is_shown_to_its_author(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(MinLoss, "dispatch", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        run("simulate", write_site(tmp_path, street()), "--out", tmp_path / "run")
 
 
 def less_energy(entry):
