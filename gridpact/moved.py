@@ -85,6 +85,7 @@ MOVED = {
     "gridpact.protocol.trading:take_step": "gridpact.protocol.party",
     "gridpact.site:Network": "gridpact.site:NetworkSettings",
     "gridpact.statements": "gridpact.ledger.statements",
+    "pcc_node.dashboard.live:Metrics": "pcc_node.dashboard.metrics",
     "testbed.chaos:Blow": "testbed.chaos:PlannedFault",
     "testbed.chaos:Victim": "testbed.chaos:FaultTarget",
     "testbed.chaos:random_blows": "testbed.chaos:random_faults",

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 from gridpact.market.settlement import Bill, Energy, Prices, beyond_contracts, write_bills
 from gridpact.market.sharing import SharingTerms, scarcity_share, share
-from gridpact.protocol.checks import SHARING_ENDS_S
 from gridpact.protocol.records import Unsettled
 from gridpact.site import Site
 from gridpact.units import MICRO, NOISE
@@ -45,18 +44,21 @@ def share_the_rest(record: Unsettled, bills: list[Bill], site: Site) -> tuple[li
         before = shared.get(name, _NOTHING)
         shared[name] = Energy(before.import_wh + bought_wh, before.export_wh + sold_wh)
 
-    update = {"shared": shared, "seller_share": terms.seller_share, "is_sharing": True}
+    update = {
+        "shared": shared,
+        "is_sharing": True,
+        "seller_share": terms.seller_share if shared else record.seller_share,
+    }
     return [by_home[name] for name in sorted(by_home)], record.model_copy(update=update)
 
 
-def is_open(record: Unsettled, members: Collection[str], latest_slot: int) -> bool:
+def end_sharing(record: Unsettled) -> Unsettled:
+    return record.model_copy(update={"sharers": [], "sharing_since": None, "is_sharing": False})
+
+
+def is_open(record: Unsettled) -> bool:
     """Whether a slot must still be held: for a price, for a contract's meter, or for a member who may yet share."""
-    if record.unpriced or unmetered(record):
-        return True
-    if not record.sharers:
-        return False
-    is_awaited = any(name not in record.metered for name in members)
-    return not record.is_sharing or (is_awaited and latest_slot - record.slot < SHARING_ENDS_S)
+    return bool(record.unpriced or unmetered(record) or record.sharing_since is not None)
 
 
 def unmetered(record: Unsettled) -> set[str]:

@@ -19,6 +19,8 @@ OwnPrices = Callable[[int, Prices], Prices]
 
 # After this long, prices that were once announced say too little to plan with, and the home self-consumes.
 _PRICES_LAST_S = 7 * DAY_S
+# No site file or price file may hold a higher price.
+_HIGHEST_MICRO = 10_000 * MICRO
 
 
 class Offers:
@@ -33,6 +35,8 @@ class Offers:
             return TradeState(slot=slot, offer=self._from_forecast(request, day_ahead=request.wants_day_ahead))
         if len(request.outlook) != len(planner.horizon(slot)):
             raise PeerError("malformed", "the outlook is for another horizon")
+        if any(max(abs(each.retail_micro), abs(each.feed_in_micro)) > _HIGHEST_MICRO for each in request.outlook):
+            raise PeerError("malformed", "the outlook holds an impossible price")
         if not self._household.home.battery:
             return TradeState(slot=slot, offer=self._from_plan(slot, request.prices, planner.surplus_w(slot), 0))
 

@@ -17,7 +17,7 @@ class SharingCheck:
 
     def on_metered(self, metered: Metered) -> None:
         if metered.shares and not self._context.is_simulated:  # where homes are not sent their bills
-            self._keep(metered.slot, metered.energy)
+            self._keep(Unshared(slot=metered.slot, energy=metered.energy))
 
     def on_bill(self, billed: Billed) -> None:
         bill, slot = billed.bill, billed.slot
@@ -39,10 +39,11 @@ class SharingCheck:
 
         import_wh -= sum(each.energy_wh for each in bill.shared if each.buyer == bill.customer)
         export_wh -= sum(each.energy_wh for each in bill.shared if each.seller == bill.customer)
-        self._keep(slot, Energy(import_wh, export_wh))
-        # Bills come in order, so by this one the PCC has said all that it will about slots that are this old.
-        for old in [each for each in self._unshared if each < slot - 2 * SHARING_ENDS_S]:
-            self._context.forget(self._unshared.pop(old))
+        now = self._context.now.time
+        self._keep(Unshared(slot=slot, energy=Energy(import_wh, export_wh), billed_at=now))
+        # Twice as long as the PCC shares, so that a bill that was slow to come is still understood.
+        for old in [each for each in self._unshared.values() if (each.billed_at or now) < now - 2 * SHARING_ENDS_S]:
+            self._context.forget(self._unshared.pop(old.slot))
 
-    def _keep(self, slot: int, energy: Energy) -> None:
-        self._unshared[slot] = self._context.keep(Unshared(slot=slot, energy=energy))
+    def _keep(self, record: Unshared) -> None:
+        self._unshared[record.slot] = self._context.keep(record)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from gridpact.errors import PeerError
 from gridpact.market.contracts import Contract
-from gridpact.market.settlement import Bill, Energy, Prices
+from gridpact.market.settlement import STREET, Bill, Energy, Prices
 from gridpact.protocol.messages import Offer, Reply
 from gridpact.site import Site
 from gridpact.units import DAY_S, HOUR_S
@@ -63,6 +63,8 @@ def objection_to_sharing(bill: Bill, own: Prices, unshared: Energy) -> str | Non
     """Say why a home must not accept what a bill shares of its energy, if it must not."""
     sales = [each for each in bill.shared if each.seller == bill.customer]
     purchases = [each for each in bill.shared if each.seller != bill.customer]
+    if any({each.seller, each.buyer} != {bill.customer, STREET} for each in bill.shared):
+        return "it is not between this home and the street"
     if any(each.energy_wh <= 0 for each in bill.shared):
         return "it holds a negative amount"
     if any(each.price_micro < own.feed_in_micro for each in sales):

@@ -93,6 +93,7 @@ class Settled(Body):
     readings: list[str]
     bills: list[Bill]
     shares: bool = added(False)  # whether what was left of the slot's readings so far was shared out
+    ends_sharing: bool = added(False)  # whether those readings will share no further
 
 
 class Notified(Body):
@@ -176,6 +177,7 @@ class Unsettled(SlotState):
     seller_share: float | None = None  # the slot's, where it had a market
     sharers: list[str] = added([])
     shared: dict[str, Energy] = added({})
+    sharing_since: float | None = None  # when its first reading came, until sharing ends
     is_sharing: bool = added(False)  # the wait for meters is over
 
 
@@ -240,6 +242,7 @@ class Unshared(SlotState):
 
     kind: Literal["unshared"] = "unshared"
     energy: Energy
+    billed_at: float | None = None
 
 
 class PastDay(SlotState):

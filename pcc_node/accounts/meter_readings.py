@@ -9,10 +9,10 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 
 from gridpact.errors import PeerError
-from gridpact.ledger.billing import bill_readings, is_open, share_the_rest, unmetered
+from gridpact.ledger.billing import bill_readings, end_sharing, is_open, share_the_rest, unmetered
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Energy, Prices
-from gridpact.protocol.checks import most_metered_wh
+from gridpact.protocol.checks import SHARING_ENDS_S, most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, Metered, Receipt
 from gridpact.protocol.records import MetersState, Settled, Unsettled
@@ -92,10 +92,9 @@ class Accounts:
     def on_tick(self) -> None:
         self._take_early()
         for record in list(self._unsettled.values()):
-            if not record.is_sharing and record.sharers and self._has_waited(record.slot):
+            is_due = record.sharers and not record.is_sharing and self._has_waited(record, self._wait_s)
+            if is_due or self._has_waited(record, SHARING_ENDS_S):
                 self._settle(record.slot, _Batch(expected=0))
-            elif record.is_sharing and not is_open(record, self.setup.members, self._context.slot):
-                self._context.forget(self._unsettled.pop(record.slot))
 
     def _take_early(self) -> None:
         """Take the readings that waited for their slot to end. One that is refused will be repeated."""
@@ -124,25 +123,36 @@ class Accounts:
                 self._context.send(name, Receipt(slot=slot))
 
     def _settle(self, slot: int, batch: _Batch) -> None:
-        context, members = self._context, self.setup.members
+        context, site = self._context, self.setup.site
         record = self._unsettled.pop(slot, None) or Unsettled(slot=slot)
         bills, record = bill_readings(record, self.setup.prices(slot), batch.energy, batch.sharers)
+        # The wait runs from the first reading, so that after an outage all homes have time to catch up.
+        if site.market.sharing and batch.energy and record.sharing_since is None:
+            record = record.model_copy(update={"sharing_since": context.now.time})
 
-        has_all = all(name in record.metered for name in members)
-        shares = bool(record.sharers) and (has_all or record.is_sharing or self._has_waited(slot))
+        has_all = all(name in record.metered for name in self.setup.members)
+        shares = bool(record.sharers) and (has_all or record.is_sharing or self._has_waited(record, self._wait_s))
         if shares:
-            bills, record = share_the_rest(record, bills, self.setup.site)
-        context.effects.entries.append(Settled(slot=slot, readings=batch.payloads, bills=bills, shares=shares))
+            bills, record = share_the_rest(record, bills, site)
+        is_complete = has_all and not record.unpriced and record.sharing_since is not None
+        if ends := is_complete or self._has_waited(record, SHARING_ENDS_S):
+            record = end_sharing(record)
+
+        entry = Settled(slot=slot, readings=batch.payloads, bills=bills, shares=shares, ends_sharing=ends)
+        context.effects.entries.append(entry)
         for bill in bills:
             self._outbox.deliver(bill.customer, Billed(slot=slot, bill=bill))
 
-        if not is_open(record, members, context.slot):
+        if not is_open(record):
             context.forget(record)
             return
         self._unsettled[slot] = context.keep(record)
         if record.unpriced:
             context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
 
-    def _has_waited(self, slot: int) -> bool:
-        wait_s = 60 * self.setup.site.market.sharing_wait_minutes
-        return self._context.now.time >= slot + self._context.timing.slot_s + wait_s
+    @property
+    def _wait_s(self) -> float:
+        return 60 * self.setup.site.market.sharing_wait_minutes
+
+    def _has_waited(self, record: Unsettled, seconds: float) -> bool:
+        return record.sharing_since is not None and self._context.now.time >= record.sharing_since + seconds

@@ -1,11 +1,7 @@
 """A snapshot of a running PCC, for the dashboard, for `gridpact status` and for monitoring."""
 
 import time
-from collections.abc import Iterator
 
-from prometheus_client import CollectorRegistry, generate_latest
-from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
-from prometheus_client.registry import Collector
 from pydantic import BaseModel
 
 from gridpact.node.runner import Runner
@@ -52,29 +48,3 @@ def snapshot(runner: Runner) -> Live:
         powers={name: (reading.active_w, reading.reactive_var) for name, reading in fresh.items()},
         dropped=dict(pcc.dropped),
     )
-
-
-class Metrics(Collector):
-    def __init__(self, live: Live, figures: dict[str, tuple[str, float]]) -> None:
-        """`figures` are further gauges by name, each with its description."""
-        self._live, self._figures = live, figures
-
-    def text(self) -> bytes:
-        registry = CollectorRegistry()
-        registry.register(self)
-        return generate_latest(registry)
-
-    def collect(self) -> Iterator[Metric]:
-        live = self._live
-        gauges = {
-            "healthy": ("1 while the PCC has no problem.", not live.problems),
-            "nodes_online": ("Customers with a fresh reading.", len(live.online)),
-            "nodes_stale": ("Customers without one.", len(live.stale)),
-        }
-        for name, (description, value) in (gauges | self._figures).items():
-            yield GaugeMetricFamily(f"gridpact_{name}", description, value)
-
-        dropped = CounterMetricFamily("gridpact_dropped_messages", "Since the PCC started.", labels=["reason"])
-        for reason, count in live.dropped.items():
-            dropped.add_metric([reason], count)
-        yield dropped

@@ -4,7 +4,7 @@ import asyncio
 import hmac
 from collections.abc import AsyncIterator, Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import asynccontextmanager, suppress
+from contextlib import asynccontextmanager
 from pathlib import Path
 from typing import TypeVar
 
@@ -15,10 +15,10 @@ from gridpact.errors import InputError
 from gridpact.ledger.reader import FAR_FUTURE, open_ledger
 from gridpact.mqtt.address import is_loopback
 from gridpact.node.runner import Runner
-from gridpact.protocol.records import Committed
 from pcc_node.config import Dashboard
 from pcc_node.dashboard.diagram import flows
-from pcc_node.dashboard.live import Live, Metrics, snapshot
+from pcc_node.dashboard.live import snapshot
+from pcc_node.dashboard.metrics import Metrics, ledger_figures
 from pcc_node.dashboard.page import ASSETS, asset
 from pcc_node.dashboard.views import Simulated, Views, residuals_wh
 
@@ -92,24 +92,8 @@ class Routes:
     async def _metrics(self, request: web.Request) -> web.Response:
         assert self._runner
         live = snapshot(self._runner)
-        text = Metrics(live, await self._read(lambda: self._figures(live))).text()
+        text = Metrics(live, await self._read(lambda: ledger_figures(live, self._ledger, self._views))).text()
         return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
-
-    def _figures(self, live: Live) -> dict[str, tuple[str, float]]:
-        figures: dict[str, tuple[str, float]] = {}
-        with suppress(InputError), open_ledger(self._ledger) as ledger:
-            figures["ledger_entries"] = "Entries in the ledger.", ledger.head()[0]
-            commits = ledger.of_slot(live.slot, Committed)
-            energy_wh = sum(signed.contract.energy_wh for commit in commits for signed in commit.contracts)
-            figures["slot_cleared"] = "1 if the present slot has a commit.", len(commits)
-            figures["slot_rounds"] = "ADMM rounds of the present slot.", sum(commit.rounds for commit in commits)
-            figures["slot_contracted_wh"] = "Energy contracted for the present slot.", energy_wh
-            if flow := flows(self._views.site(ledger), live.powers):
-                figures["import_watts"] = "Power through the transformer, from the readings.", 1000 * flow.power_kw[0]
-                figures["loss_watts"] = "Losses, from the readings.", flow.loss_w
-                figures["voltage_min_pu"] = "The lowest voltage, from the readings.", min(flow.voltage_pu)
-                figures["voltage_max_pu"] = "The highest voltage, from the readings.", max(flow.voltage_pu)
-        return figures
 
 
 @asynccontextmanager

@@ -8,10 +8,11 @@ import pytest
 
 from gridpact.market.settlement import Statement
 from gridpact.protocol.machine import Now, Tick
-from gridpact.protocol.messages import Billed, PlanIterate
+from gridpact.protocol.messages import Billed, Open, PlanIterate
 from gridpact.protocol.records import Committed, Planned, Settled
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
+from pcc_node.accounts import meter_readings
 
 from helpers import HOUR, NOON, PLANNING, body, entries, network, save, street, with_battery
 
@@ -157,7 +158,7 @@ def test_a_late_meter_shares_in_what_is_left_by_a_new_entry(run, tmp_path):
     )
     net.run(NOON + HOUR + 240)
     assert statement(net, NOON).sold_wh == 0
-    net.run(NOON + HOUR + 330)
+    net.run(NOON + HOUR + 390)
     assert statement(net, NOON).shared_sold_wh == 2000
 
     only(net, lambda *_: True)
@@ -165,6 +166,46 @@ def test_a_late_meter_shares_in_what_is_left_by_a_new_entry(run, tmp_path):
     assert statement(net, NOON, "far").shared_bought_wh == 3000 and statement(net, NOON).sold_wh == 5000
     assert not any(record.kind == "unsettled" and record.slot == NOON for record in net.hosts[PCC].state.values())
     assert replays(run, net, tmp_path)
+
+
+def test_a_home_that_is_away_for_longer_than_sharing_lasts_leaves_a_ledger_that_replays(run, tmp_path, monkeypatch):
+    monkeypatch.setattr(meter_readings, "SHARING_ENDS_S", 2 * HOUR)
+    net = network(market={"sharing": True}, timing={"tick_seconds": 600})
+    net.run(NOON)
+    only(net, lambda sender, receiver, message: "far" not in (sender, receiver))
+    net.run(NOON + 6 * HOUR)
+    only(net, lambda *_: True)
+    net.run(NOON + 7 * HOUR + 30)
+
+    shared_wh = [statement(net, NOON + hour * HOUR, "far").shared_bought_wh for hour in (2, 5)]
+    assert shared_wh == [0, 3000] and replays(run, net, tmp_path)
+    assert not any(event == "false bill" for host in net.hosts.values() for event, _ in host.warnings)
+
+
+@pytest.mark.parametrize("order", [("sun", "near", "far"), ("far", "near", "sun")])
+def test_after_an_outage_price_and_shares_do_not_depend_on_who_reports_first(order):
+    net = network(market={"sharing": True, "seller_share": "scarcity"}, timing={"tick_seconds": 600})
+    net.run(NOON)
+    net.crash(PCC)
+    net.run(NOON + 4 * HOUR - 1200)
+    net.boot(PCC)
+    back = net.now + 1200
+    only(net, lambda sender, receiver, message: message.kind != "metered" or net.now >= back + 40 * order.index(sender))
+    net.run(back + 900)
+
+    near, far = (statement(net, NOON + HOUR, name) for name in ("near", "far"))
+    assert (near.bought_wh, far.bought_wh, near.paid_neighbours) == (1667, 3333, 1667 * 200_000)
+
+
+def test_an_impossible_price_in_an_outlook_is_dropped():
+    net = planning()
+    net.crash(PCC)
+    net.run(NOON + 3001)
+    prices = net.setup.prices(NOON + HOUR)["far"]
+    opening = Open(slot=NOON + HOUR, prices=prices, outlook=[replace(prices, retail_micro=10**400)] * 24)
+    net.publish(PCC, seal(net.hosts[PCC].identity, "far", opening))
+    net.run(net.now + 1)
+    assert net.hosts["far"].machine.dropped["malformed"] == 1
 
 
 def test_a_home_whose_own_configuration_does_not_agree_is_not_shared_with():
@@ -179,7 +220,11 @@ def test_a_home_whose_own_configuration_does_not_agree_is_not_shared_with():
 
 @pytest.mark.parametrize(
     ("change", "reason"),
-    [({"price_micro": 400_000}, "more than at the retail"), ({"energy_wh": 2001}, "more than the meter")],
+    [
+        ({"price_micro": 400_000}, "more than at the retail"),
+        ({"energy_wh": 2001}, "more than the meter"),
+        ({"buyer": "far"}, "not between"),
+    ],
 )
 def test_a_home_notices_a_false_share(change, reason):
     net = network(market={"sharing": True}, timing={"tick_seconds": 600})

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.grid.controller import find_controller
-from gridpact.ledger.billing import bill_readings, is_open, share_the_rest
+from gridpact.ledger.billing import bill_readings, end_sharing, is_open, share_the_rest
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_at_tangents, clear_centrally, runnable
@@ -140,16 +140,15 @@ class Recomputer:
         sharers = [name for name, metered in readings.items() if metered.shares and site.market.sharing]
         bills, record = bill_readings(record, prices, {name: each.energy for name, each in readings.items()}, sharers)
 
-        # When the wait for meters was over is not in the ledger. But it is over once all have reported.
-        members = [name for name in site.customer if name in self._configured.keys]
-        is_due = bool(record.sharers) and (record.is_sharing or all(name in record.metered for name in members))
-        if entry.shares or is_due:
+        if site.market.sharing and readings and record.sharing_since is None:
+            record = record.model_copy(update={"sharing_since": entry.slot})
+
+        # The ledger does not say when a wait was over. But it is over once all have reported, or sharing ends.
+        has_all = all(name in record.metered for name in site.customer if name in self._configured.keys)
+        if entry.shares or (record.sharers and (record.is_sharing or has_all or entry.ends_sharing)):
             bills, record = share_the_rest(record, bills, site)
-        self._unsettled[entry.slot] = record
-        for slot in [
-            each.slot for each in self._unsettled.values() if each.metered and not is_open(each, members, entry.slot)
-        ]:
-            del self._unsettled[slot]
+        if is_open(record := end_sharing(record) if entry.ends_sharing else record):
+            self._unsettled[entry.slot] = record
 
         if bills != entry.bills:
             expect("bills", *({bill.customer: asdict(bill) for bill in each} for each in (entry.bills, bills)))
