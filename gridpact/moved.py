@@ -94,6 +94,7 @@ MOVED = {
     "testbed.network:Network": "testbed.network:SimulatedNetwork",
     "testbed.results": "testbed.run_folder",
     "testbed.results:Calm": "testbed.run_folder:FaultFreeTotals",
+    "testbed.schedules": "testbed.fault_schedules",
     "testbed.wires": "testbed.relays",
     "testbed.wires:Wire": "testbed.relays:Relay",
     "testbed.world:Twins": "testbed.world:SideBySide",

@@ -121,7 +121,7 @@ def faults(
     """Drive the state machines through seeded faults, and check the promises after each schedule."""
     from rich.progress import track
 
-    from testbed.schedules import run_schedules
+    from testbed.fault_schedules import run_schedules
 
     results = run_schedules(range(seed, seed + schedules))
     shown = track(results, "Schedules", schedules, console=err, transient=True, disable=not err.is_terminal)

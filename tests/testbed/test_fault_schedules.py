@@ -6,8 +6,8 @@ import pytest
 
 from gridpact.protocol.records import Committed, Notified, Settled
 from gridpact.site import PCC
+from testbed.fault_schedules import Schedule, run_schedule
 from testbed.promises import broken_promises
-from testbed.schedules import Schedule, run_schedule
 
 from helpers import HOUR, NOON, entries, gridpact_json, network
 
