@@ -21,6 +21,7 @@ from helpers import (
     command,
     gridpact,
     gridpact_json,
+    network,
     save,
     street,
     traded,
@@ -163,3 +164,23 @@ def test_a_report_shows_the_day_ahead_only_where_the_site_plans(page, tmp_path):
     page.goto((tmp_path / "does-not.html").as_uri())
     expect(page.locator("body")).to_have_attribute("data-slot", re.compile(r"\d"))
     expect(page.locator("#day-card")).to_be_hidden()
+
+
+@pytest.mark.parametrize(("sharing", "shared_lines"), [(True, 2), (False, 0)])
+def test_a_phone_shows_the_totals_of_a_bill_with_or_without_sharing(page, tmp_path, sharing, shared_lines):
+    # No market opens while the PCC is down, which leaves a slot's energy to be shared.
+    net = network(market={"sharing": sharing}, timing={"tick_seconds": 600})
+    net.run(NOON)
+    net.crash(PCC)
+    net.run(NOON + HOUR + 600)
+    net.boot(PCC)
+    net.run(NOON + 2 * HOUR + 900)
+    gridpact("report", save(net, tmp_path / "ledger.sqlite"), "--html", tmp_path / "report.html")
+    page.set_viewport_size({"width": 360, "height": 740})
+    page.goto((tmp_path / "report.html").as_uri())
+    page.click("#nodes >> text=near")
+
+    totals = ["Customer", "Bill", "The same energy on the tariffs", "Saving"]
+    expect(page.locator("#statements th:visible")).to_have_text(totals)
+    expect(page.locator("#statement td", has_text="shared")).to_have_count(shared_lines)
+    assert page.evaluate("document.documentElement.scrollWidth") <= 360

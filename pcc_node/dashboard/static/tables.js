@@ -55,22 +55,28 @@ function showNodes(site, troubles, good, chosen, onPick) {
 }
 
 function showStatements({ site, slots, statements, statement_lines: lines }, chosen) {
-  const keys = Object.keys(lines);
-  const cells = (values) => values.map((value, index) => number(value, keys[index].endsWith("_kwh") ? 1 : 2));
-  const billed = new Map(Object.entries(statements));
+  const all = Object.keys(lines);
+  const named = (values) => Object.fromEntries(all.map((key, index) => [key, values[index]]));
+  const billed = new Map(Object.entries(statements).map(([id, values]) => [id, named(values)]));
+
+  // Energy comes before money, so that the three totals, which the style sheet picks out, come last.
+  const isEnergy = (key) => key.endsWith("_kwh");
+  const hasSharing = slots.some((row) => row.shared_kwh);
+  const keys = all.filter((key) => hasSharing || !key.startsWith("shared_")).sort((a, b) => isEnergy(b) - isEnergy(a));
+  const cells = (own) => keys.map((key) => number(own[key], isEnergy(key) ? 1 : 2));
   const names = new Map(site.customers.map((customer) => [customer.id, fullName(customer)]));
   const period = slots.length ? `${longTime(site, slots[0].slot)} to ${longTime(site, slots.at(-1).slot + site.slot_s)}` : "";
 
   setText("period", `${period}. Money is in ${site.currency}, and a negative bill is a credit.`);
   const order = [...new Set([...names.keys(), ...billed.keys()])].filter((id) => billed.has(id));
-  fillTable("statements", ["Customer", ...Object.values(lines)], order.map((id) => [names.get(id) ?? id, ...cells(billed.get(id))]));
+  fillTable("statements", ["Customer", ...keys.map((key) => lines[key])], order.map((id) => [names.get(id) ?? id, ...cells(billed.get(id))]));
 
   byId("statement-card").hidden = !billed.has(chosen);
   if (!billed.has(chosen)) return;
-  const values = billed.get(chosen);
+  const own = billed.get(chosen);
   setText("statement-title", `The bill of ${names.get(chosen)}`);
-  setText("why", explain(Object.fromEntries(keys.map((key, index) => [key, values[index]])), site.currency, period));
-  fillTable("statement", ["", `kWh or ${site.currency}`], cells(values).map((cell, index) => [lines[keys[index]], cell]));
+  setText("why", explain(own, site.currency, period));
+  fillTable("statement", ["", `kWh or ${site.currency}`], cells(own).map((cell, index) => [lines[keys[index]], cell]));
 }
 
 function explain(own, currency, period) {
