@@ -1,10 +1,12 @@
 """A home's equipment: its connection, its inverter and its battery, with what its owner allows."""
 
+import math
 from typing import Annotated
 
 from pydantic import Field
 
 from gridpact.schema import Model, NotNegative, Number, Positive, Price, Share, added
+from gridpact.units import MICRO, NOISE
 
 
 class Battery(Model):
@@ -55,6 +57,10 @@ class Home(Model):
     battery: Battery | None = None
     inverter_kva: NotNegative = 0
     controllable: bool = True
+
+    @property
+    def price_cap_micro(self) -> int | None:
+        return None if self.price_cap is None else math.floor(self.price_cap * MICRO + NOISE)
 
     @property
     def is_controlled(self) -> bool:

@@ -10,13 +10,14 @@ from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationErr
 from pydantic_core import ErrorDetails
 
 from gridpact.errors import InputError
+from gridpact.units import HIGHEST_PRICE
 
 Number = Annotated[float, Field(strict=True)]
 Count = Annotated[int, Field(strict=True)]
 Positive = Annotated[Number, Field(gt=0, le=1e9)]
 NotNegative = Annotated[Number, Field(ge=0, le=1e9)]
 Share = Annotated[Number, Field(ge=0, le=1)]
-Price = Annotated[Number, Field(ge=-10_000, le=10_000)]
+Price = Annotated[Number, Field(ge=-HIGHEST_PRICE, le=HIGHEST_PRICE)]
 Label = Annotated[str, Field(min_length=1, max_length=200)]
 # An id becomes a topic level, a certificate's name and a file name, so it holds nothing special to them.
 Id = Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_-]{0,47}$")]

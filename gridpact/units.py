@@ -9,6 +9,9 @@ MICRO = 1_000_000
 HOUR_S = 3600
 DAY_S = 86_400
 
+# In the currency per kWh, either way. No file or message may hold a price beyond it.
+HIGHEST_PRICE = 10_000
+
 # A decimal such as 0.29 is not exact in binary. This much of one step is taken for that noise.
 NOISE = 1e-5
 

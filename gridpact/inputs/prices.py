@@ -13,10 +13,9 @@ from gridpact.inputs.intervals import as_intervals
 from gridpact.inputs.source import Parsed, opened, parse_sheets, sheets_of
 from gridpact.series import Series
 from gridpact.site import Site
+from gridpact.units import HIGHEST_PRICE
 
 _UNITS = "EUR/kWh, EUR/MWh, ct/kWh or p/kWh"
-# Per kWh, as for a price in the site file.
-_HIGHEST_PRICE = 10_000
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,7 @@ def read_prices(folder: Path, hints: PriceFile, zone: str, *, in_a_site: bool = 
         prices = (series.values * factor + hints.markup) * (1 + hints.vat_percent / 100)
         if len(prices) == 0:
             raise InputError(f'has no price under "{channel.name}"; give a file that has some')
-        if np.abs(prices).max() > _HIGHEST_PRICE:
+        if np.abs(prices).max() > HIGHEST_PRICE:
             raise Ambiguous(f"a price comes to {np.abs(prices).max():g} a kWh", "unit", _UNITS)
 
     if others := [each for each in parsed.channels if each is not channel]:

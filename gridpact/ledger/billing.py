@@ -76,8 +76,6 @@ def _terms(record: Unsettled, site: Site) -> SharingTerms:
         )
 
     # Each is rounded toward the inside of the band, as for a contract.
-    caps = {
-        each.id: math.floor(each.price_cap * MICRO + NOISE) for each in site.customers if each.price_cap is not None
-    }
+    caps = {each.id: each.price_cap_micro for each in site.customers if each.price_cap_micro is not None}
     fee, floor = (math.ceil(price * MICRO - NOISE) for price in (market.grid_fee, market.price_floor))
     return SharingTerms(seller_share, fee, floor, caps)

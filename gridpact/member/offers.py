@@ -1,6 +1,5 @@
 """What a home offers for a slot, from its forecast or its plan, and what it must then deliver."""
 
-import math
 from collections.abc import Callable, Sequence
 
 from gridpact.equipment import Home
@@ -12,15 +11,14 @@ from gridpact.member.planner import Planner, first_slot
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Offer, Open, PlanIterate, PlanStep
 from gridpact.protocol.records import HomePlan, TradeState
-from gridpact.units import DAY_S, HOUR_S, MICRO, NOISE
+from gridpact.units import DAY_S, HIGHEST_PRICE, HOUR_S, MICRO
 
 # Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.
 OwnPrices = Callable[[int, Prices], Prices]
 
 # After this long, prices that were once announced say too little to plan with, and the home self-consumes.
 _PRICES_LAST_S = 7 * DAY_S
-# No site file or price file may hold a higher price.
-_HIGHEST_MICRO = 10_000 * MICRO
+_HIGHEST_MICRO = HIGHEST_PRICE * MICRO
 
 
 class Offers:
@@ -103,7 +101,7 @@ def write_offer(slot: int, slot_s: int, home: Home, forecast: SlotForecast, pric
         surplus_wh=int(max(span.highest_w, 0) * hours),
         demand_wh=int(max(-span.lowest_w, 0) * hours) if span.highest_w <= 0 else 0,
         prices=prices,
-        price_cap_micro=None if home.price_cap is None else math.floor(home.price_cap * MICRO + NOISE),
+        price_cap_micro=home.price_cap_micro,
         span=span,
         day_ahead_w=forecast.day_ahead_w,
         stored_wh=forecast.stored_wh,
