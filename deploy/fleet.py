@@ -10,8 +10,8 @@ import tomli_w
 from pydantic import BaseModel
 
 from broker import mosquitto
-from deploy.configs import Placement, node_config, pccs_site, region_of, with_home_files
 from deploy.credentials import Credentials
+from deploy.node_configs import Placement, node_config, pccs_site, region_of, with_home_files
 from gridpact.files import write_file
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC, Site

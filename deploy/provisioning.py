@@ -11,8 +11,8 @@ from pathlib import Path
 from typing import Literal
 
 from deploy import software
-from deploy.configs import Placement, with_certificate
 from deploy.fleet import Fleet, Program, broker_bundle, provision, write_toml
+from deploy.node_configs import Placement, with_certificate
 from gridpact.errors import InputError
 from gridpact.files import new_folder, read_toml, write_file
 from gridpact.grid.controller import find_controller

@@ -10,6 +10,7 @@ from types import ModuleType
 
 # A key is a module that is gone, or "module:name". Its value is the new module, or "module:name" if renamed too.
 MOVED = {
+    "deploy.configs": "deploy.node_configs",
     "deploy.rollout": "deploy.provisioning",
     "deploy.rollout:Rollout": "deploy.provisioning:Provisioned",
     "deploy.rollout:roll_out": "deploy.provisioning:provision_fleet",
@@ -32,6 +33,8 @@ MOVED = {
     "gridpact.home.sample": "gridpact.devices.readings",
     "gridpact.home.sample:Sample": "gridpact.member.sample",
     "gridpact.home.span": "gridpact.grid.span",
+    "gridpact.inputs.sheet": "gridpact.inputs.file_formats",
+    "gridpact.inputs.stamps": "gridpact.inputs.timestamps",
     "gridpact.ledger:APPLICATION_ID": "gridpact.ledger.layout",
     "gridpact.ledger:FAR_FUTURE": "gridpact.ledger.reader",
     "gridpact.ledger:Ledger": "gridpact.ledger.reader",
@@ -84,7 +87,7 @@ MOVED = {
     "gridpact.protocol.trading:objection": "gridpact.protocol.checks",
     "gridpact.protocol.trading:take_step": "gridpact.protocol.party",
     "gridpact.site:Network": "gridpact.site:NetworkSettings",
-    "gridpact.statements": "gridpact.ledger.statements",
+    "gridpact.statements": "gridpact.ledger.statement_lines",
     "pcc_node.dashboard.live:Metrics": "pcc_node.dashboard.metrics",
     "testbed.chaos:Blow": "testbed.chaos:PlannedFault",
     "testbed.chaos:Victim": "testbed.chaos:FaultTarget",

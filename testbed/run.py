@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from deploy.configs import Placement, region_of, with_certificate
 from deploy.fleet import Fleet, bridge_name, broker_bundle, provision
+from deploy.node_configs import Placement, region_of, with_certificate
 from gridpact.arrays import Floats
 from gridpact.errors import CheckFailed, InputError
 from gridpact.files import new_folder

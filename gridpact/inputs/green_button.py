@@ -9,8 +9,8 @@ from defusedxml import DefusedXmlException
 from defusedxml.ElementTree import XMLParser
 
 from gridpact.errors import InputError
+from gridpact.inputs.file_formats import MAX_NESTING
 from gridpact.inputs.flows import Direction, Flow
-from gridpact.inputs.sheet import MAX_NESTING
 from gridpact.series import Series
 
 _WATT_HOURS = "72"

@@ -9,9 +9,9 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.inputs import words
+from gridpact.inputs.file_formats import Row
 from gridpact.inputs.flows import Flow
 from gridpact.inputs.numbers import decimal_marks, read_numbers
-from gridpact.inputs.sheet import Row
 from gridpact.series import Series
 from gridpact.units import DAY_S
 

@@ -10,8 +10,8 @@ import numpy as np
 from gridpact.errors import InputError
 from gridpact.files import decode, read_bytes
 from gridpact.inputs.channels import Channel, find_channels
+from gridpact.inputs.file_formats import Row, text_rows, workbook_sheets
 from gridpact.inputs.hints import Ambiguous, Hints
-from gridpact.inputs.sheet import Row, text_rows, workbook_sheets
 from gridpact.inputs.table import Table, find_table
 from gridpact.inputs.timeline import Timeline, read_timeline
 

@@ -8,9 +8,9 @@ from typing import Literal
 
 from gridpact.errors import InputError
 from gridpact.inputs import words
+from gridpact.inputs.file_formats import Row
 from gridpact.inputs.numbers import is_blank, is_number
-from gridpact.inputs.sheet import Row
-from gridpact.inputs.stamps import Stamp, read_stamp
+from gridpact.inputs.timestamps import Stamp, read_stamp
 from gridpact.units import DAY_S, iso
 
 SLOTS_A_DAY = (24, 48, 96, 144, 288)

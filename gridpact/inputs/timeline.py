@@ -12,8 +12,8 @@ from gridpact.errors import InputError
 from gridpact.inputs import words
 from gridpact.inputs.hints import Hints
 from gridpact.inputs.numbers import read_numbers
-from gridpact.inputs.stamps import Stamp, read_dates, read_stamp
 from gridpact.inputs.table import SLOTS_A_DAY, Column, Table
+from gridpact.inputs.timestamps import Stamp, read_dates, read_stamp
 from gridpact.inputs.zones import offset_s, offsets
 from gridpact.units import DAY_S, HOUR_S
 

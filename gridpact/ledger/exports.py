@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from decimal import Decimal
 
 from gridpact.ledger.reader import Ledger
-from gridpact.ledger.statements import LINES, exact_kwh, statement_lines
+from gridpact.ledger.statement_lines import LINES, exact_kwh, statement_lines
 from gridpact.market.settlement import Statement
 from gridpact.protocol.messages import Metered
 from gridpact.protocol.records import Committed, Settled

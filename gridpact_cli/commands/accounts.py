@@ -77,7 +77,7 @@ def bill(
 ) -> None:
     """Give each customer a statement for a period."""
     from gridpact.ledger.reader import open_ledger
-    from gridpact.ledger.statements import LINES, shown, statement_lines
+    from gridpact.ledger.statement_lines import LINES, shown, statement_lines
     from gridpact.spreadsheet import write_csv
     from testbed.run_totals import summarise
 

@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from gridpact.ledger.reader import FAR_FUTURE, Ledger, open_ledger
-from gridpact.ledger.statements import LINES, statement_lines
+from gridpact.ledger.statement_lines import LINES, statement_lines
 from gridpact.market.settlement import Bill, Statement
 from gridpact.planning.horizon import horizon_from
 from gridpact.protocol.records import Abandoned, Committed, Planned, RoundTrace, Settled, TickTrace

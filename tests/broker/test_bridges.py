@@ -6,8 +6,8 @@ from itertools import product
 
 import pytest
 
-from deploy.configs import Placement, with_certificate
 from deploy.fleet import Fleet, broker_bundle, provision
+from deploy.node_configs import Placement, with_certificate
 from gridpact.files import read_toml
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Committed, Settled
