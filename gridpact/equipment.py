@@ -5,48 +5,9 @@ from typing import Annotated
 
 from pydantic import Field
 
-from gridpact.schema import Model, NotNegative, Number, Positive, Price, Share, added
+from gridpact.battery_model import Battery
+from gridpact.schema import Model, NotNegative, Positive, Price
 from gridpact.units import MICRO, NOISE
-
-
-class Battery(Model):
-    """Power is on the AC side and positive when discharging."""
-
-    capacity_kwh: Positive
-    power_kw: Positive
-    efficiency: Annotated[Number, Field(gt=0, le=1)] = 0.95  # each way
-    keep_share: Share = 0  # of the capacity, never offered
-    buy_to_store: bool = True
-    wear_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kWh that it gives
-
-    @property
-    def capacity_wh(self) -> float:
-        return 1000 * self.capacity_kwh
-
-    def possible_w(self, wanted_w: float, stored_wh: float, hours: float) -> float:
-        """Return the nearest power that the battery can hold for that long."""
-        discharge_w = max(0, stored_wh) * self.efficiency / hours
-        charge_w = max(0, self.capacity_wh - stored_wh) / self.efficiency / hours
-        return max(-charge_w, -1000 * self.power_kw, min(wanted_w, discharge_w, 1000 * self.power_kw))
-
-    def stored_after(self, power_w: float, stored_wh: float, hours: float) -> float:
-        drawn_wh = power_w * hours * (1 / self.efficiency if power_w > 0 else self.efficiency)
-        return min(max(stored_wh - drawn_wh, 0), self.capacity_wh)
-
-    def reserve_wh(self, surplus_w: list[float], step_hours: float) -> float:
-        """Return the charge that sees the house through the deepest deficit of a forecast."""
-        most_w, drawn_wh, needed_wh = 1000 * self.power_kw, 0.0, 0.0
-        for watts in surplus_w:
-            if watts < 0:
-                drawn_wh += step_hours * min(-watts, most_w) / self.efficiency
-                needed_wh = max(needed_wh, drawn_wh)
-            else:
-                drawn_wh -= step_hours * min(watts, most_w) * self.efficiency
-        return min(max(needed_wh, self.keep_share * self.capacity_wh), self.capacity_wh)
-
-    def power_to_reach_w(self, goal_wh: float, stored_wh: float, hours: float) -> float:
-        spare_wh = stored_wh - goal_wh
-        return spare_wh / hours * (self.efficiency if spare_wh > 0 else 1 / self.efficiency)
 
 
 class Home(Model):

@@ -25,7 +25,7 @@ MOVED = {
     "gridpact.devices.sunspec_inverter": "der_node.inverters.sunspec",
     "gridpact.devices.wall_clock": "gridpact.node.wall_clock",
     "gridpact.home": "gridpact.member",
-    "gridpact.home.battery": "gridpact.equipment",
+    "gridpact.home.battery": "gridpact.battery_model",
     "gridpact.home.forecast": "gridpact.planning.forecast",
     "gridpact.home.household": "gridpact.member.household",
     "gridpact.home.household:Home": "gridpact.equipment",

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 from gridpact.devices.readings import Command
 from gridpact.equipment import Home
 from gridpact.grid.span import Span
-from gridpact.member.battery import BatteryPolicy, PlannedPower, Powers
+from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers
 from gridpact.member.sample import Sample
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
 from gridpact.units import HOUR_S

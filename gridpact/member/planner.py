@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.market.settlement import Prices
-from gridpact.member.battery import PlannedPower
+from gridpact.member.battery_policy import PlannedPower
 from gridpact.member.household import Household
 from gridpact.planning.horizon import Horizon, horizon_from
 from gridpact.protocol.messages import PlanStep

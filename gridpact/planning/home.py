@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from gridpact.arrays import Floats
-from gridpact.equipment import Battery
+from gridpact.battery_model import Battery
 from gridpact.market.settlement import Prices
 from gridpact.planning.worth import caution, per_kwh, typical_price
 from gridpact.qp import Program, Rows

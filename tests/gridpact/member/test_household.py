@@ -3,8 +3,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from gridpact.battery_model import Battery
 from gridpact.devices.readings import Command
-from gridpact.equipment import Battery, Home
+from gridpact.equipment import Home
 from gridpact.member.household import Household, Position
 from gridpact.member.sample import Sample
 from gridpact.site import Customer

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from gridpact.equipment import Battery
+from gridpact.battery_model import Battery
 from gridpact.grid.power_flow import power_flow
 from gridpact.inputs.hints import PriceFile
 from gridpact.market.settlement import Prices

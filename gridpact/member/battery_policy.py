@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from gridpact.equipment import Battery
+from gridpact.battery_model import Battery
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster
 from gridpact.units import HOUR_S
 
