@@ -17,7 +17,7 @@ emulate: .venv/.developing
 
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: .venv/.developing
-	for name in clearing rounds node scale reader; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
+	for name in clearing rounds node scale planning reader; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
 
 check: .venv/.developing
 	$(BIN)/ruff check .

@@ -10,6 +10,8 @@ from testbed.run_totals import RunSummary
 
 _LARGEST_TRADES = 10
 _MOST_NOTES = 10
+# In billionths. A smaller loss shows as 0.00.
+_HALF_A_CENT = 5 * 10**6
 
 GRID_ROWS: dict[str, Callable[[GridState], str]] = {
     "Losses, kWh": lambda grid: f"{grid.loss_wh / 1000:,.2f}",
@@ -21,6 +23,7 @@ GRID_ROWS: dict[str, Callable[[GridState], str]] = {
         "not measured" if grid.hours_over_limit is None else f"{grid.hours_over_limit:,.2f}"
     ),
     "PV curtailed, kWh": lambda grid: kwh(grid.curtailed_wh),
+    "PV still to shed, kWh": lambda grid: "not measured" if grid.to_shed_wh is None else kwh(grid.to_shed_wh),
     "Left in batteries, kWh": lambda grid: kwh(grid.stored_wh),
 }
 
@@ -28,11 +31,12 @@ GRID_ROWS: dict[str, Callable[[GridState], str]] = {
 def as_document(summary: RunSummary) -> dict[str, object]:
     def grid(prefix: str, state: GridState | None) -> dict[str, float | None]:
         values = {
-            name.replace("_w", "_kw"): value / 1000 if "_w" in name else value
+            name.replace("_w", "_kw"): value / 1000 if value and "_w" in name else value
             for name, value in (state or GridState()).model_dump().items()
         }
         return {prefix + name: value if state else None for name, value in values.items()}
 
+    gains = summary.gains
     return {
         "site": summary.site.id,
         "currency": summary.site.currency,
@@ -61,6 +65,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
                 "saving": currency(statement.saving),
                 "baseline_bill": currency(summary.baseline_bills[name]) if summary.baseline else None,
                 **({"alone_bill": currency(summary.alone_bills[name])} if summary.alone_bills else {}),
+                **({"gain": currency(gains[name])} if gains else {}),
             }
             for name, statement in summary.statements.items()
         ],
@@ -91,6 +96,33 @@ def headline(summary: RunSummary) -> list[str]:
     ]
 
 
+def against_no_market(summary: RunSummary) -> list[str]:
+    """What the homes gain, and what the utility pays beside what it gets. Only a simulated grid can tell."""
+    if not ((market := summary.market) and (baseline := summary.baseline)):
+        return []
+    unit, lines = summary.site.currency, []
+    if gains := summary.gains:
+        losers = [name for name, gain in gains.items() if gain <= -_HALF_A_CENT]
+        lines.append(
+            f"Against no market, the homes gained {money(sum(gains.values()))} {unit}, counting what is left in "
+            f"batteries. {', '.join(losers) or 'Nobody'} lost."
+        )
+
+    def change(label: str, figure: Callable[[GridState], float], unit: str) -> str:
+        return f"{label} by {figure(market) - figure(baseline):+z,.1f} {unit}"
+
+    changes = [change("its peak", lambda grid: grid.peak_w / 1000, "kW")]
+    if baseline.hours_over_limit or market.hours_over_limit:
+        changes += [
+            change("the time over a limit", lambda grid: grid.hours_over_limit or 0, "hours"),
+            change("the PV to shed", lambda grid: (grid.curtailed_wh + (grid.to_shed_wh or 0)) / 1000, "kWh"),
+        ]
+    takings = summary.total("bill") - summary.baseline_bills.total()
+    losses = change("its losses", lambda grid: grid.loss_wh / 1000, "kWh")
+    took = f"took {money(abs(takings))} {unit} {'more' if takings > 0 else 'less'}"
+    return [*lines, f"The utility {took}, and changed {', '.join(changes)} and {losses}."]
+
+
 def show_report(summary: RunSummary) -> None:
     site = summary.site
     since = f", from {local(min(summary.slots), site.timezone)}" if summary.slots else ""
@@ -99,7 +131,8 @@ def show_report(summary: RunSummary) -> None:
         say(line)
 
     if summary.market and summary.baseline:
-        say()
+        for line in ["", *against_no_market(summary), ""]:
+            say(line)
         rows = [(label, cell(summary.market), cell(summary.baseline)) for label, cell in GRID_ROWS.items()]
         rows.append(
             (
@@ -121,7 +154,11 @@ def show_report(summary: RunSummary) -> None:
 
 
 def _show_customers(summary: RunSummary) -> None:
-    compared = {"No market": summary.baseline_bills if summary.baseline else None, "Alone": summary.alone_bills}
+    compared = {
+        "No market": summary.baseline_bills if summary.baseline else None,
+        "Alone": summary.alone_bills,
+        "Gain": summary.gains,
+    }
     others = {header: bills for header, bills in compared.items() if bills is not None}
     rows = [
         [
@@ -132,6 +169,8 @@ def _show_customers(summary: RunSummary) -> None:
         for name, each in summary.statements.items()
     ]
     show_table(["Customer", "Sold kWh", "Bought kWh", "Bill", "On tariffs", "Saving", *others], rows)
+    if summary.gains:
+        say("Saving is against the same energy on the tariffs. Gain is against no market, with what batteries hold.")
 
 
 def _show_faults(summary: RunSummary) -> None:

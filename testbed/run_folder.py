@@ -45,7 +45,12 @@ class GridState(BaseModel):
     max_pu: float = 0
     max_loading: float = 0
     hours_over_limit: float | None = None  # of a voltage, a line or the transformer; not in runs of release 0.1.0
+    to_shed_wh: float | None = None  # the export that would still have to go, to hold those limits; nor this
     stored_wh: float = 0  # in all batteries, at the end
+
+    @property
+    def peak_w(self) -> float:
+        return max(self.peak_import_w, self.peak_export_w)
 
     def then(self, later: "GridState") -> "GridState":
         return GridState(
@@ -56,11 +61,14 @@ class GridState(BaseModel):
             min_pu=min(self.min_pu, later.min_pu),
             max_pu=max(self.max_pu, later.max_pu),
             max_loading=max(self.max_loading, later.max_loading),
-            hours_over_limit=None
-            if later.hours_over_limit is None
-            else (self.hours_over_limit or 0) + later.hours_over_limit,
+            hours_over_limit=_sum(self.hours_over_limit, later.hours_over_limit),
+            to_shed_wh=_sum(self.to_shed_wh, later.to_shed_wh),
             stored_wh=later.stored_wh,
         )
+
+
+def _sum(so_far: float | None, more: float | None) -> float | None:
+    return None if more is None else (so_far or 0) + more
 
 
 class SlotPhysics(BaseModel):
@@ -69,6 +77,7 @@ class SlotPhysics(BaseModel):
     baseline: GridState  # the same slot under plain self-consumption
     baseline_bills: dict[str, int]  # billionths of the currency
     alone_bills: dict[str, int] | None = None  # where the site plans: those of homes with batteries, each by itself
+    battery_credits: dict[str, int] | None = None  # the worth of what each holds beyond the baseline's, at the end
 
 
 class Watcher(Protocol):

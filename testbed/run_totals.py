@@ -16,6 +16,17 @@ class RunSummary(Summary):
     baseline: GridState | None = None
     baseline_bills: Counter[str] = field(default_factory=Counter)
     alone_bills: Counter[str] | None = None
+    battery_credits: Counter[str] | None = None  # for what the period has added to batteries, beyond the baseline
+
+    @property
+    def gains(self) -> dict[str, int] | None:
+        """Each home's gain over no market, counting what is left in its battery."""
+        if self.battery_credits is None:
+            return None
+        return {
+            name: self.baseline_bills[name] - statement.bill + self.battery_credits[name]
+            for name, statement in self.statements.items()
+        }
 
 
 def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSummary:
@@ -23,8 +34,12 @@ def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSumma
     if _is_in_a_run_folder(ledger):
         summary.info = read_info(ledger.path.parent)
 
+    credits, credits_before = dict[str, int](), dict[str, int]()
     for physics in _physics(ledger):
-        if start <= physics.slot < end:
+        credits |= physics.battery_credits or {}
+        if physics.slot < start:
+            credits_before = dict(credits)
+        elif physics.slot < end:
             summary.slots.add(physics.slot)
             summary.market = (summary.market or GridState()).then(physics.market)
             summary.baseline = (summary.baseline or GridState()).then(physics.baseline)
@@ -32,6 +47,9 @@ def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSumma
             if physics.alone_bills is not None:
                 summary.alone_bills = summary.alone_bills or Counter()
                 summary.alone_bills.update(physics.baseline_bills | physics.alone_bills)
+            if physics.battery_credits is not None:
+                summary.battery_credits = Counter(credits)
+                summary.battery_credits.subtract(credits_before)
     return summary
 
 

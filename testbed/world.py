@@ -8,6 +8,8 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.errors import InputError, SolverError
+from gridpact.grid.controller import Homes
+from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.power_flow import broken_limits, power_flows
 from gridpact.market.settlement import Prices
 from gridpact.planning.forecast import Foresight
@@ -94,6 +96,7 @@ class World:
     def measure(self) -> GridState:
         """Return what the grid has been through since the last call."""
         flows = power_flows(self._grid, np.array(self._bus_w), np.array(self._bus_var))
+        over_limit = [tick for tick, flow in enumerate(flows) if broken_limits(self._grid, flow)]
         state = GridState(
             loss_wh=sum(flow.loss_w for flow in flows) * self._hours,
             curtailed_wh=self._shed_wh,
@@ -102,11 +105,18 @@ class World:
             min_pu=min(flow.voltage_pu.min() for flow in flows),
             max_pu=max(flow.voltage_pu.max() for flow in flows),
             max_loading=max((flow.current_a / self._grid.rating_a).max() for flow in flows),
-            hours_over_limit=self._hours * len([flow for flow in flows if broken_limits(self._grid, flow)]),
+            hours_over_limit=self._hours * len(over_limit),
+            to_shed_wh=self._hours * sum(map(self._to_shed_w, over_limit)),
             stored_wh=sum(house.stored_wh for house in self.houses.values()),
         )
         self._bus_w, self._bus_var, self._shed_wh = [], [], 0.0
         return state
+
+    def _to_shed_w(self, tick: int) -> float:
+        """How much export the limits would have shed in that tick, if nothing else could move."""
+        watts, var, buses = self._bus_w[tick], self._bus_var[tick], np.arange(len(self._grid))
+        homes = Homes(buses, watts, watts, watts, watts.clip(0), var, np.zeros(len(buses)))
+        return float((watts - MinLoss().dispatch(self._grid, homes).active_w).sum())
 
 
 class SideBySide:
@@ -153,8 +163,18 @@ class SideBySide:
             baseline=baseline,
             baseline_bills={name: baseline_bills[name] for name in prices},
             alone_bills=alone_bills if self._alone else None,
+            battery_credits=self._battery_credits(prices),
         )
         return physics if slot in self._scenario.slots else None
+
+    def _battery_credits(self, prices: Mapping[str, Prices]) -> dict[str, int]:
+        """Stored energy is worth between the feed-in and the retail price, so it counts as midway."""
+        credits = {}
+        for name, own in prices.items():
+            if battery := self.market.houses[name].customer.battery:
+                more_wh = self.market.houses[name].stored_wh - self._baseline.houses[name].stored_wh
+                credits[name] = round(battery.efficiency * more_wh * (own.retail_micro + own.feed_in_micro) / 2)
+        return credits
 
     def _advance_alone(self, time: float, power_w: Floats) -> None:
         if not (alone := self._alone):

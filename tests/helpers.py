@@ -7,6 +7,7 @@ import shutil
 import subprocess
 import sys
 import time
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -193,3 +194,10 @@ def largest_gap_wh(first, second):
 
 def bills(net, name):
     return [bill for entry in entries(net, Settled) for bill in entry.bills if bill.customer == name]
+
+
+def paper_terms(folder):
+    """The demo's feeder with the paper's market alone: a discount, fixed shares, and no plan."""
+    data = tomllib.loads(RURAL.read_text()) | {"market": {"alpha": 0.2}, "control": {}}
+    shutil.copy(RURAL.parent / "profiles.csv", folder)
+    return write_site(folder, data)

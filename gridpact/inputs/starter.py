@@ -5,6 +5,7 @@ import os
 import re
 from pathlib import Path
 
+from gridpact.inputs.recommended import RECOMMENDED_TERMS
 from gridpact.inputs.words import fold
 
 _HEAD = """\
@@ -15,17 +16,7 @@ name = "Our street"
 timezone = {zone}
 currency = "EUR"
 
-[market]
-alpha = 0.2                 # the share of each local price that the utility pays for the buyer
-seller_share = 0.5          # the seller's part of the gain on each kWh
-grid_fee = 0.0              # per local kWh, to the utility
-
-[control]
-controller = "min-loss"     # or "cbsc" or "peak-shaving"
-
-[timing]
-slot_minutes = 60           # or 30 or 15
-
+{terms}
 # Prices are per kWh. These are examples: put in your own.
 # With more than one tariff, each customer names its own.
 [tariffs.standard]
@@ -71,4 +62,4 @@ def starter_site(folder: Path, exports: list[Path], zone: str) -> str:
         f'[[customers]]\nid = "{name}"\nbus = "{bus}"\n{homes[name]}\n'
         for name, bus in zip(homes, buses[1:], strict=True)
     ]
-    return _HEAD.format(zone=json.dumps(zone), lines="\n".join(lines)) + "\n".join(customers)
+    return _HEAD.format(zone=json.dumps(zone), terms=RECOMMENDED_TERMS, lines="\n".join(lines)) + "\n".join(customers)

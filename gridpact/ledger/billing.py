@@ -29,20 +29,15 @@ def bill_readings(
 
 def share_the_rest(record: Unsettled, bills: list[Bill], site: Site) -> tuple[list[Bill], Unsettled]:
     """Share what neither a contract nor an earlier sharing has taken, and add that to the bills."""
-    beyond, left = beyond_contracts(record.contracts, record.metered), {}
-    for name in record.sharers:
-        if name not in record.unpriced:
-            before = record.shared.get(name, _NOTHING)
-            left[name] = Energy(beyond[name].import_wh - before.import_wh, beyond[name].export_wh - before.export_wh)
+    beyond = beyond_contracts(record.contracts, record.metered)
+    priced = [name for name in record.sharers if name not in record.unpriced]
+    left = {name: beyond[name] - record.shared.get(name, _NOTHING) for name in priced}
 
     terms, shared = _terms(record, site), dict(record.shared)
     by_home = {bill.customer: bill for bill in bills}
     for name, parts in share(left, record.prices, terms).items():
         by_home[name] = replace(by_home.get(name) or Bill(name, record.prices[name], []), shared=tuple(parts))
-        bought_wh = sum(each.energy_wh for each in parts if each.buyer == name)
-        sold_wh = sum(each.energy_wh for each in parts if each.seller == name)
-        before = shared.get(name, _NOTHING)
-        shared[name] = Energy(before.import_wh + bought_wh, before.export_wh + sold_wh)
+        shared[name] = shared.get(name, _NOTHING) + by_home[name].energy_shared
 
     update = {
         "shared": shared,

@@ -27,6 +27,12 @@ class Energy:
     import_wh: int
     export_wh: int
 
+    def __add__(self, other: "Energy") -> "Energy":
+        return Energy(self.import_wh + other.import_wh, self.export_wh + other.export_wh)
+
+    def __sub__(self, other: "Energy") -> "Energy":
+        return Energy(self.import_wh - other.import_wh, self.export_wh - other.export_wh)
+
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
@@ -49,6 +55,20 @@ class Bill:
     deliveries: list[Delivery]
     metered: Energy | None = None
     shared: Annotated[tuple[Contract, ...], added(())] = ()  # beyond the contracts, with the street
+
+    @property
+    def energy_delivered(self) -> Energy:
+        return self._energy([(each.contract, each.delivered_wh) for each in self.deliveries])
+
+    @property
+    def energy_shared(self) -> Energy:
+        return self._energy([(each, each.energy_wh) for each in self.shared])
+
+    def _energy(self, trades: list[tuple[Contract, int]]) -> Energy:
+        return Energy(
+            import_wh=sum(energy_wh for contract, energy_wh in trades if contract.buyer == self.customer),
+            export_wh=sum(energy_wh for contract, energy_wh in trades if contract.seller == self.customer),
+        )
 
 
 def write_bills(

@@ -33,10 +33,7 @@ from gridpact.member.trader import Trader
 from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Context, Machine, Tick
-from gridpact.protocol.messages import (
-    Message,
-    Reading,
-)
+from gridpact.protocol.messages import Message, Reading
 from gridpact.protocol.records import PastDay, State
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC
@@ -59,7 +56,7 @@ class Member(Machine):
         super().__init__(context := Context(identity, timing, stored))
         self._pcc_key, self._household = pcc_key, household
         self.trader = Trader(context, household, own_prices)
-        self._sharing = SharingCheck(context, own_prices)
+        self._sharing = SharingCheck(context, own_prices, household.home.price_cap_micro)
         self._metering = Metering(
             context, 1000 * household.home.connection_kw, shares=shares, on_metered=self._sharing.on_metered
         )

@@ -11,8 +11,8 @@ from gridpact.units import iso
 
 
 class SharingCheck:
-    def __init__(self, context: Context, own_prices: OwnPrices) -> None:
-        self._context, self._own_prices = context, own_prices
+    def __init__(self, context: Context, own_prices: OwnPrices, cap_micro: int | None) -> None:
+        self._context, self._own_prices, self._cap_micro = context, own_prices, cap_micro
         self._unshared = {record.slot: record for record in context.recall(Unshared)}
 
     def on_metered(self, metered: Metered) -> None:
@@ -26,21 +26,12 @@ class SharingCheck:
             return
 
         # Where it has no record, it did not agree to share, and so has nothing to share.
-        left = record.energy if record else Energy(0, 0)
-        import_wh = left.import_wh - sum(
-            each.delivered_wh for each in bill.deliveries if each.contract.buyer == bill.customer
-        )
-        export_wh = left.export_wh - sum(
-            each.delivered_wh for each in bill.deliveries if each.contract.seller == bill.customer
-        )
-        own = self._own_prices(slot, bill.prices)
-        if reason := objection_to_sharing(bill, own, Energy(import_wh, export_wh)):
+        left = (record.energy if record else Energy(0, 0)) - bill.energy_delivered
+        if reason := objection_to_sharing(bill, self._own_prices(slot, bill.prices), left, self._cap_micro):
             raise PeerError("false bill", f"for {iso(slot)}: {reason}")
 
-        import_wh -= sum(each.energy_wh for each in bill.shared if each.buyer == bill.customer)
-        export_wh -= sum(each.energy_wh for each in bill.shared if each.seller == bill.customer)
         now = self._context.now.time
-        self._keep(Unshared(slot=slot, energy=Energy(import_wh, export_wh), billed_at=now))
+        self._keep(Unshared(slot=slot, energy=left - bill.energy_shared, billed_at=now))
         # Twice as long as the PCC shares, so that a bill that was slow to come is still understood.
         for old in [each for each in self._unshared.values() if (each.billed_at or now) < now - 2 * SHARING_ENDS_S]:
             self._context.forget(self._unshared.pop(old.slot))

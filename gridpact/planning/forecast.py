@@ -14,7 +14,7 @@ DAYS_KEPT = 14
 # Each day counts this much less than the one after it, and the same weekday gets this much extra.
 _DAY_FADE = 0.8
 _SAME_WEEKDAY_WEIGHT = 0.8
-_DAY_WEIGHTS = [_DAY_FADE ** (ago - 1) + (0 if ago % 7 else _SAME_WEEKDAY_WEIGHT) for ago in range(1, DAYS_KEPT + 1)]
+DAY_WEIGHTS = [_DAY_FADE ** (ago - 1) + (0 if ago % 7 else _SAME_WEEKDAY_WEIGHT) for ago in range(1, DAYS_KEPT + 1)]
 # The share of today's departure from the usual day that is left after each step, for the load and for the sun.
 _LOAD_MEMORY = 0.85
 _WEATHER_MEMORY = 0.93
@@ -58,7 +58,7 @@ class _Curve:
         day, column = divmod(step % _RING, STEPS_A_DAY)
         means = self.means[column::STEPS_A_DAY]
         total = weights = highest = 0.0
-        for mean, weight in zip(means[day::-1] + means[:day:-1], _DAY_WEIGHTS, strict=False):
+        for mean, weight in zip(means[day::-1] + means[:day:-1], DAY_WEIGHTS, strict=False):
             if mean >= 0:  # and so not NaN
                 total += weight * mean
                 weights += weight

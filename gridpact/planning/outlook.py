@@ -1,11 +1,16 @@
 """Each tariff's prices over a horizon, as far as they can be known at the time."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from datetime import datetime, time, timedelta
 from itertools import pairwise
 from zoneinfo import ZoneInfo
 
+import numpy as np
+
+from gridpact.arrays import Floats
 from gridpact.market.settlement import Prices
+from gridpact.planning.forecast import DAY_WEIGHTS, DAYS_KEPT
 from gridpact.planning.horizon import Horizon, horizon_from
 from gridpact.series import Series
 from gridpact.site import Site
@@ -14,8 +19,6 @@ from gridpact.units import DAY_S, MICRO
 
 # Tomorrow's prices count from this local time. Europe's day-ahead auction publishes shortly before it.
 PUBLISHED = time(13)
-# For a time with no price, look this many days back for one.
-_MOST_DAYS_BACK = 7
 
 
 def published_until(now: float, zone: str) -> int:
@@ -39,25 +42,31 @@ def outlooks(
 def _outlook(
     site: Site, files: Mapping[PriceFile, Series], tariff: str, horizon: Horizon, now: float, first: Prices
 ) -> list[Prices]:
-    """A price that is not published yet, or is missing, is that of the day before, or else that of the first step."""
-    known_until = published_until(now, site.timezone)
+    """A price that can be neither known nor guessed is that of the first step."""
+    edges, known_until = horizon.edges[1:], published_until(now, site.timezone)
 
-    def micro(rate: Rate, start: int, end: int, otherwise: int) -> int:
+    def micro(rate: Rate, otherwise: int) -> list[int]:
         if not isinstance(rate, PriceFile):
-            return rate_micro(rate, start, end - start, site.timezone)
-        for back_s in range(0, _MOST_DAYS_BACK * DAY_S + 1, DAY_S):
-            if (
-                end - back_s <= known_until
-                and rate in files
-                and (mean := files[rate].mean(start - back_s, end - back_s)) is not None
-            ):
-                return round(mean * MICRO)
-        return otherwise
+            return [rate_micro(rate, start, end - start, site.timezone) for start, end in pairwise(edges)]
+        prices = _expected(files[rate], edges, known_until).tolist() if rate in files else [math.nan] * len(edges[1:])
+        return [otherwise if math.isnan(price) else round(price * MICRO) for price in prices]
 
     rates = site.tariffs[tariff]
-    return [first] + [
-        Prices(
-            micro(rates.retail_price, *step, first.retail_micro), micro(rates.feed_in_price, *step, first.feed_in_micro)
-        )
-        for step in pairwise(horizon.edges[1:])
-    ]
+    retail, feed_in = micro(rates.retail_price, first.retail_micro), micro(rates.feed_in_price, first.feed_in_micro)
+    return [first, *map(Prices, retail, feed_in)]
+
+
+def _expected(prices: Series, edges: Sequence[int], known_until: int) -> Floats:
+    """Each step's price or, where that is missing or not published yet, what has been usual at its time of day."""
+    days_back = np.array(edges) - DAY_S * np.arange(DAYS_KEPT + 1)[:, None]
+    times, place = np.unique(days_back, return_inverse=True)
+    means = np.where(times[1:] <= known_until, prices.means(times), np.nan)
+    # A sum over pieces, of which one unknown makes the whole step unknown.
+    totals = np.append(0, np.cumsum(np.nan_to_num(means) * np.diff(times)))[place]
+    unknown = np.append(0, np.cumsum(np.isnan(means)))[place]
+    by_day, is_known = np.diff(totals) / np.diff(edges), np.diff(unknown) == 0
+
+    weights = np.array(DAY_WEIGHTS)[:, None] * is_known[1:]
+    with np.errstate(invalid="ignore"):
+        usual = (weights * by_day[1:]).sum(axis=0) / weights.sum(axis=0)
+    return np.asarray(np.where(is_known[0], by_day[0], usual))

@@ -59,7 +59,7 @@ def most_metered_wh(connection_w: float, seconds: float) -> float:
     return 2 * connection_w * (seconds + _REGISTER_LAG_S) / HOUR_S
 
 
-def objection_to_sharing(bill: Bill, own: Prices, unshared: Energy) -> str | None:
+def objection_to_sharing(bill: Bill, own: Prices, unshared: Energy, cap_micro: int | None) -> str | None:
     """Say why a home must not accept what a bill shares of its energy, if it must not."""
     sales = [each for each in bill.shared if each.seller == bill.customer]
     purchases = [each for each in bill.shared if each.seller != bill.customer]
@@ -69,10 +69,11 @@ def objection_to_sharing(bill: Bill, own: Prices, unshared: Energy) -> str | Non
         return "it holds a negative amount"
     if any(each.price_micro < own.feed_in_micro for each in sales):
         return "a price is below the feed-in tariff"
+    if cap_micro is not None and any(each.price_micro > cap_micro for each in sales):
+        return "a price is above the cap"
     if any(each.cost_micro > own.retail_micro for each in purchases):
         return "a kWh costs more than at the retail tariff"
 
-    sold_wh, bought_wh = (sum(each.energy_wh for each in side) for side in (sales, purchases))
-    if sold_wh > unshared.export_wh or bought_wh > unshared.import_wh:
+    if (shared := bill.energy_shared).export_wh > unshared.export_wh or shared.import_wh > unshared.import_wh:
         return "it shares more than the meter showed"
     return None

@@ -24,21 +24,21 @@ def report(
 ) -> None:
     """Say who traded what, what each side gained and what it cost the PCC."""
     from gridpact.ledger.reader import open_ledger
-    from gridpact_cli.report import as_document, show_report
+    from gridpact_cli.report import against_no_market, as_document, show_report
     from testbed.run_totals import summarise
 
     with open_ledger(run) as ledger:
         start, end = period(since, until, ledger.configuration().site.timezone)
         summary = summarise(ledger, start, end)
         if html:
-            _write_page(ledger, start, end, html)
+            _write_page(ledger, start, end, html, against_no_market(summary))
     if as_json:
         show_json(as_document(summary))
     else:
         show_report(summary)
 
 
-def _write_page(ledger: "Ledger", start: int, end: int, path: Path) -> None:
+def _write_page(ledger: "Ledger", start: int, end: int, path: Path, findings: list[str]) -> None:
     from gridpact.files import write_file
     from pcc_node.dashboard.page import self_contained
     from pcc_node.dashboard.views import Views
@@ -47,7 +47,7 @@ def _write_page(ledger: "Ledger", start: int, end: int, path: Path) -> None:
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--html is {path}; give a file name that ends in .html")
     views = Views(ledger.path, cache(lambda: simulated_losses(ledger)))
-    write_file(path, self_contained(views, start, end, list(ledger.slots(start, end))))
+    write_file(path, self_contained(views, start, end, list(ledger.slots(start, end)), findings))
     say(f"Wrote {path}.", to=err)
 
 

@@ -1,6 +1,7 @@
 """The page's files, and the page as one file that needs no server."""
 
 import re
+from collections.abc import Sequence
 from importlib.metadata import distribution
 from pathlib import Path
 
@@ -19,8 +20,10 @@ def asset(name: str) -> Path:
     return Path(__file__).parent / "static" / name
 
 
-def self_contained(views: Views, start: int, end: int, slots: list[int]) -> str:
+def self_contained(views: Views, start: int, end: int, slots: list[int], findings: Sequence[str] = ()) -> str:
+    """`findings` are sentences that the ledger alone does not give."""
     answers: dict[str, object] = {"live": None, "slots": views.window(end, start=start, most=-1)}
+    answers["findings"] = findings
     answers |= {f"slots/{slot}": views.slot(slot) for slot in slots[-MOST_DETAILED_SLOTS:]}
     # With no "<" in it, no name can end the script element.
     data = to_json(answers, inf_nan_mode="null").decode().replace("<", "\\u003c")

@@ -241,6 +241,17 @@ def test_a_home_notices_a_false_share(change, reason):
     assert any(event == "false bill" and reason in text for event, text in net.hosts["near"].warnings)
 
 
+def test_a_home_notices_a_share_above_its_own_cap():
+    sun, *others = street()["customers"]
+    net = network(market={"sharing": True}, timing={"tick_seconds": 600})
+    net.site = net.site.replace(customers=[sun | {"price_cap": 0.1}, *others])
+    net.crash("sun")
+    net.boot("sun")
+    only(net, lambda sender, receiver, message: message.kind != "offer")
+    net.run(NOON + HOUR + 60)
+    assert any(event == "false bill" and "above the cap" in text for event, text in net.hosts["sun"].warnings)
+
+
 def test_replay_notices_a_pcc_that_keeps_what_it_should_have_shared(run, tmp_path):
     net = network(market={"sharing": True}, timing={"tick_seconds": 600})
     only(net, lambda sender, receiver, message: message.kind != "offer")

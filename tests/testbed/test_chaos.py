@@ -2,7 +2,7 @@ import json
 
 import pytest
 
-from helpers import PAPER, gridpact, gridpact_json, needs_mosquitto, street, write_site
+from helpers import PAPER, PLANNING, gridpact, gridpact_json, needs_mosquitto, street, with_battery, write_site
 
 
 @pytest.mark.parametrize(("broker", "seed"), [pytest.param("mosquitto", 1, marks=needs_mosquitto), ("embedded", 2)])
@@ -33,3 +33,12 @@ def test_a_fault_may_begin_in_the_tick_in_which_another_ends(testbed, tmp_path):
 
     faults = gridpact_json("report", run)["faults"]
     assert {fault["time"] for fault in faults} & {fault["until"] for fault in faults}
+
+
+@needs_mosquitto
+def test_a_bridged_street_that_plans_and_shares_keeps_every_promise(testbed, tmp_path):
+    data = street(**PLANNING, customers=with_battery(), network={"bridged": True}, timing={"answer_seconds": 2})
+    data["market"] = data["market"] | {"method": "regional"}
+    run, output = testbed(write_site(tmp_path, data), "--slots", 5, "--tick-minutes", 15, "--chaos", 1)
+    report = gridpact_json("report", run)
+    assert "broke no promise" in output and report["median_plan_rounds"] > 0 and report["shared_kwh"] > 0

@@ -10,14 +10,14 @@ from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Committed, Configured, Planned, Settled
 from gridpact.site import PCC
 
-from helpers import PLANNING, RURAL, network, save, street, traded, with_battery, write_site
+from helpers import PLANNING, RURAL, network, paper_terms, save, street, traded, with_battery, write_site
 
 NOON = "--start", "2016-07-04T11:00"
 
 
 @pytest.fixture
 def simulated(run, tmp_path):
-    run("simulate", RURAL, *NOON, "--slots", 3, "--out", tmp_path / "run")
+    run("simulate", paper_terms(tmp_path), *NOON, "--slots", 3, "--out", tmp_path / "run")
     return tmp_path / "run"
 
 
@@ -161,3 +161,32 @@ def test_planning_together_beats_planning_alone_for_everyone_and_replays(run, tm
     what_if = run("replay", tmp_path / "street/run", "--alpha", 0, "--json").json
     assert what_if["logged"]["bills"] == pytest.approx(sum(each["bill"] for each in report["customers"]))
     assert what_if["what_if"] == pytest.approx(what_if["logged"])
+
+
+def test_a_gain_counts_what_the_period_has_left_in_a_battery(run, tmp_path):
+    sun, near, far = with_battery()
+    site = write_site(tmp_path, street(**PLANNING, customers=[sun | {"pv_kw": 11}, near, far]))
+    run("simulate", site, "--start", "2016-07-04", "--slots", 4, "--out", tmp_path / "run")
+
+    def far_home(*period):
+        report = run("report", tmp_path / "run", *period, "--json").json
+        home = report["customers"][2]
+        return report["stored_kwh"], home["gain"] - (home["baseline_bill"] - home["bill"])
+
+    (stored_kwh, credit), (half_kwh, _) = far_home(), far_home("--until", "2016-07-04T02:00")
+    assert stored_kwh > half_kwh > 0 and credit == pytest.approx(0.95 * stored_kwh * 0.19)
+    assert far_home("--from", "2016-07-04T02:00")[1] == pytest.approx(0.95 * (stored_kwh - half_kwh) * 0.19)
+
+
+@pytest.mark.parametrize("curtail", [False, True])
+def test_the_report_says_how_much_pv_the_limits_would_shed(run, tmp_path, curtail):
+    sun = {"id": "sun", "bus": "b1", "inverter_kva": 30, "pv_kw": 30}
+    grid = street()["grid"] | {"transformer": {"rating_kva": 20}}
+    site = write_site(tmp_path, street(customers=[sun], grid=grid, control={"curtail": curtail}))
+    report = run("simulate", site, "--slots", 2, "--out", tmp_path / "run", "--json").json
+
+    # The voltage rises by a few per cent, so the same current carries that much more.
+    assert report["baseline_to_shed_kwh"] == pytest.approx(2 * (30 - 20), abs=2)
+    assert report["curtailed_kwh"] + report["to_shed_kwh"] == pytest.approx(report["baseline_to_shed_kwh"], abs=0.5)
+    hours = "-2.0" if curtail else "+0.0"
+    assert f"the time over a limit by {hours} hours" in run("report", tmp_path / "run").out

@@ -26,6 +26,7 @@ from helpers import (
     gridpact_json,
     largest_gap_wh,
     needs_mosquitto,
+    paper_terms,
     street,
     wait_for,
     with_battery,
@@ -43,8 +44,8 @@ def cleared_slots(run):
 
 
 @pytest.mark.parametrize("broker", [pytest.param("mosquitto", marks=needs_mosquitto), "embedded"])
-def test_node_processes_reach_the_central_contracts(testbed, broker):
-    run, output = testbed(RURAL, "--slots", 2, "--start", "2016-07-04T10:00", "--broker", broker)
+def test_node_processes_reach_the_central_contracts(testbed, tmp_path, broker):
+    run, output = testbed(paper_terms(tmp_path), "--slots", 2, "--start", "2016-07-04T10:00", "--broker", broker)
     assert broker in output.lower() and "14 in 14 processes" in output
 
     slots = cleared_slots(run)

@@ -4,22 +4,11 @@ import json
 
 from pydantic import BaseModel
 
+from gridpact.inputs.recommended import RECOMMENDED_TERMS
 from gridpact.site import Site
 
-_TERMS = """
-[market]
-alpha = 0.2           # the share of each local price that the PCC pays for the buyer
-seller_share = 0.5    # the seller's part of the gain on each kWh
-grid_fee = 0.0        # per local kWh, to the PCC
-neighbours = 2        # each buyer may also trade with this many of the nearest sellers
-
-[control]
-controller = "min-loss"   # or "cbsc" or "peak-shaving"
-curtail = false           # may PV be shed to hold the grid's limits?
-
-[timing]
-slot_minutes = 60
-
+_TERMS = f"""
+{RECOMMENDED_TERMS}
 # Prices are per kWh. These are examples: put in your own.
 [tariffs.standard]
 retail_price = 0.30
@@ -28,7 +17,7 @@ feed_in_price = 0.08
 
 
 def site_text(site: Site, comment: str) -> str:
-    """Spell a site's grid and customers, with the default terms and one example tariff."""
+    """Spell a site's grid and customers, with the recommended terms and one example tariff."""
     parts = [f"# {line}".rstrip() for line in comment.splitlines()]
     parts += ["version = 1", *_pairs(site, {"id", "name", "timezone"}), 'currency = "EUR"', _TERMS]
 

@@ -145,14 +145,26 @@ def test_tomorrows_prices_count_from_one_oclock(day):
     site = Site.model_validate(street(timezone="Europe/Berlin", tariffs={"spot": {"retail_price": {"file": "p"}}}))
     noon = parse_time(f"{day}T12:00", site.timezone)
     starts = noon + HOUR * np.arange(-48, 48)
-    files = {PriceFile(file="p"): Series(starts, starts + HOUR, np.arange(-48, 48.0))}
+    files = {
+        PriceFile(file="p"): Series(
+            starts, starts + HOUR, np.arange(-48, 48.0) % 24 + 100 * (starts >= noon + 12 * HOUR)
+        )
+    }
 
     def hours_from_noon(now, slot):
         own = outlooks(site, files, slot, now, {"sun": site.prices(slot, files)["sun"]})["sun"]
         return [each.retail_micro // 10**6 for each in own]
 
-    assert hours_from_noon(noon + HOUR - 600, noon + HOUR) == [*range(1, 12), *range(-12, 1)]
-    assert hours_from_noon(noon + 2 * HOUR - 600, noon + 2 * HOUR) == list(range(2, 26))
+    assert hours_from_noon(noon + HOUR - 600, noon + HOUR) == [*range(1, 24), 0]
+    assert hours_from_noon(noon + 2 * HOUR - 600, noon + 2 * HOUR) == [*range(2, 12), *range(112, 124), 100, 101]
+
+
+def test_an_unknown_price_is_the_weighted_mean_of_the_days_that_have_one():
+    site = Site.model_validate(street(tariffs={"spot": {"retail_price": {"file": "p"}}}))
+    starts = NOON + HOUR * np.array([-71, -23, 0])
+    files = {PriceFile(file="p"): Series(starts, starts + HOUR, np.array([0.2, 0.1, 0.7]))}
+    own = outlooks(site, files, NOON, NOON - 600, {"sun": site.prices(NOON, files)["sun"]})["sun"]
+    assert [each.retail_micro for each in own[:3]] == [700_000, round(1e6 * (0.1 + 0.64 * 0.2) / 1.64), 700_000]
 
 
 def test_readings_half_an_hour_apart_teach_the_whole_day():
