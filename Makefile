@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
+# Tests start hundreds of processes, and with this set each would compile the source again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test guard check format bench emulate
 

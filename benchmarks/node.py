@@ -32,7 +32,9 @@ def street(**changes):
 
 
 def month(folder: Path) -> None:
-    (folder / "site.toml").write_text(tomli_w.dumps(street()))
+    """The street plans and shares, and only its first home has a battery."""
+    terms = {"alpha": 0, "sharing": True, "seller_share": "scarcity"}
+    (folder / "site.toml").write_text(tomli_w.dumps(street(market=terms, control={"controller": "plan"})))
     options = ["--slots", 720, "--tick-minutes", 15, "--out", folder / "run"]
     testbed = psutil.Popen(
         python_module("gridpact_cli", "testbed", folder / "site.toml", *options), stdout=subprocess.PIPE

@@ -12,6 +12,7 @@ from gridpact.grid.controller import Homes
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.power_flow import broken_limits, power_flows
 from gridpact.market.settlement import Prices
+from gridpact.member.lead import stored_worth
 from gridpact.planning.forecast import Foresight
 from gridpact.protocol.machine import Tick
 from gridpact.site import Customer, Site
@@ -168,12 +169,11 @@ class SideBySide:
         return physics if slot in self._scenario.slots else None
 
     def _battery_credits(self, prices: Mapping[str, Prices]) -> dict[str, int]:
-        """Stored energy is worth between the feed-in and the retail price, so it counts as midway."""
         credits = {}
         for name, own in prices.items():
             if battery := self.market.houses[name].customer.battery:
                 more_wh = self.market.houses[name].stored_wh - self._baseline.houses[name].stored_wh
-                credits[name] = round(battery.efficiency * more_wh * (own.retail_micro + own.feed_in_micro) / 2)
+                credits[name] = round(stored_worth(battery, more_wh, own))
         return credits
 
     def _advance_alone(self, time: float, power_w: Floats) -> None:

@@ -29,6 +29,9 @@ class SlotPlan:
 
     power_w: Floats  # for each home
     is_binding: bool  # whether a limit or the peak has a price in it
+    exchanged_wh: float  # by the street, so far
+    past_hours: float
+    left_hours: float
 
 
 @dataclass(frozen=True)

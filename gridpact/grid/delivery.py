@@ -14,7 +14,7 @@ from dataclasses import replace
 import numpy as np
 
 from gridpact.arrays import Floats
-from gridpact.grid.controller import Dispatch, Homes
+from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.tree import Grid
 
@@ -37,16 +37,31 @@ class Delivery:
 
 
 def _on_the_plan(homes: Homes) -> Floats:
-    """Each battery that is asked goes the same share of the way to the end of its range."""
     if not (plan := homes.plan):
         return homes.natural_w
     exchange_w, planned_w = homes.natural_w.sum(), plan.power_w.sum()
     if abs(planned_w) <= _BALANCED * np.abs(plan.power_w).sum():
         planned_w = 0
-    wanted_w = np.clip(exchange_w, min(planned_w, 0), max(planned_w, 0)) - exchange_w
-    room_w = (homes.highest_w if wanted_w > 0 else homes.lowest_w) - homes.natural_w
+    wanted_w = np.clip(exchange_w, *_allowed_w(plan, planned_w)) - exchange_w
 
+    room_w = (homes.highest_w if wanted_w > 0 else homes.lowest_w) - homes.natural_w
     if exchange_w * planned_w > 0 and not plan.is_binding:
         room_w = np.where(np.sign(wanted_w) * plan.power_w > _TRADING_W, room_w, 0)
-    share = min(wanted_w / room_w.sum(), 1) if room_w.any() else 0
-    return np.asarray(homes.natural_w + share * room_w)
+
+    # What a battery can do for its own house comes first, since that costs no grid fee.
+    at_home_w = np.clip(-homes.natural_w, np.minimum(room_w, 0), np.maximum(room_w, 0))
+    active_w = homes.natural_w
+    for part_w in at_home_w, room_w - at_home_w:
+        share = min(wanted_w / part_w.sum(), 1) if part_w.any() else 0
+        active_w, wanted_w = active_w + share * part_w, wanted_w - share * part_w.sum()
+    return active_w
+
+
+def _allowed_w(plan: SlotPlan, planned_w: float) -> tuple[float, float]:
+    """From no exchange to the planned one. Sharing nets a whole slot, so unless a limit binds, the mean counts."""
+    lowest_w, highest_w = min(planned_w, 0), max(planned_w, 0)
+    if plan.is_binding:
+        return lowest_w, highest_w
+    above_wh = max(plan.exchanged_wh - lowest_w * plan.past_hours, 0)
+    below_wh = max(highest_w * plan.past_hours - plan.exchanged_wh, 0)
+    return lowest_w - above_wh / plan.left_hours, highest_w + below_wh / plan.left_hours

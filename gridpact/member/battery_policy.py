@@ -51,18 +51,18 @@ class BatteryPolicy:
             policy_w = natural_w
         return Powers(natural_w, min(natural_w, policy_w), max(natural_w, policy_w))
 
-    def under(self, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float) -> Powers:
-        """The planned power, as long as the meter does not cross to the side that the plan is not on."""
-        battery = self.battery
-        # What the owner keeps back is for the house alone, and some owners store only their own surplus.
-        spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
-        highest_w = battery.possible_w(max(spare_wh * battery.efficiency / hours, -surplus_w, 0), stored_wh, hours)
-        lowest_w = battery.possible_w(-math.inf if battery.buy_to_store else min(-surplus_w, 0), stored_wh, hours)
 
-        wanted_w, balanced_w = -surplus_w, _BALANCED * abs(plan.battery_w)
-        if plan.exchange_w > balanced_w:
-            wanted_w = max(plan.battery_w, wanted_w)
-        elif plan.exchange_w < -balanced_w:
-            wanted_w = min(plan.battery_w, wanted_w)
-        natural_w = min(max(wanted_w, lowest_w), highest_w)
-        return Powers(natural_w, lowest_w, highest_w) if plan.is_flexible else Powers(natural_w, natural_w, natural_w)
+def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float) -> Powers:
+    """The planned power, as long as the meter does not cross to the side that the plan is not on."""
+    # What the owner keeps back is for the house alone, and some owners store only their own surplus.
+    spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
+    highest_w = battery.possible_w(max(spare_wh * battery.efficiency / hours, -surplus_w, 0), stored_wh, hours)
+    lowest_w = battery.possible_w(-math.inf if battery.buy_to_store else min(-surplus_w, 0), stored_wh, hours)
+
+    wanted_w, balanced_w = -surplus_w, _BALANCED * abs(plan.battery_w)
+    if plan.exchange_w > balanced_w:
+        wanted_w = max(plan.battery_w, wanted_w)
+    elif plan.exchange_w < -balanced_w:
+        wanted_w = min(plan.battery_w, wanted_w)
+    natural_w = min(max(wanted_w, lowest_w), highest_w)
+    return Powers(natural_w, lowest_w, highest_w) if plan.is_flexible else Powers(natural_w, natural_w, natural_w)

@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 from gridpact.devices.readings import Command
 from gridpact.equipment import Home
 from gridpact.grid.span import Span
-from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers
+from gridpact.market.settlement import Prices
+from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers, powers_under
 from gridpact.member.sample import Sample
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
 from gridpact.units import HOUR_S
@@ -37,6 +38,8 @@ class Position:
     target_w: float = 0
     export_pays: bool = True
     plan: PlannedPower | None = None
+    twin_plan: PlannedPower | None = None  # see `Lead`
+    prices: Prices | None = None
 
 
 class Household:
@@ -92,7 +95,7 @@ class Household:
 
         if position.plan:
             return self._with_battery(
-                sample, surplus_w, policy.under(position.plan, surplus_w, sample.stored_wh, hours)
+                sample, surplus_w, powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours)
             )
 
         reserve_wh = policy.reserve_wh(slot, slot_s)

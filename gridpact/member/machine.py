@@ -5,6 +5,7 @@ It has these parts, which share the household's forecast and the store:
     trader.py      Answers the PCC in each slot's market, and keeps what is committed and billed.
     offers.py      Works out what the trader offers: from the forecast or, with planner.py, from the day's plan.
     sharing.py     Holds what a bill shares to the home's own meter and tariff.
+    lead.py        Has it plan alone while the street's plans have cost it more than that would have.
     metering.py    Turns the meter's registers into one signed reading a slot, repeated until it has a receipt.
     setpoints.py   On a DER, follows the controller each tick, and its plan or self-consumption when that is silent.
 
@@ -24,6 +25,7 @@ from collections.abc import Iterable
 
 from gridpact.errors import PeerError
 from gridpact.member.household import Household
+from gridpact.member.lead import Lead
 from gridpact.member.metering import Metering
 from gridpact.member.offers import OwnPrices
 from gridpact.member.sample import Sample
@@ -55,12 +57,14 @@ class Member(Machine):
     ) -> None:
         super().__init__(context := Context(identity, timing, stored))
         self._pcc_key, self._household = pcc_key, household
-        self.trader = Trader(context, household, own_prices)
-        self._sharing = SharingCheck(context, own_prices, household.home.price_cap_micro)
+        home = household.home
+        self._lead = Lead(context, home.battery) if home.battery and home.is_controlled else None
+        self.trader = Trader(context, household, own_prices, self._lead)
+        self._sharing = SharingCheck(context, own_prices, home.price_cap_micro)
         self._metering = Metering(
-            context, 1000 * household.home.connection_kw, shares=shares, on_metered=self._sharing.on_metered
+            context, 1000 * home.connection_kw, shares=shares, on_metered=self._sharing.on_metered
         )
-        self._tracker = SetpointTracker(context, household, self.trader) if household.home.is_controlled else None
+        self._tracker = SetpointTracker(context, household, self.trader) if home.is_controlled else None
 
         self._past_days = {record.slot: record for record in context.recall(PastDay)}
         for start, record in self._past_days.items():
@@ -83,11 +87,13 @@ class Member(Machine):
         return share.key if share else None
 
     def _on_tick(self, tick: Tick) -> None:
-        context, timing = self.context, self.context.timing
+        context, timing, battery_w = self.context, self.context.timing, self._household.battery_w
         self._household.observe(context.now.time, Sample.of(tick.meter, tick.inverter) if tick.meter else None)
         self._metering.on_tick(tick.meter)
 
         position = self.trader.position(context.slot)
+        if self._lead:
+            self._lead.on_tick(self._household.latest, battery_w, position.twin_plan, position.prices)
         span = self._household.span(context.now.time, context.slot, timing.slot_s, timing.tick_seconds, position)
         if span and tick.meter:
             watts, var = round(tick.meter.active_w, 1), round(tick.meter.reactive_var, 1)
@@ -120,7 +126,10 @@ class Member(Machine):
                 self.trader.on_notice(body, payload)
             case "bill":
                 self.trader.on_notice(body, payload)
-                self._sharing.on_bill(body)
+                if not self.context.is_simulated:  # where no bill is false
+                    self._sharing.on_bill(body)
+                if self._lead:
+                    self._lead.on_bill(body.bill)
             case "receipt":
                 self._metering.on_receipt(body)
             case "setpoint" | "shaving":

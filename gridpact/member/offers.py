@@ -7,7 +7,8 @@ from gridpact.errors import PeerError, SolverError
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
 from gridpact.member.household import Household, Position, SlotForecast
-from gridpact.member.planner import Planner, first_slot
+from gridpact.member.lead import Lead
+from gridpact.member.planner import Planner, following
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Offer, Open, PlanIterate, PlanStep
 from gridpact.protocol.records import HomePlan, TradeState
@@ -22,9 +23,9 @@ _HIGHEST_MICRO = HIGHEST_PRICE * MICRO
 
 
 class Offers:
-    def __init__(self, context: Context, household: Household, own_prices: OwnPrices) -> None:
+    def __init__(self, context: Context, household: Household, own_prices: OwnPrices, lead: Lead | None) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
-        self._planner = Planner(household, context.timing.slot_s)
+        self._lead, self._planner = lead, Planner(household, context.timing.slot_s, lead)
 
     def first(self, request: Open, last: TradeState | None) -> TradeState:
         """Answer the opening of a slot. `last` is the slot before it."""
@@ -44,8 +45,9 @@ class Offers:
             plan_w = planner.at_the_meter([offer.span.natural_w]) + planner.surplus_w(slot)[1:]
             return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}))
 
-        offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, plan.alone_w), planner.flexible_w)
-        if last and last.plan and last.plan.together_w:
+        flexible_w = 0 if self._lead and self._lead.is_behind(request.prices) else planner.flexible_w
+        offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, plan.alone_w), flexible_w)
+        if flexible_w and last and last.plan and last.plan.together_w:
             # The rounds start from where the street's last plan stood.
             battery_w = planner.horizon(slot).carry_over(planner.horizon(last.slot), last.plan.together_w)
             offer = offer.model_copy(update={"plan_w": planner.exchange_w(plan, battery_w)})
@@ -53,8 +55,8 @@ class Offers:
 
     def step(self, step: PlanStep, trade: TradeState) -> tuple[PlanIterate | Offer, TradeState]:
         """Answer a round of the day's plan. The last one changes the offer."""
-        if not (plan := trade.plan) or not self._planner.flexible_w:
-            raise SolverError("it has no plan, or its battery cannot be read")
+        if not ((plan := trade.plan) and trade.offer.flexible_w and self._planner.flexible_w):
+            raise SolverError("it has no plan to share, or its battery cannot be read")
         together_w = self._planner.step(self._context.now.time, step, plan)
         plan_w = self._planner.exchange_w(plan, together_w or plan.alone_w)
         if not step.closing:
@@ -71,7 +73,7 @@ class Offers:
         announced = self._planner.horizon(slot).carry_over(self._planner.horizon(last.slot), last.plan.prices)
         if not (plan := self._plan_alone(slot, announced)):
             return Position()
-        return Position(export_pays=plan.prices[0].feed_in_micro >= 0, plan=first_slot(plan, is_committed=False))
+        return following(plan, Position(export_pays=plan.prices[0].feed_in_micro >= 0), is_committed=False)
 
     def _from_forecast(self, request: Open, *, day_ahead: bool) -> Offer:
         slot, slot_s = request.slot, self._context.timing.slot_s

@@ -2,13 +2,15 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from operator import add
 from typing import TYPE_CHECKING
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.market.settlement import Prices
 from gridpact.member.battery_policy import PlannedPower
-from gridpact.member.household import Household
+from gridpact.member.household import Household, Position
+from gridpact.member.lead import Lead
 from gridpact.planning.horizon import Horizon, horizon_from
 from gridpact.protocol.messages import PlanStep
 from gridpact.protocol.records import HomePlan
@@ -19,8 +21,8 @@ if TYPE_CHECKING:
 
 
 class Planner:
-    def __init__(self, household: Household, slot_s: int) -> None:
-        self._household, self._slot_s = household, slot_s
+    def __init__(self, household: Household, slot_s: int, lead: Lead | None) -> None:
+        self._household, self._slot_s, self._lead = household, slot_s, lead
         self._day: tuple[int, HomeDay] | None = None  # the problem of the latest slot
 
     @property
@@ -46,8 +48,10 @@ class Planner:
     def plan_alone(self, now: float, slot: int, prices: list[Prices]) -> HomePlan:
         """The battery's best day at the tariffs, from a slot on."""
         surplus_w = self.surplus_w(slot)
-        day = self._set_up(now, slot, surplus_w, prices)
-        return HomePlan(prices=prices, surplus_w=surplus_w, alone_w=_whole(day.alone()))
+        alone_w = twin_w = _whole(self._set_up(now, slot, surplus_w, prices).alone())
+        if (lead := self._lead) and lead.twin_wh is not None:
+            twin_w = _whole(self._problem(now, slot, surplus_w, prices, lead.twin_wh, lead.twin_w).alone())
+        return HomePlan(prices=prices, surplus_w=surplus_w, alone_w=alone_w, twin_w=twin_w[0])
 
     def step(self, now: float, step: PlanStep, plan: HomePlan) -> list[int] | None:
         """Return the battery's power in each step, or None if the home closes on its own plan in place of that."""
@@ -68,34 +72,43 @@ class Planner:
         return _whole(together_w)
 
     def _set_up(self, now: float, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices]) -> "HomeDay":
+        if not (sample := self._household.latest) or sample.stored_wh is None:
+            raise SolverError("the battery cannot be read")
+        self._day = slot, self._problem(now, slot, surplus_w, prices, sample.stored_wh, self._household.battery_w)
+        return self._day[1]
+
+    def _problem(
+        self, now: float, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], stored_wh: float, watts: float
+    ) -> "HomeDay":
+        """For a battery that holds this much now, and keeps to this power until the slot begins."""
         # Only a home that has a battery to plan for loads a solver.
         try:
             from gridpact.planning.home import HomeDay
         except ModuleNotFoundError as error:
             raise SolverError(f"it needs {error.name}; provision and install this node again") from None
 
-        home, sample = self._household.home, self._household.latest
-        if not (home.battery and sample and sample.stored_wh is not None):
-            raise SolverError("the battery cannot be read")
-        day = HomeDay(
+        home = self._household.home
+        assert home.battery
+        return HomeDay(
             home.battery,
-            stored_wh=home.battery.stored_after(
-                self._household.battery_w, sample.stored_wh, max(0, slot - now) / HOUR_S
-            ),
+            stored_wh=home.battery.stored_after(watts, stored_wh, max(0, slot - now) / HOUR_S),
             surplus_w=surplus_w,
             connection_w=1000 * home.connection_kw,
             hours=self.horizon(slot).hours,
             prices=prices,
         )
-        self._day = slot, day
-        return day
 
 
-def first_slot(plan: HomePlan, *, is_committed: bool) -> PlannedPower:
-    """The street's plan holds only once the slot is committed."""
+def following(plan: HomePlan, position: Position, *, is_committed: bool) -> Position:
+    """Add a plan's first slot to a position. The street's plan holds only once the slot is committed."""
     together_w = plan.together_w if is_committed else None
-    battery_w = (together_w or plan.alone_w)[0]
-    return PlannedPower(battery_w, plan.surplus_w[0] + battery_w, is_flexible=together_w is not None)
+    battery_w, surplus_w = (together_w or plan.alone_w)[0], plan.surplus_w[0]
+    return replace(
+        position,
+        plan=PlannedPower(battery_w, surplus_w + battery_w, is_flexible=together_w is not None),
+        twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, is_flexible=False),
+        prices=plan.prices[0],
+    )
 
 
 def _whole(powers_w: Sequence[float]) -> list[int]:

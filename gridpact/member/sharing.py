@@ -16,7 +16,7 @@ class SharingCheck:
         self._unshared = {record.slot: record for record in context.recall(Unshared)}
 
     def on_metered(self, metered: Metered) -> None:
-        if metered.shares and not self._context.is_simulated:  # where homes are not sent their bills
+        if metered.shares and not self._context.is_simulated:  # where no bill is checked
             self._keep(Unshared(slot=metered.slot, energy=metered.energy))
 
     def on_bill(self, billed: Billed) -> None:

@@ -1,11 +1,10 @@
 """A customer's side of the cycle: it offers, iterates, signs, and keeps what the PCC commits and bills."""
 
-from dataclasses import replace
-
 from gridpact.errors import PeerError, SolverError
 from gridpact.member.household import Household, Position
+from gridpact.member.lead import Lead
 from gridpact.member.offers import Offers, OwnPrices, position
-from gridpact.member.planner import first_slot
+from gridpact.member.planner import following
 from gridpact.protocol.checks import objection
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import (
@@ -29,9 +28,9 @@ from gridpact.units import iso
 
 
 class Trader:
-    def __init__(self, context: Context, household: Household, own_prices: OwnPrices) -> None:
+    def __init__(self, context: Context, household: Household, own_prices: OwnPrices, lead: Lead | None = None) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
-        self._offers = Offers(context, household, own_prices)
+        self._offers = Offers(context, household, own_prices, lead)
         self._trades: dict[int, TradeState] = {}
         self._positions: dict[int, Position] = {}
         for trade in context.recall(TradeState):
@@ -168,7 +167,7 @@ class Trader:
         target_wh = trade.commit.target_wh if trade.commit else 0
         own = position(trade.offer, trade.contracts, target_wh, self._context.timing.slot_s)
         if trade.plan:
-            own = replace(own, plan=first_slot(trade.plan, is_committed=trade.commit is not None))
+            own = following(trade.plan, own, is_committed=trade.commit is not None)
         self._trades[trade.slot] = trade
         self._positions = {slot: each for slot, each in self._positions.items() if slot >= self._context.slot}
         self._positions[trade.slot] = own

@@ -27,8 +27,11 @@ _RING = (DAYS_KEPT + 1) * STEPS_A_DAY
 
 
 class Forecaster(Protocol):
-    def surplus_w(self, start: float, steps: int) -> list[float]:
-        """Return generation less consumption for each quarter of an hour, from the one that holds `start`."""
+    def surplus_w(self, start: float, steps: int, *, sun_sets: bool = False) -> list[float]:
+        """Return generation less consumption for each quarter of an hour, from the one that holds `start`.
+
+        With `sun_sets`, the present sun is taken to fade at those times of day that have never been seen.
+        """
 
 
 class Foresight:
@@ -37,7 +40,7 @@ class Foresight:
     def __init__(self) -> None:
         self.time, self.future_w = 0.0, [0.0]
 
-    def surplus_w(self, start: float, steps: int) -> list[float]:
+    def surplus_w(self, start: float, steps: int, *, sun_sets: bool = False) -> list[float]:
         first, last = int(start // STEP_S - self.time // STEP_S), len(self.future_w) - 1
         return [self.future_w[min(max(first + step, 0), last)] for step in range(steps)]
 
@@ -135,14 +138,15 @@ class History:
             self._learn_again()
         self._step, self._samples = step, 0
 
-    def surplus_w(self, start: float, steps: int) -> list[float]:
+    def surplus_w(self, start: float, steps: int, *, sun_sets: bool = False) -> list[float]:
         now = self._step
         first = int(start // STEP_S) - now
         steps_ahead = [ahead if ahead > 0 else 0 for ahead in range(first, first + steps)]
         consumption_w = self._consumption_w(now, steps_ahead)
         if not self._sun.has_any_power:
             return [0.0 - watts for watts in consumption_w]
-        return [sun - load for sun, load in zip(self._generation_w(now, steps_ahead), consumption_w, strict=True)]
+        generation_w = self._generation_w(now, steps_ahead, sun_sets=sun_sets)
+        return [sun - load for sun, load in zip(generation_w, consumption_w, strict=True)]
 
     def _consumption_w(self, now: int, steps_ahead: list[int]) -> list[float]:
         """The usual day, plus what is left of the present departure from it."""
@@ -151,9 +155,14 @@ class History:
         expected_w = [usual_w[(now + ahead) % STEPS_A_DAY] + extra_w * _LOAD_MEMORY**ahead for ahead in steps_ahead]
         return [watts if watts > 0 else 0.0 for watts in expected_w]
 
-    def _generation_w(self, now: int, steps_ahead: list[int]) -> list[float]:
+    def _generation_w(self, now: int, steps_ahead: list[int], *, sun_sets: bool) -> list[float]:
         """The usual day, scaled by what is left of the present weather, and no brighter than it has ever been."""
         latest_w, usual_w = self._sun.outlook(now)
+        if sun_sets and usual_w is not self._sun.usual:
+            fading_w = (latest_w * _WEATHER_MEMORY ** ((column - now) % STEPS_A_DAY) for column in range(STEPS_A_DAY))
+            usual_w = [
+                guess if math.isnan(seen) else seen for guess, seen in zip(fading_w, self._sun.usual, strict=True)
+            ]
         # At dawn the ratio to the usual means little, so it is pulled toward 1.
         faint_w = _FAINT_SUN * max(usual_w) + 1e-9
         extra = (latest_w + faint_w) / (usual_w[now % STEPS_A_DAY] + faint_w) - 1

@@ -121,12 +121,8 @@ class HomeDay:
             self._programs = {stiffness: program}
 
         pull = np.zeros((len(_ROWS), len(point)))
-        pull[_DISCHARGE], pull[_IMPORT], pull[_EXPORT], pull[_EXCHANGE] = (
-            -self._wear,
-            -buying,
-            selling,
-            stiffness * point,
-        )
+        pull[_DISCHARGE], pull[_IMPORT], pull[_EXPORT] = -self._wear, -buying, selling
+        pull[_EXCHANGE] = stiffness * point
         pull *= self._hours
         pull[_STORED, -1] = self._end_worth
         solution = self._programs[stiffness].minimise(pull.ravel()).reshape(pull.shape)

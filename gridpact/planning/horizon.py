@@ -33,7 +33,7 @@ class Horizon:
 
     def surplus_w(self, forecaster: Forecaster) -> list[float]:
         """A home's forecast, as the mean of each step."""
-        quarters_w = forecaster.surplus_w(self.edges[0], self._quarters[-1].stop)
+        quarters_w = forecaster.surplus_w(self.edges[0], self._quarters[-1].stop, sun_sets=True)
         return [sum(quarters_w[each]) / (each.stop - each.start) for each in self._quarters]
 
     def carry_over(self, earlier: "Horizon", values: Sequence[T]) -> list[T]:

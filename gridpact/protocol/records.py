@@ -197,6 +197,7 @@ class HomePlan(Data):
     prices: list[Prices]
     surplus_w: list[int]
     alone_w: list[int]  # the battery's, with no neighbours
+    twin_w: int  # in the first step, for the twin of `gridpact.member.lead`
     together_w: list[int] | None = None  # in the street's plan, if the home follows that
 
 
@@ -245,6 +246,15 @@ class Unshared(SlotState):
     billed_at: float | None = None
 
 
+class LeadState(SoleState):
+    """How a home with a battery has fared against a twin of it that always plans alone, in billionths."""
+
+    kind: Literal["lead"] = "lead"
+    twin_wh: float | None = None
+    money: float = 0
+    stored_money: float = 0  # the worth of what the battery holds beyond its twin
+
+
 class PastDay(SlotState):
     kind: Literal["past-day"] = "past-day"
     means_w: list[list[int | None]]
@@ -262,5 +272,6 @@ State = (
     | MeterCheckpoint
     | Unreported
     | Unshared
+    | LeadState
     | PastDay
 )

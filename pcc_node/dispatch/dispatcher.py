@@ -14,6 +14,7 @@ from gridpact.protocol.machine import Context, Job
 from gridpact.protocol.messages import Offer, Reading, Setpoint, Shaving
 from gridpact.protocol.records import DayPlan, TickTrace
 from gridpact.protocol.wire import EVERYONE
+from gridpact.units import HOUR_S
 from pcc_node.dispatch.collector import ReadingCollector
 from pcc_node.setup import Setup
 
@@ -30,6 +31,20 @@ class _Expected:
     day: DayPlan | None
 
 
+class SlotExchange:
+    """The energy that the street has exported in the present slot, going by the controller's own setpoints."""
+
+    def __init__(self) -> None:
+        self.power_w = self._energy_wh = self._time = 0.0
+
+    def until(self, slot: int, time: float) -> float:
+        if not slot <= self._time <= time:
+            self._energy_wh, self._time = 0, slot
+        self._energy_wh += self.power_w * (time - self._time) / HOUR_S
+        self._time = time
+        return self._energy_wh
+
+
 class Dispatcher:
     def __init__(self, context: Context, setup: Setup, controller: Controller) -> None:
         self._context, self.setup, self._controller = context, setup, controller
@@ -38,6 +53,7 @@ class Dispatcher:
         self._expected: dict[int, _Expected] = {}
         self._is_computing = False
         self._traced_at = 0.0
+        self._exchange = SlotExchange()
 
     @property
     def is_busy(self) -> bool:
@@ -69,7 +85,15 @@ class Dispatcher:
         homes = Homes.of([site.bus[name] for name in readings], spans, expected.day_ahead)
         if expected.day:
             planned_w = [expected.planned_w.get(name, each.span.natural_w) for name, each in readings.items()]
-            homes = replace(homes, plan=SlotPlan(np.array(planned_w), is_binding=expected.day.shadow_price_micro > 0))
+            past_s = context.now.time - context.slot
+            plan = SlotPlan(
+                np.array(planned_w),
+                is_binding=expected.day.shadow_price_micro > 0,
+                exchanged_wh=self._exchange.until(context.slot, context.now.time),
+                past_hours=past_s / HOUR_S,
+                left_hours=(context.timing.slot_s - past_s) / HOUR_S,
+            )
+            homes = replace(homes, plan=plan)
         work = partial(checked_dispatch, self._controller, site.tree, homes)
         self._is_computing = True
         context.effects.jobs.append(Job(work, partial(self._publish, context.slot, context.tick, readings)))
@@ -79,6 +103,7 @@ class Dispatcher:
         if isinstance(dispatch, Exception):
             context.warn("controller failed", f"the controller failed: {dispatch!r}")
             return
+        self._exchange.power_w = float(dispatch.active_w.sum())
         if dispatch.broken_limits:
             context.warn("limit broken", "the DERs cannot hold " + ", ".join(dispatch.broken_limits[:5]))
 

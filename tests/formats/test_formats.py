@@ -94,7 +94,7 @@ def test_the_files_of_a_site_that_plans_still_open_and_replay(run, tmp_path):
     copy = shutil.copytree(PLANNING, tmp_path / "copy")
     assert read_toml(copy / "site.toml", Site).control.plans and read_toml(copy / "der.toml", CustomerConfig).sharing
     with open_store(copy / "store.sqlite", network().hosts["far"].identity) as store:
-        assert {"stance", "unshared"} <= {record.kind for record in store.state()}
+        assert {"stance", "unshared", "lead"} <= {record.kind for record in store.state()}
 
     assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
     assert run("report", copy, "--json").json["shared_kwh"] > 0

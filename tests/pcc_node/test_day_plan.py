@@ -138,6 +138,25 @@ def test_with_the_pcc_dead_a_home_goes_on_planning_alone(restarts):
     assert net.houses["far"].stored_wh == pytest.approx(4 * 4000 / 0.95, rel=0.02)
 
 
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_home_that_the_streets_plan_has_cost_money_goes_back_to_its_own(restarts):
+    """Its battery takes a neighbour's surplus, and pays the retail price until that neighbour's meter reports."""
+    sun, near, far = with_battery(capacity_kwh=40)
+    flat = {"flat": {"retail_price": 0.3, "feed_in_price": 0.08}}
+    net = planning(customers=[sun | {"pv_kw": 40, "inverter_kva": 40}, near, far], tariffs=flat)
+    only(net, lambda sender, receiver, message: (sender, message.kind) != ("sun", "metered"))
+    net.run(NOON + HOUR + 900)
+    if restarts:
+        net.crash("far")
+        net.boot("far")
+    net.run(NOON + 4 * HOUR)
+
+    assert [bool(each.plan_rounds) for each in entries(net, Committed)][:4] == [True, True, False, False]
+    only(net, lambda *_: True)
+    net.run(NOON + 7 * HOUR)
+    assert entries(net, Committed)[-1].plan_rounds
+
+
 def test_a_home_whose_meter_fails_in_the_rounds_says_so_and_goes_on():
     net = planning()
 

@@ -69,6 +69,7 @@ def install(commit):
             assert archive.returncode == 0, f"this clone lacks the commit {commit}; run: git fetch --unshallow"
             subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
             subprocess.run([sys.executable, "-m", "venv", "--clear", venv], check=True)
-            subprocess.run([venv / "bin" / "pip", "install", "--quiet", f"{source}[devices,grids]"], check=True)
+            wanted = f"{source}[devices,grids]"
+            subprocess.run([venv / "bin" / "pip", "install", "--quiet", "--no-compile", wanted], check=True)
             done.touch()
     return Installation(venv / "bin", source)

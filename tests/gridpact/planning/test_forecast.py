@@ -39,3 +39,10 @@ def test_forecasts_beat_persistence_and_the_same_hour_yesterday(week):
                 misses.append(np.array([ours, hours_w[hour - 1], hours_w[hour - 24]]) - hours_w[hour])
     ours, *simple = np.abs(misses).mean(axis=0)
     assert ours < min(simple)
+
+
+def test_a_plan_does_not_count_on_sun_at_hours_that_were_never_seen():
+    history = History()
+    history.observe(NOON, 500, 4000)
+    steady, setting = (history.surplus_w(NOON, 96, sun_sets=sun_sets) for sun_sets in (False, True))
+    assert steady == pytest.approx([3500] * 96) and setting[0] == pytest.approx(3500) and max(setting[32:]) < 0

@@ -1,0 +1,90 @@
+"""How far a home is ahead of where it would be, had it always planned alone. While it is behind, it plans alone.
+
+The street's plan is good for each home at the forecast prices, but forecasts fail and prices are the PCC's word. So the
+home runs a twin of its battery, on paper and by its own best plan, and holds the twin's bill against its real one.
+"""
+
+import math
+
+from gridpact.battery_model import Battery
+from gridpact.market.settlement import Bill, Prices, Statement
+from gridpact.market.sharing import LEAST_SHARE
+from gridpact.member.battery_policy import PlannedPower, powers_under
+from gridpact.member.sample import Sample
+from gridpact.protocol.machine import Context
+from gridpact.protocol.records import LeadState
+from gridpact.units import DAY_S, HOUR_S, MICRO
+
+# The home may fall behind by this share of what it costs to fill its battery, since any one trade can turn out badly.
+_ALLOWANCE = 0.05
+# A lead or a loss fades over this time, so that a good summer does not excuse a bad winter.
+_MEMORY_S = 30 * DAY_S
+
+
+class Lead:
+    """Money is in billionths of the currency."""
+
+    def __init__(self, context: Context, battery: Battery) -> None:
+        self._context, self._battery = context, battery
+        self._state = context.recall_one(LeadState) or LeadState()
+        self.twin_wh, self.twin_w = self._state.twin_wh, 0.0
+        self._slot_money = 0.0  # the twin's bill in this slot less the home's, both at the tariff
+        self._last: tuple[float, float, Prices] | None = None  # the time of a tick, its surplus, and its prices
+
+    def is_behind(self, prices: Prices) -> bool:
+        """As of the end of the last slot, since the present one is not billed yet."""
+        allowance = _ALLOWANCE * self._battery.capacity_wh * abs(prices.retail_micro)
+        return self._state.money + self._state.stored_money < -allowance
+
+    def on_tick(
+        self, sample: Sample | None, battery_w: float, twin_plan: PlannedPower | None, prices: Prices | None
+    ) -> None:
+        """`battery_w` is what the real battery has done since the last tick."""
+        context, last, self._last = self._context, self._last, None
+        if not sample or sample.stored_wh is None:
+            return
+        if last and self.twin_wh is not None and 0 < context.now.time - last[0] <= context.timing.slot_s:
+            self._add_tick(*last, battery_w, self.twin_wh, sample.stored_wh)
+
+        if self.twin_wh is None or not (twin_plan and prices):
+            # With no plan, both batteries do the same.
+            self.twin_wh, self.twin_w = sample.stored_wh, battery_w
+        if twin_plan and prices:
+            surplus_w, hours = sample.generation_w - sample.consumption_w, context.timing.tick_seconds / HOUR_S
+            self.twin_w = powers_under(self._battery, twin_plan, surplus_w, self.twin_wh, hours).natural_w
+            self._last = context.now.time, surplus_w, prices
+
+    def on_bill(self, bill: Bill) -> None:
+        """Part of each gain is left out of the count, so a home that only just keeps up is still better off."""
+        (statement := Statement()).add(bill)
+        if statement.saving and self._state.twin_wh is not None:
+            self._keep(money=self._state.money + (1 - LEAST_SHARE) * statement.saving)
+
+    def _add_tick(
+        self, since: float, surplus_w: float, prices: Prices, battery_w: float, twin_wh: float, stored_wh: float
+    ) -> None:
+        context, battery = self._context, self._battery
+        hours = (context.now.time - since) / HOUR_S
+        twin, real = (_cost(battery, surplus_w, watts, prices) for watts in (self.twin_w, battery_w))
+        self._slot_money += hours * (twin - real)
+        self.twin_wh = battery.stored_after(self.twin_w, twin_wh, hours)
+
+        if context.timing.slot_of(since) != context.slot:
+            money = self._state.money * math.exp(-context.timing.slot_s / _MEMORY_S) + self._slot_money
+            self._keep(money=money, stored_money=stored_worth(battery, stored_wh - self.twin_wh, prices))
+            self._slot_money = 0
+
+    def _keep(self, **changes: float) -> None:
+        self._state = self._context.keep(self._state.model_copy(update=changes | {"twin_wh": self.twin_wh}))
+
+
+def stored_worth(battery: Battery, stored_wh: float, prices: Prices) -> float:
+    """Stored energy is worth between the feed-in and the retail price, so it counts as midway."""
+    return battery.efficiency * stored_wh * (prices.retail_micro + prices.feed_in_micro) / 2
+
+
+def _cost(battery: Battery, surplus_w: float, battery_w: float, prices: Prices) -> float:
+    """Of an hour at the tariff, with the battery's wear."""
+    exchange_w = surplus_w + battery_w
+    price_micro = prices.feed_in_micro if exchange_w > 0 else prices.retail_micro
+    return max(battery_w, 0) * battery.wear_price * MICRO - exchange_w * price_micro
