@@ -25,6 +25,7 @@ from testbed.scenario import load_scenario
 from testbed.simulate import simulated_cases
 
 from markets import random_market
+from paper_terms import on_paper_terms
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
 # ADMM was designed on seeds 1 to 12. Whoever changes it after seeing these must move on to others.
@@ -87,7 +88,8 @@ def weeks() -> None:
                 folder,
             ]
             subprocess.run(command, check=True, capture_output=True)
-            scenario = load_scenario(Path(folder, "site.toml"), slots=168, start="2016-07-04", tick_minutes=15)
+            with on_paper_terms(Path(folder, "site.toml")) as site:
+                scenario = load_scenario(site, slots=168, start="2016-07-04", tick_minutes=15)
             cases = simulated_cases(scenario)
         cells = [rounds_in_a_row(cases, method, is_warm=warm) for method in ("admm", "regional") for warm in (1, 0)]
         print(f"| `{name}` | {' | '.join(cells)} |")

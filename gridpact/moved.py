@@ -94,6 +94,7 @@ MOVED = {
     "testbed.chaos:random_blows": "testbed.chaos:random_faults",
     "testbed.demand": "gridpact.inputs.profiles",
     "testbed.demand:Demand": "gridpact.inputs.profiles:Profiles",
+    "testbed.figures": "testbed.plots",
     "testbed.network:Network": "testbed.network:SimulatedNetwork",
     "testbed.results": "testbed.run_folder",
     "testbed.results:Calm": "testbed.run_folder:FaultFreeTotals",

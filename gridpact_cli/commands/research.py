@@ -22,7 +22,6 @@ def study(
 ) -> None:
     """Run the paper's three scenarios for α from 10 to 90 %, and draw its figures."""
     from gridpact.files import new_folder
-    from testbed import figures
     from testbed import study as paper
 
     new_folder(out)
@@ -63,7 +62,6 @@ def sweep(
     from rich.progress import track
 
     from gridpact.files import new_folder
-    from testbed import figures
     from testbed import study as experiment
 
     alpha_values = _numbers("--alphas", alphas, 0, 0.999)

@@ -1,4 +1,4 @@
-"""The figures of a study or a sweep."""
+"""The plots of a study or a sweep."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
