@@ -121,7 +121,7 @@ def simulating(folder: Path) -> None:
     print("\n| A week, CPU seconds | `min-loss` | `plan` | Ratio |\n|---|--:|--:|--:|")
     for feeder in "rural1", "semiurb4", "rural3":
         gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--week", "2016-07-04", "--out", folder / feeder)
-        pairs = [(cpu_s(feeder, "min-loss"), cpu_s(feeder, "plan")) for _ in range(3)]
+        pairs = [(cpu_s(feeder, "min-loss"), cpu_s(feeder, "plan")) for _ in range(2)]
         without, with_ = map(statistics.median, zip(*pairs, strict=True))
         print(f"| `{feeder}` | {without:.1f} | {with_:.1f} | {with_ / without:.2f} |", flush=True)
 

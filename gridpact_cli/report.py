@@ -1,7 +1,7 @@
 """A run's summary as JSON and as text."""
 
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 
 from gridpact.units import currency
 from gridpact_cli.screen import kwh, local, money, say, show_table
@@ -36,7 +36,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
         }
         return {prefix + name: value if state else None for name, value in values.items()}
 
-    gains = summary.gains
+    gains, over_alone = summary.gains, summary.gains_over_alone
     return {
         "site": summary.site.id,
         "currency": summary.site.currency,
@@ -66,6 +66,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
                 "baseline_bill": currency(summary.baseline_bills[name]) if summary.baseline else None,
                 **({"alone_bill": currency(summary.alone_bills[name])} if summary.alone_bills else {}),
                 **({"gain": currency(gains[name])} if gains else {}),
+                **({"gain_over_alone": currency(over_alone[name])} if over_alone else {}),
             }
             for name, statement in summary.statements.items()
         ],
@@ -102,11 +103,11 @@ def against_no_market(summary: RunSummary) -> list[str]:
         return []
     unit, lines = summary.site.currency, []
     if gains := summary.gains:
-        losers = [name for name, gain in gains.items() if gain <= -_HALF_A_CENT]
-        lines.append(
-            f"Against no market, the homes gained {money(sum(gains.values()))} {unit}, counting what is left in "
-            f"batteries. {', '.join(losers) or 'Nobody'} lost."
-        )
+        total = money(sum(gains.values()))
+        lines.append(f"Against no market, the homes gained {total} {unit}, counting what is left in batteries.")
+        over_alone = summary.gains_over_alone
+        alone = f" {_losers(over_alone)} did worse than by planning alone." if over_alone else ""
+        lines.append(f"{_losers(gains)} lost.{alone}")
 
     def change(label: str, figure: Callable[[GridState], float], unit: str) -> str:
         return f"{label} by {figure(market) - figure(baseline):+z,.1f} {unit}"
@@ -121,6 +122,10 @@ def against_no_market(summary: RunSummary) -> list[str]:
     losses = change("its losses", lambda grid: grid.loss_wh / 1000, "kWh")
     took = f"took {money(abs(takings))} {unit} {'more' if takings > 0 else 'less'}"
     return [*lines, f"The utility {took}, and changed {', '.join(changes)} and {losses}."]
+
+
+def _losers(gains: Mapping[str, int]) -> str:
+    return ", ".join(f"{name} ({money(gain)})" for name, gain in gains.items() if gain <= -_HALF_A_CENT) or "Nobody"
 
 
 def show_report(summary: RunSummary) -> None:

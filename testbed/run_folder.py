@@ -76,8 +76,10 @@ class SlotPhysics(BaseModel):
     market: GridState
     baseline: GridState  # the same slot under plain self-consumption
     baseline_bills: dict[str, int]  # billionths of the currency
-    alone_bills: dict[str, int] | None = None  # where the site plans: those of homes with batteries, each by itself
-    battery_credits: dict[str, int] | None = None  # the worth of what each holds beyond the baseline's, at the end
+    alone_bills: dict[str, int] | None = None  # where the site plans: those that differ from the baseline's
+    # At the slot's end: what each battery holds less its wear so far, beyond the same in the baseline
+    battery_credits: dict[str, int] | None = None
+    alone_credits: dict[str, int] | None = None
 
 
 class Watcher(Protocol):

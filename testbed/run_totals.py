@@ -1,7 +1,7 @@
 """A ledger's summary and, where it lies in a run folder, what the simulated grid measured."""
 
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from gridpact.ledger.reader import FAR_FUTURE, Ledger
@@ -16,7 +16,9 @@ class RunSummary(Summary):
     baseline: GridState | None = None
     baseline_bills: Counter[str] = field(default_factory=Counter)
     alone_bills: Counter[str] | None = None
-    battery_credits: Counter[str] | None = None  # for what the period has added to batteries, beyond the baseline
+    # For what the period has added to batteries, less their wear, beyond the baseline
+    battery_credits: Counter[str] | None = None
+    alone_credits: Counter[str] = field(default_factory=Counter)
 
     @property
     def gains(self) -> dict[str, int] | None:
@@ -28,18 +30,26 @@ class RunSummary(Summary):
             for name, statement in self.statements.items()
         }
 
+    @property
+    def gains_over_alone(self) -> dict[str, int] | None:
+        if not ((gains := self.gains) and (bills := self.alone_bills)):
+            return None
+        return {
+            name: gains[name] - (self.baseline_bills[name] - bills[name] + self.alone_credits[name]) for name in gains
+        }
+
 
 def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSummary:
     summary = RunSummary.of(ledger, start, end)
     if _is_in_a_run_folder(ledger):
         summary.info = read_info(ledger.path.parent)
 
-    credits, credits_before = dict[str, int](), dict[str, int]()
+    credits, alone_credits = _Rise(), _Rise()
     for physics in _physics(ledger):
-        credits |= physics.battery_credits or {}
-        if physics.slot < start:
-            credits_before = dict(credits)
-        elif physics.slot < end:
+        if physics.slot < end:
+            credits.see(physics.battery_credits, is_before=physics.slot < start)
+            alone_credits.see(physics.alone_credits, is_before=physics.slot < start)
+        if start <= physics.slot < end:
             summary.slots.add(physics.slot)
             summary.market = (summary.market or GridState()).then(physics.market)
             summary.baseline = (summary.baseline or GridState()).then(physics.baseline)
@@ -48,9 +58,21 @@ def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSumma
                 summary.alone_bills = summary.alone_bills or Counter()
                 summary.alone_bills.update(physics.baseline_bills | physics.alone_bills)
             if physics.battery_credits is not None:
-                summary.battery_credits = Counter(credits)
-                summary.battery_credits.subtract(credits_before)
+                summary.battery_credits, summary.alone_credits = credits.total, alone_credits.total
     return summary
+
+
+class _Rise:
+    """How far each home's running figure has risen since before a period."""
+
+    def __init__(self) -> None:
+        self.total, self._latest = Counter[str](), Counter[str]()
+
+    def see(self, figures: Mapping[str, int] | None, *, is_before: bool) -> None:
+        for name, figure in (figures or {}).items():
+            if not is_before:
+                self.total[name] += figure - self._latest[name]
+            self._latest[name] = figure
 
 
 def simulated_losses(ledger: Ledger) -> dict[int, tuple[float, float]]:

@@ -16,7 +16,7 @@ from gridpact.member.lead import stored_worth
 from gridpact.planning.forecast import Foresight
 from gridpact.protocol.machine import Tick
 from gridpact.site import Customer, Site
-from gridpact.units import HOUR_S, iso
+from gridpact.units import HOUR_S, MICRO, iso
 from testbed.alone import HomesAlone
 from testbed.run_folder import GridState, SlotPhysics
 from testbed.scenario import Scenario
@@ -27,7 +27,7 @@ Commands = Mapping[str, Command | None]
 class House:
     def __init__(self, customer: Customer) -> None:
         self.customer, self._is_controlled = customer, customer.is_controlled
-        self.import_wh = self.export_wh = self.stored_wh = 0.0
+        self.import_wh = self.export_wh = self.stored_wh = self._discharged_wh = 0.0
         self._billed_wh = 0, 0
 
     def sense(
@@ -60,6 +60,13 @@ class House:
             self.import_wh -= meter.active_w * hours
         if battery := self.customer.battery:
             self.stored_wh = battery.stored_after(inverter.battery_w, self.stored_wh, hours)
+            self._discharged_wh += max(inverter.battery_w, 0) * hours
+
+    def battery_worth(self, prices: Prices) -> float:
+        """What its battery holds, less the wear that it has had."""
+        battery = self.customer.battery
+        assert battery
+        return stored_worth(battery, self.stored_wh, prices) - self._discharged_wh * battery.wear_price * MICRO
 
 
 class World:
@@ -128,9 +135,9 @@ class SideBySide:
         self.market, self._baseline = World(scenario.site), World(scenario.site)
         self.foresights = {name: Foresight() for name in scenario.site.customer if scenario.foresight}
         self._alone = HomesAlone(scenario, self.foresights) if scenario.site.control.plans else None
-        self._houses_alone = {
-            name: House(scenario.site.customer[name]) for name in (self._alone.nodes if self._alone else ())
-        }
+        # Other homes do alone what they do with no market.
+        able = scenario.site.controlled if scenario.site.control.curtail else self._alone.nodes if self._alone else ()
+        self._houses_alone = {name: House(scenario.site.customer[name]) for name in sorted(able) if self._alone}
 
     def look_ahead(self, time: float) -> None:
         """Under `--foresight`, show each home its future from this tick on."""
@@ -157,24 +164,32 @@ class SideBySide:
             ) from None
         prices = site.prices(slot, self._scenario.price_files)
         baseline_bills = {name: house.bill(prices.get(name)) for name, house in self._baseline.houses.items()}
-        alone_bills = {name: house.bill(prices.get(name)) for name, house in self._houses_alone.items()}
+        alone_bills = {
+            name: house.bill(self._alone_prices(prices.get(name))) for name, house in self._houses_alone.items()
+        }
         physics = SlotPhysics(
             slot=slot,
             market=market,
             baseline=baseline,
             baseline_bills={name: baseline_bills[name] for name in prices},
             alone_bills=alone_bills if self._alone else None,
-            battery_credits=self._battery_credits(prices),
+            battery_credits=self._battery_credits(self.market.houses, prices),
+            alone_credits=self._battery_credits(self._houses_alone, prices) if self._alone else None,
         )
         return physics if slot in self._scenario.slots else None
 
-    def _battery_credits(self, prices: Mapping[str, Prices]) -> dict[str, int]:
-        credits = {}
-        for name, own in prices.items():
-            if battery := self.market.houses[name].customer.battery:
-                more_wh = self.market.houses[name].stored_wh - self._baseline.houses[name].stored_wh
-                credits[name] = round(stored_worth(battery, more_wh, own))
-        return credits
+    def _alone_prices(self, prices: Prices | None) -> Prices | None:
+        """A home that may shed its PV never pays to export."""
+        if prices and self._scenario.site.control.curtail:
+            return Prices(prices.retail_micro, max(prices.feed_in_micro, 0))
+        return prices
+
+    def _battery_credits(self, houses: Mapping[str, House], prices: Mapping[str, Prices]) -> dict[str, int]:
+        return {
+            name: round(house.battery_worth(prices[name]) - self._baseline.houses[name].battery_worth(prices[name]))
+            for name, house in houses.items()
+            if house.customer.battery and name in prices
+        }
 
     def _advance_alone(self, time: float, power_w: Floats) -> None:
         if not (alone := self._alone):
@@ -185,6 +200,6 @@ class SideBySide:
         def sense(name: str) -> tuple[MeterReading, InverterReading]:
             return houses[name].sense(own_w[name], alone.commands.get(name), hours)
 
-        alone.tick(time, {name: Tick(*sense(name)) for name in houses})
+        alone.tick(time, {name: Tick(*sense(name)) for name in alone.nodes})
         for name, house in houses.items():
             house.advance(*sense(name), hours)

@@ -27,7 +27,8 @@ class Lead:
     def __init__(self, context: Context, battery: Battery) -> None:
         self._context, self._battery = context, battery
         self._state = context.recall_one(LeadState) or LeadState()
-        self.twin_wh, self.twin_w = self._state.twin_wh, 0.0
+        self.twin_wh: float | None = None
+        self.twin_w = 0.0
         self._slot_money = 0.0  # the twin's bill in this slot less the home's, both at the tariff
         self._last: tuple[float, float, Prices] | None = None  # the time of a tick, its surplus, and its prices
 
@@ -43,12 +44,15 @@ class Lead:
         context, last, self._last = self._context, self._last, None
         if not sample or sample.stored_wh is None:
             return
-        if last and self.twin_wh is not None and 0 < context.now.time - last[0] <= context.timing.slot_s:
+        is_unbroken = last and 0 <= context.now.time - last[0] <= context.timing.slot_s
+        if last and is_unbroken and self.twin_wh is not None:
             self._add_tick(*last, battery_w, self.twin_wh, sample.stored_wh)
 
-        if self.twin_wh is None or not (twin_plan and prices):
-            # With no plan, both batteries do the same.
+        if self.twin_wh is None or not (is_unbroken and twin_plan):
+            # After a time with no reading or no plan, the twin starts again from the real battery.
             self.twin_wh, self.twin_w = sample.stored_wh, battery_w
+            if self._state.stored_money:
+                self._keep(money=self._state.money + self._state.stored_money, stored_money=0)
         if twin_plan and prices:
             surplus_w, hours = sample.generation_w - sample.consumption_w, context.timing.tick_seconds / HOUR_S
             self.twin_w = powers_under(self._battery, twin_plan, surplus_w, self.twin_wh, hours).natural_w
@@ -57,7 +61,7 @@ class Lead:
     def on_bill(self, bill: Bill) -> None:
         """Part of each gain is left out of the count, so a home that only just keeps up is still better off."""
         (statement := Statement()).add(bill)
-        if statement.saving and self._state.twin_wh is not None:
+        if statement.saving and self._state.has_planned:
             self._keep(money=self._state.money + (1 - LEAST_SHARE) * statement.saving)
 
     def _add_tick(
@@ -75,7 +79,7 @@ class Lead:
             self._slot_money = 0
 
     def _keep(self, **changes: float) -> None:
-        self._state = self._context.keep(self._state.model_copy(update=changes | {"twin_wh": self.twin_wh}))
+        self._state = self._context.keep(self._state.model_copy(update=changes | {"has_planned": True}))
 
 
 def stored_worth(battery: Battery, stored_wh: float, prices: Prices) -> float:

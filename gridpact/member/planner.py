@@ -96,6 +96,7 @@ class Planner:
             connection_w=1000 * home.connection_kw,
             hours=self.horizon(slot).hours,
             prices=prices,
+            price_cap=home.price_cap,
         )
 
 

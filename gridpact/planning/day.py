@@ -81,14 +81,22 @@ class Day:
             self.planners, self._rounds = [name for name in self.planners if name not in silent], None
 
     def result(self, rounds: int) -> DayPlan:
-        tariffs, shares = self._tariffs, self._seller_shares()
         return DayPlan(
             rounds=rounds,
             exchange_w=np.rint(1000 * self._power_kw.sum(axis=0)).astype(int).tolist(),
-            seller_shares=shares.round(3).tolist(),
-            prices_micro=np.rint((tariffs.feed_in + shares * tariffs.gain) * MICRO).astype(int).tolist(),
+            seller_shares=self._seller_shares().round(3).tolist(),
+            prices_micro=np.rint(self._local_prices() * MICRO).astype(int).tolist(),
             shadow_price_micro=round(self._shadow_price[0].round(3) * self._unit_price * MICRO),
         )
+
+    @property
+    def _floor(self) -> float:
+        """No neighbour trades below this price."""
+        return max(self._site.market.price_floor, 0)
+
+    def _local_prices(self) -> Floats:
+        tariffs = self._tariffs
+        return np.asarray((tariffs.feed_in + self._seller_shares() * tariffs.gain).clip(self._floor))
 
     @property
     def _counted_gain(self) -> Floats:
@@ -103,7 +111,8 @@ class Day:
         may_kw = np.array(list(self._flexible_kw.values()))[:, None] / 2 + 1e-3
         retail = np.average(retail, axis=0, weights=(-self._power_kw).clip(0) + may_kw)
         feed_in = np.average(feed_in, axis=0, weights=self._power_kw.clip(0) + may_kw)
-        return _Tariffs(retail, feed_in, (retail - feed_in - self._site.market.grid_fee).clip(0))
+        affordable = retail - self._site.market.grid_fee
+        return _Tariffs(retail, feed_in, np.where(affordable < self._floor, 0, (affordable - feed_in).clip(0)))
 
     def _start_rounds(self) -> StreetDay:
         site, planners = self._site, set(self.planners)
@@ -133,11 +142,11 @@ class Day:
     def _gains(self) -> Gains:
         """The long side shares only part of its energy."""
         export_kw, import_kw = self._power_kw.clip(0).sum(axis=0), (-self._power_kw).clip(0).sum(axis=0)
-        gained = np.minimum(export_kw, import_kw) * self._tariffs.gain
-        shares = self._seller_shares()
+        shared_kw, gain = np.minimum(export_kw, import_kw), self._tariffs.gain
+        sellers = (self._local_prices() - self._tariffs.feed_in).clip(0, gain)
         return Gains(
-            buying=_short((1 - shares) * gained / import_kw.clip(1e-9)),
-            selling=_short(shares * gained / export_kw.clip(1e-9)),
+            buying=_short((gain - sellers) * shared_kw / import_kw.clip(1e-9)),
+            selling=_short(sellers * shared_kw / export_kw.clip(1e-9)),
         )
 
 

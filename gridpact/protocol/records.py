@@ -250,7 +250,7 @@ class LeadState(SoleState):
     """How a home with a battery has fared against a twin of it that always plans alone, in billionths."""
 
     kind: Literal["lead"] = "lead"
-    twin_wh: float | None = None
+    has_planned: bool = False
     money: float = 0
     stored_money: float = 0  # the worth of what the battery holds beyond its twin
 

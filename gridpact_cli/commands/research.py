@@ -22,11 +22,12 @@ def study(
 ) -> None:
     """Run the paper's three scenarios for α from 10 to 90 %, and draw its figures."""
     from gridpact.files import new_folder
+    from testbed import plots
     from testbed import study as paper
 
     new_folder(out)
     results = paper.study(method)
-    figures.draw_study(out, results)
+    plots.draw_study(out, results)
 
     unused = "seller_share", "grid_factor", "on_frontier"
     rows = [
@@ -62,6 +63,7 @@ def sweep(
     from rich.progress import track
 
     from gridpact.files import new_folder
+    from testbed import plots
     from testbed import study as experiment
 
     alpha_values = _numbers("--alphas", alphas, 0, 0.999)
@@ -76,7 +78,7 @@ def sweep(
     except InputError as error:
         raise InputError(f"{source}: {error}") from None
 
-    figures.draw_sweep(out, title, frontiers, own, currency)
+    plots.draw_sweep(out, title, frontiers, own, currency)
     _write_rows(out / "sweep.csv", [asdict(point) for points in frontiers for point in points], as_json)
     if not as_json:
         table = [_cells(p.alpha, p.seller_gain, p.buyer_gain, p.distance_kwh, p.pcc_cost) for p in own]

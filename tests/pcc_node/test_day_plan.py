@@ -157,6 +157,31 @@ def test_a_home_that_the_streets_plan_has_cost_money_goes_back_to_its_own(restar
     assert entries(net, Committed)[-1].plan_rounds
 
 
+@pytest.mark.parametrize(("floor", "cap", "sells"), [(0, 1, True), (0.31, 1, False), (0, 0.09, False)])
+def test_a_battery_sells_to_neighbours_only_at_a_price_that_can_be_paid(floor, cap, sells):
+    sun, near, far = with_battery()
+    net = planning(
+        customers=[sun | {"pv_kw": 0}, near, far | {"load_kw": 0, "price_cap": cap}],
+        tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
+        market=PLANNING["market"] | {"price_floor": floor},
+    )
+    net.houses["far"].stored_wh = 20_000
+    net.run(NOON + HOUR)
+    assert (net.houses["far"].stored_wh < 19_500) == sells
+    assert min(entries(net, Planned)[0].day.prices_micro) >= 1e6 * floor
+
+
+def test_what_a_battery_does_while_its_node_is_down_is_no_loss_to_it():
+    net = planning(tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}})
+    net.houses["far"].stored_wh = 20_000
+    net.run(NOON + HOUR + 60)
+    net.crash("far")
+    net.houses["far"].stored_wh = 0
+    net.boot("far")
+    net.run(NOON + 4 * HOUR)
+    assert all(each.plan_rounds for each in entries(net, Committed))
+
+
 def test_a_home_whose_meter_fails_in_the_rounds_says_so_and_goes_on():
     net = planning()
 

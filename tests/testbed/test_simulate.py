@@ -190,3 +190,23 @@ def test_the_report_says_how_much_pv_the_limits_would_shed(run, tmp_path, curtai
     assert report["curtailed_kwh"] + report["to_shed_kwh"] == pytest.approx(report["baseline_to_shed_kwh"], abs=0.5)
     hours = "-2.0" if curtail else "+0.0"
     assert f"the time over a limit by {hours} hours" in run("report", tmp_path / "run").out
+
+
+def test_alone_a_home_that_may_shed_pays_nothing_to_export(run, tmp_path):
+    tariffs = {"flat": {"retail_price": 0.3, "feed_in_price": -0.1}}
+    site = write_site(tmp_path, street(tariffs=tariffs, control={"controller": "plan", "curtail": True}))
+    sun, *_ = run("simulate", site, "--slots", 2, "--out", tmp_path / "run", "--json").json["customers"]
+    assert (sun["baseline_bill"], sun["alone_bill"]) == (pytest.approx(1), 0)
+
+
+def test_a_gain_counts_the_wear_that_a_plan_avoids(run, tmp_path):
+    rows = [f"2016-07-04T{hour:02}:00Z,{5 * (hour < 2)},{5 * (hour >= 2)}" for hour in range(5)]
+    (tmp_path / "sun.csv").write_text("\n".join(["start,sun,load", *rows, ""]))
+    battery = {"capacity_kwh": 10, "power_kw": 5, "efficiency": 1, "wear_price": 0.5}
+    home = {"id": "sun", "bus": "b1", "profile": "sun.csv", "pv_kw": "sun", "load_kw": "load", "battery": battery}
+    site = write_site(tmp_path, street(**PLANNING, customers=[home]))
+    (sun,) = run("simulate", site, "--slots", 4, "--out", tmp_path / "run", "--json").json["customers"]
+    # Cycling 10 kWh saves 0.22 on each, and wears out 0.50.
+    assert sun["gain"] == pytest.approx(10 * (0.5 - 0.22), abs=0.3) and sun["gain_over_alone"] == pytest.approx(
+        0, abs=0.1
+    )

@@ -63,7 +63,9 @@ def test_a_battery_buys_at_night_only_where_that_pays_and_is_allowed(battery, ch
 
 
 def test_what_the_owner_keeps_back_is_not_planned_away():
-    assert sum(home([-2000] * 24, stored_wh=8000, keep_share=0.5).alone()) == pytest.approx(3000 * 0.95, abs=5)
+    dear = [Prices(900_000, 800_000), *FLAT[1:]]
+    assert sum(home([0] * 24, dear, stored_wh=8000, keep_share=0.5).alone()) == pytest.approx(3000 * 0.95, abs=5)
+    assert sum(home([-2000] * 24, stored_wh=8000, keep_share=0.5).alone()) == pytest.approx(8000 * 0.95, abs=5)
 
 
 def test_a_plan_is_the_same_in_any_currency():
@@ -172,3 +174,9 @@ def test_readings_half_an_hour_apart_teach_the_whole_day():
     for time in range(NOON - 60 * HOUR, NOON - 12 * HOUR + 1, 1800):
         history.observe(time, 0, 3000 if 9 <= time % 86_400 / HOUR < 15 else 0)
     assert history.surplus_w(NOON, 4) == pytest.approx([3000] * 4)
+
+
+def test_a_full_battery_does_not_plan_to_take_what_it_is_paid_to_import():
+    schedule_w = home([0] * 24, [Prices(-200_000, -300_000)] * 6 + FLAT[6:], stored_wh=10_000).alone()
+    drawn_wh = np.cumsum([watts / 0.95 if watts > 0 else watts * 0.95 for watts in schedule_w])
+    assert drawn_wh.min() > -1
