@@ -205,8 +205,7 @@ def test_a_gain_counts_the_wear_that_a_plan_avoids(run, tmp_path):
     battery = {"capacity_kwh": 10, "power_kw": 5, "efficiency": 1, "wear_price": 0.5}
     home = {"id": "sun", "bus": "b1", "profile": "sun.csv", "pv_kw": "sun", "load_kw": "load", "battery": battery}
     site = write_site(tmp_path, street(**PLANNING, customers=[home]))
-    (sun,) = run("simulate", site, "--slots", 4, "--out", tmp_path / "run", "--json").json["customers"]
-    # Cycling 10 kWh saves 0.22 on each, and wears out 0.50.
-    assert sun["gain"] == pytest.approx(10 * (0.5 - 0.22), abs=0.3) and sun["gain_over_alone"] == pytest.approx(
-        0, abs=0.1
-    )
+    (sun,) = run("simulate", site, "--slots", 4, "--foresight", "--out", tmp_path / "run", "--json").json["customers"]
+    # The plan leaves idle the 1.25 kWh that came in before the first slot. With no market, 10 kWh are cycled.
+    assert sun["gain"] == pytest.approx(10 * (0.5 - 0.3) + 8.75 * 0.08 + 1.25 * 0.19, abs=0.001)
+    assert sun["gain_over_alone"] == pytest.approx(0, abs=0.001)
