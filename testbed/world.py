@@ -12,7 +12,6 @@ from gridpact.grid.controller import Homes
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.power_flow import broken_limits, power_flows
 from gridpact.market.settlement import Prices
-from gridpact.member.lead import stored_worth
 from gridpact.planning.forecast import Foresight
 from gridpact.protocol.machine import Tick
 from gridpact.site import Customer, Site
@@ -63,10 +62,11 @@ class House:
             self._discharged_wh += max(inverter.battery_w, 0) * hours
 
     def battery_worth(self, prices: Prices) -> float:
-        """What its battery holds, less the wear that it has had."""
+        """What its battery holds, at the middle of its two prices, less the wear that it has had."""
         battery = self.customer.battery
         assert battery
-        return stored_worth(battery, self.stored_wh, prices) - self._discharged_wh * battery.wear_price * MICRO
+        middle_micro = (prices.retail_micro + prices.feed_in_micro) / 2
+        return battery.efficiency * self.stored_wh * middle_micro - self._discharged_wh * battery.wear_price * MICRO
 
 
 class World:

@@ -75,16 +75,17 @@ class Lead:
 
         if context.timing.slot_of(since) != context.slot:
             money = self._state.money * math.exp(-context.timing.slot_s / _MEMORY_S) + self._slot_money
-            self._keep(money=money, stored_money=stored_worth(battery, stored_wh - self.twin_wh, prices))
+            self._keep(money=money, stored_money=_worth(battery, stored_wh - self.twin_wh, prices))
             self._slot_money = 0
 
     def _keep(self, **changes: float) -> None:
         self._state = self._context.keep(self._state.model_copy(update=changes | {"has_planned": True}))
 
 
-def stored_worth(battery: Battery, stored_wh: float, prices: Prices) -> float:
-    """Stored energy is worth between the feed-in and the retail price, so it counts as midway."""
-    return battery.efficiency * stored_wh * (prices.retail_micro + prices.feed_in_micro) / 2
+def _worth(battery: Battery, more_wh: float, prices: Prices) -> float:
+    """What is stored beyond the twin was bought for the house or for a dear hour, so it is no loss until it is used."""
+    price_micro = prices.retail_micro if more_wh > 0 else (prices.retail_micro + prices.feed_in_micro) / 2
+    return battery.efficiency * more_wh * price_micro
 
 
 def _cost(battery: Battery, surplus_w: float, battery_w: float, prices: Prices) -> float:

@@ -149,11 +149,13 @@ def test_a_home_that_the_streets_plan_has_cost_money_goes_back_to_its_own(restar
     if restarts:
         net.crash("far")
         net.boot("far")
-    net.run(NOON + 4 * HOUR)
-
-    assert [bool(each.plan_rounds) for each in entries(net, Committed)][:4] == [True, True, False, False]
-    only(net, lambda *_: True)
     net.run(NOON + 7 * HOUR)
+
+    # A tenth of each kWh is lost in storing it, so the allowance of 0.60 is gone after 21 kWh.
+    has_planned = [bool(each.plan_rounds) for each in entries(net, Committed)]
+    assert all(has_planned[:3]) and not any(has_planned[6:])
+    only(net, lambda *_: True)
+    net.run(NOON + 10 * HOUR)
     assert entries(net, Committed)[-1].plan_rounds
 
 
