@@ -49,7 +49,9 @@ class Planner:
         """The battery's best day at the tariffs, from a slot on."""
         surplus_w = self.surplus_w(slot)
         alone_w = twin_w = _whole(self._set_up(now, slot, surplus_w, prices).alone())
-        if (lead := self._lead) and lead.twin_wh is not None:
+        lead, sample = self._lead, self._household.latest
+        assert sample and sample.stored_wh is not None
+        if lead and lead.twin_wh is not None and self._differs(lead.twin_wh - sample.stored_wh, lead.twin_w):
             twin_w = _whole(self._problem(now, slot, surplus_w, prices, lead.twin_wh, lead.twin_w).alone())
         return HomePlan(prices=prices, surplus_w=surplus_w, alone_w=alone_w, twin_w=twin_w[0])
 
@@ -70,6 +72,10 @@ class Planner:
         if gains and day.is_worse(together_w, plan.alone_w, buying=gains.buying, selling=gains.selling):
             return None
         return _whole(together_w)
+
+    def _differs(self, more_wh: float, twin_w: float) -> bool:
+        """Whether the twin's battery needs a plan of its own."""
+        return abs(more_wh) >= 1 or abs(twin_w - self._household.battery_w) >= 1
 
     def _set_up(self, now: float, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices]) -> "HomeDay":
         if not (sample := self._household.latest) or sample.stored_wh is None:
