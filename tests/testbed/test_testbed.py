@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 from decimal import Decimal
+from functools import partial
 
 import psutil
 import pytest
@@ -106,7 +107,10 @@ def test_simulate_gives_the_testbeds_figures(testbed, tmp_path):
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL, "the PCC dies"])
 def test_nothing_listens_beyond_loopback_and_nothing_is_left_behind(tmp_path, how):
     arguments = "testbed", write_site(tmp_path, street()), "--slots", 5000, "--out", tmp_path / "run"
-    with subprocess.Popen(command(*arguments), stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as process:
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    # A shell's background job ignores Ctrl-C, and so would its children.
+    hear_ctrl_c = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(command(*arguments), preexec_fn=hear_ctrl_c, **pipes) as process:
         try:
             assert any("contracts" in line for line in process.stdout)
             children = psutil.Process(process.pid).children(recursive=True)
