@@ -1,6 +1,8 @@
 """Convex quadratic programs, solved by PIQP."""
 
+from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -18,8 +20,12 @@ _PLANNING_ACCURACY = 1e-6
 class Rows:
     """Linear constraints: `matrix` times x, against `bound`."""
 
-    matrix: sparse.csc_array
+    matrix: sparse.csc_array | sparse.csc_matrix
     bound: Floats
+
+    @property
+    def for_piqp(self) -> sparse.csc_matrix:
+        return self.matrix if isinstance(self.matrix, sparse.csc_matrix) else sparse.csc_matrix(self.matrix)
 
 
 def minimise(
@@ -65,19 +71,31 @@ def _set_up(
     upper: Floats | None,
     accuracy: float,
 ) -> Any:
-    size, solver = len(curvature), piqp.SparseSolver()
+    solver = piqp.SparseSolver()
     solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = accuracy
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = accuracy / 1000
     # Every problem here is feasible and bounded, but wide ranges of scale can look otherwise.
     solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-30
     solver.setup(
-        P=sparse.csc_matrix((curvature, np.arange(size), np.arange(size + 1)), shape=(size, size)),
+        P=_diagonal(curvature),
         c=-pull,
-        A=sparse.csc_matrix(equal.matrix) if equal else None,
+        A=equal.for_piqp if equal else None,
         b=equal.bound if equal else None,
-        G=sparse.csc_matrix(at_most.matrix) if at_most else None,
+        G=at_most.for_piqp if at_most else None,
         h_u=at_most.bound if at_most else None,
         x_l=lower,
         x_u=upper,
     )
     return solver
+
+
+def _diagonal(values: Floats) -> sparse.csc_matrix:
+    """SciPy is slow to check a new matrix, so this copies a checked one."""
+    matrix = copy(_identity(len(values)))
+    matrix.data = np.asarray(values, dtype=float)
+    return matrix
+
+
+@lru_cache(maxsize=16)
+def _identity(size: int) -> sparse.csc_matrix:
+    return sparse.csc_matrix(sparse.eye_array(size))

@@ -136,8 +136,10 @@ class SideBySide:
         self.foresights = {name: Foresight() for name in scenario.site.customer if scenario.foresight}
         self._alone = HomesAlone(scenario, self.foresights) if scenario.site.control.plans else None
         # Other homes do alone what they do with no market.
-        able = scenario.site.controlled if scenario.site.control.curtail else self._alone.nodes if self._alone else ()
-        self._houses_alone = {name: House(scenario.site.customer[name]) for name in sorted(able) if self._alone}
+        self._houses_alone: dict[str, House] = {}
+        if self._alone:
+            able = scenario.site.controlled if scenario.site.control.curtail else self._alone.nodes
+            self._houses_alone = {name: House(scenario.site.customer[name]) for name in sorted(able)}
 
     def look_ahead(self, time: float) -> None:
         """Under `--foresight`, show each home its future from this tick on."""

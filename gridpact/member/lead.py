@@ -5,6 +5,7 @@ home runs a twin of its battery, on paper and by its own best plan, and holds th
 """
 
 import math
+from typing import NamedTuple
 
 from gridpact.battery_model import Battery
 from gridpact.market.settlement import Bill, Prices, Statement
@@ -21,6 +22,13 @@ _ALLOWANCE = 0.05
 _MEMORY_S = 30 * DAY_S
 
 
+class _Tick(NamedTuple):
+    time: float
+    surplus_w: float
+    prices: Prices
+    twin_wh: float
+
+
 class Lead:
     """Money is in billionths of the currency."""
 
@@ -30,7 +38,7 @@ class Lead:
         self.twin_wh: float | None = None
         self.twin_w = 0.0
         self._slot_money = 0.0  # the twin's bill in this slot less the home's, both at the tariff
-        self._last: tuple[float, float, Prices] | None = None  # the time of a tick, its surplus, and its prices
+        self._last: _Tick | None = None
 
     def is_behind(self, prices: Prices) -> bool:
         """As of the end of the last slot, since the present one is not billed yet."""
@@ -44,11 +52,12 @@ class Lead:
         context, last, self._last = self._context, self._last, None
         if not sample or sample.stored_wh is None:
             return
-        is_unbroken = last and 0 <= context.now.time - last[0] <= context.timing.slot_s
-        if last and is_unbroken and self.twin_wh is not None:
-            self._add_tick(*last, battery_w, self.twin_wh, sample.stored_wh)
+        if last and not 0 <= context.now.time - last.time <= context.timing.slot_s:
+            last = None
+        if last:
+            self._add_tick(last, battery_w, sample.stored_wh)
 
-        if self.twin_wh is None or not (is_unbroken and twin_plan):
+        if self.twin_wh is None or not (last and twin_plan):
             # After a time with no reading or no plan, the twin starts again from the real battery.
             self.twin_wh, self.twin_w = sample.stored_wh, battery_w
             if self._state.stored_money:
@@ -56,7 +65,7 @@ class Lead:
         if twin_plan and prices:
             surplus_w, hours = sample.generation_w - sample.consumption_w, context.timing.tick_seconds / HOUR_S
             self.twin_w = powers_under(self._battery, twin_plan, surplus_w, self.twin_wh, hours).natural_w
-            self._last = context.now.time, surplus_w, prices
+            self._last = _Tick(context.now.time, surplus_w, prices, self.twin_wh)
 
     def on_bill(self, bill: Bill) -> None:
         """Part of each gain is left out of the count, so a home that only just keeps up is still better off."""
@@ -64,10 +73,9 @@ class Lead:
         if statement.saving and self._state.has_planned:
             self._keep(money=self._state.money + (1 - LEAST_SHARE) * statement.saving)
 
-    def _add_tick(
-        self, since: float, surplus_w: float, prices: Prices, battery_w: float, twin_wh: float, stored_wh: float
-    ) -> None:
+    def _add_tick(self, last: _Tick, battery_w: float, stored_wh: float) -> None:
         context, battery = self._context, self._battery
+        since, surplus_w, prices, twin_wh = last
         hours = (context.now.time - since) / HOUR_S
         twin, real = (_cost(battery, surplus_w, watts, prices) for watts in (self.twin_w, battery_w))
         self._slot_money += hours * (twin - real)

@@ -126,8 +126,7 @@ class Member(Machine):
                 self.trader.on_notice(body, payload)
             case "bill":
                 self.trader.on_notice(body, payload)
-                if not self.context.is_simulated:  # where no bill is false
-                    self._sharing.on_bill(body)
+                self._sharing.on_bill(body)
                 if self._lead:
                     self._lead.on_bill(body.bill)
             case "receipt":

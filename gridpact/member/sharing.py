@@ -13,16 +13,17 @@ from gridpact.units import iso
 class SharingCheck:
     def __init__(self, context: Context, own_prices: OwnPrices, cap_micro: int | None) -> None:
         self._context, self._own_prices, self._cap_micro = context, own_prices, cap_micro
+        self._is_off = context.is_simulated  # where no bill is false
         self._unshared = {record.slot: record for record in context.recall(Unshared)}
 
     def on_metered(self, metered: Metered) -> None:
-        if metered.shares and not self._context.is_simulated:  # where no bill is checked
+        if metered.shares and not self._is_off:
             self._keep(Unshared(slot=metered.slot, energy=metered.energy))
 
     def on_bill(self, billed: Billed) -> None:
         bill, slot = billed.bill, billed.slot
         record = self._unshared.get(slot)
-        if not record and not bill.shared:
+        if self._is_off or not (record or bill.shared):
             return
 
         # Where it has no record, it did not agree to share, and so has nothing to share.

@@ -155,7 +155,7 @@ class HomeDay:
 
 
 @lru_cache(maxsize=16)
-def _physics(hours: tuple[float, ...], efficiency: float) -> sparse.csc_array:
+def _physics(hours: tuple[float, ...], efficiency: float) -> sparse.csc_matrix:
     """For each step: what is stored follows the battery's power, the exchange does too, and it has two sides."""
     lengths, same = sparse.diags_array(np.array(hours)), sparse.eye_array(len(hours))
     rise = same - sparse.eye_array(len(hours), k=-1)
@@ -164,4 +164,4 @@ def _physics(hours: tuple[float, ...], efficiency: float) -> sparse.csc_array:
         [same, -same, None, None, None, same],
         [None, None, None, same, -same, same],
     ]
-    return sparse.csc_array(sparse.block_array(blocks))  # type: ignore[arg-type]
+    return sparse.csc_matrix(sparse.block_array(blocks))  # type: ignore[arg-type]

@@ -177,5 +177,5 @@ class _Matrix:
 
     def rows(self) -> Rows:
         rows, columns, weights = map(np.concatenate, zip(*self._entries, strict=True))
-        matrix = sparse.csc_array((weights, (rows, columns)), shape=(len(self._bounds), self._width))
+        matrix = sparse.csc_matrix((weights, (rows, columns)), shape=(len(self._bounds), self._width))
         return Rows(matrix, np.array(self._bounds))
