@@ -23,7 +23,7 @@ from gridpact.ledger.store import is_in_use
 from gridpact.member.config import CustomerConfig
 from gridpact.member.health import Health, ask_health
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import ignore_lost_connections, tls_context
+from gridpact.mqtt.link import tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.runtime import cancel_all
@@ -187,7 +187,6 @@ def _verdict(reading: str | None, trouble: str) -> Verdict:
 
 async def _listen(config: CustomerConfig, path: Path, patience_s: float) -> Health:
     """Read the devices while the node is stopped. Nothing is written to them."""
-    asyncio.get_running_loop().set_exception_handler(ignore_lost_connections)
     with ExitStack() as stack:
         passive = config.replace(inverter=config.inverter and config.inverter.replace(control=False))
         catalogue = Catalogue(passive, path, stack)

@@ -68,7 +68,7 @@ def provision_fleet(
         fleet.revoke(name)
     placement = _placement(fleet)
     active = provision(fleet, site_file.parent, placement, renew)
-    _add_installers(fleet, active)
+    _add_installers(fleet, placement, active)
     manifest = Manifest(site=site.id, nodes={name: fleet.program(name) for name in active})
     write_toml(out / "fleet.toml", manifest)
 
@@ -136,7 +136,7 @@ def _placement(fleet: Fleet) -> Placement:
     )
 
 
-def _add_installers(fleet: Fleet, active: list[str]) -> None:
+def _add_installers(fleet: Fleet, placement: Placement, active: list[str]) -> None:
     wheel_name, wheel = software.own_wheel()
     write_file(first := fleet.bundle(PCC) / wheel_name, wheel)
     requirements = cache(software.requirements)
@@ -156,8 +156,16 @@ def _add_installers(fleet: Fleet, active: list[str]) -> None:
         _write_installer(bundle, "install-node.sh")
 
         if name == PCC or name in fleet.site.bridged_regions:
-            write_file(broker_bundle(fleet.folder, name) / "gridpact-broker.service", script("broker.service"))
-            _write_installer(broker_bundle(fleet.folder, name), "install-broker.sh")
+            _add_broker_installer(broker_bundle(fleet.folder, name), placement, name)
+
+
+def _add_broker_installer(bundle: Path, placement: Placement, host: str) -> None:
+    address = "127.0.0.1" if placement.listen in (None, "0.0.0.0") else placement.listen
+    port = placement.regions.get(host, placement.broker).port
+    unit = script("broker.service").replace("@HOST@", str(address)).replace("@PORT@", str(port))
+    write_file(bundle / "gridpact-broker.service", unit)
+    write_file(bundle / "watchdog.py", (files("broker") / "watchdog.py").read_text())
+    _write_installer(bundle, "install-broker.sh")
 
 
 def _write_installer(bundle: Path, name: str) -> None:

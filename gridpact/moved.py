@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import partial
 from importlib import import_module
 from importlib.machinery import ModuleSpec, PathFinder, SourceFileLoader
+from operator import attrgetter
 from types import ModuleType
 
 # A key is a module that is gone, or "module:name". Its value is the new module, or "module:name" if renamed too.
@@ -52,6 +53,7 @@ MOVED = {
     "gridpact.node.health": "gridpact.member.health",
     "gridpact.node.home_assistant": "gridpact.member.home_assistant",
     "gridpact.node.mqtt": "gridpact.mqtt.link",
+    "gridpact.node.mqtt:ignore_lost_connections": "asyncio:BaseEventLoop.default_exception_handler",
     "gridpact.node.store": "gridpact.ledger.store",
     "gridpact.protocol.accounts": "pcc_node.accounts.meter_readings",
     "gridpact.protocol.conversation": "pcc_node.cycle.deadlines",
@@ -141,7 +143,7 @@ def _look_up(module: str, name: str) -> object:
     if new := MOVED.get(f"{module}:{name}"):
         new_module, _, new_name = new.partition(":")
         _warn(f"{module}.{name}", f"{new_module}.{new_name or name}")
-        return getattr(import_module(new_module), new_name or name)
+        return attrgetter(new_name or name)(import_module(new_module))
 
     if module in MOVED and name == "__all__":
         stayed = [each for each in vars(import_module(MOVED[module])) if not each.startswith("_")]

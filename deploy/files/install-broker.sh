@@ -9,10 +9,11 @@ settings=$root/etc/gridpact-broker
 if [ -z "$root" ] && ! dpkg-query --status mosquitto 2>/dev/null | grep -q '^Status: .* installed$'; then
     install_package mosquitto
 fi
+[ -n "$root" ] || [ -x /usr/bin/python3 ] || install_package python3
 
 rm -rf "$settings.new"
 mkdir -p "$settings.new"
-cp mosquitto.conf access.acl revoked.crl ./*.crt ./*.key "$settings.new"
+cp watchdog.py mosquitto.conf access.acl revoked.crl ./*.crt ./*.key "$settings.new"
 [ ! -d bridge ] || cp -r bridge "$settings.new"
 give_to gridpact-broker "$settings.new"
 swap_in "$settings"

@@ -1,30 +1,27 @@
-"""The one module that touches MQTT. Everything goes at QoS 0, since the machines repeat what matters."""
+"""A node's line to its broker. Everything goes at QoS 0, since the machines repeat what matters."""
 
 import asyncio
-import errno
-import logging
 import random
-import secrets
-import socket
 import ssl
+import time
 from collections import deque
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractAsyncContextManager
 from pathlib import Path
-from urllib.parse import unquote
 
-import aiomqtt
 from paho.mqtt.client import MQTTMessageInfo
 
 from gridpact.errors import InputError
 from gridpact.mqtt.address import Broker
+from gridpact.mqtt.connection import Connection, connect
 from gridpact.mqtt.packet import Packet
 
 # Messages. It holds a round to every home of the largest site, and bounds the memory if the broker stalls.
 _MOST_QUEUED = 50_000
 _FIRST_PAUSE_S = 0.1
+# A connection that ends sooner counts as a failed try, so the pauses go on growing.
+_SOUND_AFTER_S = 10
 _TIMEOUT_S = 10
-_QUIET = logging.Logger("mqtt", logging.CRITICAL + 1)
 
 
 def tls_context(broker: Broker, folder: Path) -> ssl.SSLContext | None:
@@ -39,23 +36,6 @@ def tls_context(broker: Broker, folder: Path) -> ssl.SSLContext | None:
         raise InputError(f"{folder}: cannot load {files} ({error.strerror}); restore the node's bundle") from None
     context.verify_flags |= ssl.VERIFY_X509_STRICT
     return context
-
-
-def ignore_lost_connections(loop: asyncio.AbstractEventLoop, context: dict[str, object]) -> None:
-    """An exception handler for what aiomqtt leaves behind when a connection drops.
-
-    That is a copy of the error in a future that nobody reads, or a call to watch a socket that has closed.
-    """
-    error = context.get("exception")
-    is_closed = isinstance(error, OSError) and error.errno == errno.EBADF and ".add_" in str(context.get("handle"))
-    if not (is_closed or isinstance(error, aiomqtt.MqttError)):
-        loop.default_exception_handler(context)
-
-
-class _Client(aiomqtt.Client):
-    def post(self, packet: Packet) -> MQTTMessageInfo:
-        """Queue a message. Awaiting `publish` would cost a task, a timer and several turns of the loop for each."""
-        return self._client.publish(packet.topic, packet.payload, retain=packet.retain)
 
 
 class Link:
@@ -80,8 +60,8 @@ class Link:
         self._longest_pause_s = longest_pause_s
         self._topics: frozenset[str] = frozenset()
         self._unsent: deque[MQTTMessageInfo] = deque()
-        self._has_new_topics = asyncio.Event()
-        self._online: _Client | None = None
+        self._new_topics: asyncio.Future[None] | None = None
+        self._online: Connection | None = None
 
     @property
     def is_online(self) -> bool:
@@ -89,12 +69,13 @@ class Link:
 
     def publish(self, packet: Packet) -> None:
         if self._online and self.backlog < _MOST_QUEUED:
-            self._unsent.append(self._online.post(packet))
+            self._unsent.append(self._online.publish(packet))
 
     def follow(self, topics: frozenset[str]) -> None:
         if topics != self._topics:
             self._topics = topics
-            self._has_new_topics.set()
+            if self._new_topics and not self._new_topics.done():
+                self._new_topics.set_result(None)
 
     @property
     def backlog(self) -> int:
@@ -105,79 +86,47 @@ class Link:
     async def probe(self) -> None:
         """Connect once, or raise `InputError`."""
         try:
-            async with self._client():
+            async with self._connect():
                 pass
-        except aiomqtt.MqttError as error:
-            where = f"{self._broker.host}:{self._broker.port}"
-            raise InputError(f"no MQTT broker answers at {where} ({error}); start it or correct the URL") from None
+        except OSError as error:
+            raise InputError(
+                f"no MQTT broker answers at {self._where} ({error}); start it or correct the URL"
+            ) from None
 
     async def run(self) -> None:
         pause_s = _FIRST_PAUSE_S
         while True:
+            began = time.monotonic()
             try:
-                async with self._client() as client:
-                    await self._converse(client)
-            except* aiomqtt.MqttError as errors:
-                pause_s = _FIRST_PAUSE_S if self.is_online else 2 * pause_s
+                async with self._connect() as connection:
+                    await self._converse(connection)
+            except OSError as error:
+                was_sound = self.is_online and time.monotonic() - began > _SOUND_AFTER_S
+                pause_s = min(_FIRST_PAUSE_S if was_sound else 2 * pause_s, self._longest_pause_s)
                 self._online = None
                 self._unsent.clear()
-                self._on_change(f"{self._broker.host}:{self._broker.port}: {errors.exceptions[0]}")
-
-            pause_s = min(pause_s, self._longest_pause_s)
+                self._on_change(f"{self._where}: {error}")
             await asyncio.sleep(pause_s * random.uniform(0.5, 1))
 
-    async def _converse(self, client: _Client) -> None:
-        try:
-            async with asyncio.TaskGroup() as tasks:
-                tasks.create_task(self._subscribe(client))
-                # Messages bypass this queue, so the loop only waits for the connection to end.
-                async for _ in client.messages:
-                    pass
-        except asyncio.CancelledError:
-            if will := self._will:
-                with suppress(aiomqtt.MqttError):
-                    await client.publish(will.topic, will.payload, retain=will.retain)
-            raise
+    @property
+    def _where(self) -> str:
+        return f"{self._broker.host}:{self._broker.port}"
 
-    async def _subscribe(self, client: _Client) -> None:
+    def _connect(self) -> AbstractAsyncContextManager[Connection]:
+        return connect(self._broker, self._tls, on_packet=self._on_packet, will=self._will, timeout_s=_TIMEOUT_S)
+
+    async def _converse(self, connection: Connection) -> None:
         subscribed: frozenset[str] = frozenset()
-        task = asyncio.current_task()
-        # On Python 3.11 aiomqtt can swallow a cancellation, so look for one that is pending.
-        while task and not task.cancelling():
-            self._has_new_topics.clear()
+        while True:
             if (topics := self._topics) != subscribed:
                 if added := topics - subscribed:
-                    await client.subscribe([(topic, 0) for topic in sorted(added)])
+                    await connection.subscribe(sorted(added))
                 if removed := subscribed - topics:
-                    await client.unsubscribe(sorted(removed))
+                    connection.unsubscribe(sorted(removed))
                 subscribed = topics
             elif not self._online:
-                self._online = client
+                self._online = connection
                 self._on_change(None)
             else:
-                await self._has_new_topics.wait()
-
-    def _client(self) -> _Client:
-        on_packet, address, will = self._on_packet, self._broker.address, self._will
-
-        class Handover(asyncio.Queue[aiomqtt.Message]):
-            """Handles each message as it is read, so that a flood waits in TCP and not in memory."""
-
-            def put_nowait(self, item: aiomqtt.Message) -> None:
-                on_packet(Packet(item.topic.value, item.payload))
-
-        return _Client(
-            self._broker.host,
-            self._broker.port,
-            identifier=f"gridpact-{secrets.token_hex(6)}",
-            username=address.username and unquote(address.username),
-            password=address.password and unquote(address.password),
-            tls_context=self._tls,
-            will=aiomqtt.Will(will.topic, will.payload, retain=will.retain) if will else None,
-            keepalive=20,
-            # A connection that drops before it is accepted shows only as this running out.
-            timeout=min(_TIMEOUT_S, max(2, 4 * self._longest_pause_s)),
-            queue_type=Handover,
-            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=_QUIET,
-        )
+                self._new_topics = asyncio.get_running_loop().create_future()
+                await connection.until(self._new_topics)

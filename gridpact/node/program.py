@@ -9,7 +9,6 @@ from contextlib import ExitStack
 from pathlib import Path
 
 from gridpact.errors import InputError
-from gridpact.mqtt.link import ignore_lost_connections
 from gridpact.node.bench_link import BenchLink
 from gridpact.node.config import NodeConfig
 from gridpact.node.runner import Parts, Runner
@@ -45,7 +44,6 @@ def clock_for(config: NodeConfig, timing: Timing) -> BenchLink | WallClock:
 
 async def _serve(paths: list[Path], assemble: Assemble) -> None:
     stop, loop = asyncio.Event(), asyncio.get_running_loop()
-    loop.set_exception_handler(ignore_lost_connections)
     for number in (signal.SIGTERM, signal.SIGINT):
         loop.add_signal_handler(number, stop.set)
 

@@ -9,7 +9,7 @@ from gridpact.errors import CheckFailed
 from gridpact.grid.span import Span
 from gridpact.ledger.reader import Ledger
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import Link, ignore_lost_connections, tls_context
+from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
 from gridpact.protocol.messages import Billed, Commit, Message, Reading
 from gridpact.protocol.records import Committed, Planned, Settled, TickTrace
@@ -23,7 +23,6 @@ _PATIENCE_S = 30
 
 async def play(ledger: Ledger, period: range, broker: Broker, speed: float) -> int:
     """Return how many messages were published."""
-    asyncio.get_running_loop().set_exception_handler(ignore_lost_connections)
     link, site = Link(broker, tls_context(broker, Path())), ledger.configuration().site
     await link.probe()
     running = asyncio.create_task(link.run())
