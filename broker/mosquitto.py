@@ -10,7 +10,7 @@ from gridpact.protocol import wire
 from gridpact.site import PCC, Site
 
 # All that a home behind a bridge says to the PCC itself.
-_FOR_THE_PCC = ("offer", "plan-iterate", "consent", "refusal", "metered", "receipt")
+_FOR_THE_PCC = ("offer", "plan-iterate", "consent", "refusal", "metered", "receipt", "hello", "recall")
 
 
 def find_mosquitto() -> str | None:

@@ -15,10 +15,10 @@ from pathlib import Path
 from typing import Literal
 
 from broker.authority import BACKDATING
+from deploy.node_configs import read_node_config
 from der_node.catalogue import Catalogue
 from gridpact.devices.meter import MeterContext
 from gridpact.errors import InputError
-from gridpact.files import load_toml
 from gridpact.ledger.store import is_in_use
 from gridpact.member.config import CustomerConfig
 from gridpact.member.health import Health, ask_health
@@ -27,9 +27,8 @@ from gridpact.mqtt.link import tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.runtime import cancel_all
-from gridpact.schema import parse
 from gridpact.units import iso
-from pcc_node.config import CoordinatorConfig, PccConfig
+from pcc_node.config import PccConfig
 
 Verdict = tuple[Literal["ok", "warning", "failed"], str]
 
@@ -84,9 +83,7 @@ def examine(path: Path, patience_s: float) -> list[Finding]:
 
 
 def _read_config(path: Path) -> NodeConfig:
-    data = load_toml(path)
-    kinds: dict[str, type[NodeConfig]] = {"pcc": PccConfig, "coordinator": CoordinatorConfig}
-    config = parse(kinds.get(str(data.get("role", data.get("id"))), CustomerConfig), data, source=str(path))
+    config = read_node_config(path)
     config.identity(path.parent)
     if isinstance(config, PccConfig):
         from pcc_node.site_files import SiteFiles

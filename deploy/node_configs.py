@@ -5,13 +5,15 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
+from gridpact.changes import TariffChange
 from gridpact.devices.settings import Devices
-from gridpact.files import read_bytes, write_file
-from gridpact.member.config import CustomerConfig, OwnTariff
+from gridpact.files import load_toml, read_bytes, write_file
+from gridpact.member.config import CustomerConfig, OwnChange, OwnTariff
 from gridpact.mqtt.address import Broker
 from gridpact.node.config import Bench, NodeConfig
-from gridpact.site import PCC, Customer, Site
-from gridpact.tariff import PriceFile, Rate, Schedule
+from gridpact.schema import parse
+from gridpact.site import PCC, Site
+from gridpact.tariff import PriceFile, Rate, Schedule, Tariff
 from pcc_node.config import CoordinatorConfig, Dashboard, PccConfig
 
 
@@ -28,6 +30,7 @@ class Placement:
     trade_until: datetime | None = None
     keep_traces_days: float = 7
     dashboard: Dashboard = field(default_factory=Dashboard)
+    backs_up: bool = False
     detours: Mapping[str, int] = field(default_factory=dict)  # loopback ports by which clients reach their broker
 
     def route(self, client: str, region: str | None) -> Broker:
@@ -57,6 +60,7 @@ def node_config(site: Site, name: str, keys: Mapping[str, str], placement: Place
             trade_until=placement.trade_until,
             keep_traces_days=placement.keep_traces_days,
             dashboard=placement.dashboard,
+            backup=site.backup if placement.backs_up else None,
         )
     if name not in site.customer:
         return CoordinatorConfig(
@@ -91,7 +95,10 @@ def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -
         curtail=site.control.curtail,
         sharing=site.market.sharing,
         timing=site.timing,
-        tariff=_own_tariff(site, customer),
+        tariff=_own_tariff(site, name),
+        changes=[
+            OwnChange(since=since, timing=era.timing, tariff=_own_tariff(era, name)) for since, era in site.eras[1:]
+        ],
         home=customer.home,
         **{field: getattr(customer, field) for field in Devices.model_fields},
     )
@@ -108,31 +115,42 @@ def with_home_files(config: NodeConfig, bundle: Path, site_folder: Path) -> Node
     return config.replace(home_broker=broker.replace(**copies))
 
 
-def _own_tariff(site: Site, customer: Customer) -> OwnTariff:
+def _own_tariff(site: Site, name: str) -> OwnTariff:
     def fixed(rate: Rate) -> Schedule | None:
         return None if isinstance(rate, PriceFile) else rate
 
-    tariff = site.tariffs[site.tariff_name(customer)]
+    tariff = site.tariffs[site.tariff_name(site.customer[name])]
     return OwnTariff(retail_price=fixed(tariff.retail_price), feed_in_price=fixed(tariff.feed_in_price))
 
 
 def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
     """The PCC's copy of the site has its price files beside it, and nothing about the homes' devices or use."""
 
-    def copied(rate: Rate, name: str) -> Rate:
+    def copied(rate: Rate | None, name: str) -> Rate | None:
         if not isinstance(rate, PriceFile):
             return rate
         file = f"prices/{name}{Path(rate.file).suffix}"
         write_file(bundle / file, read_bytes(site_folder / rate.file))
         return rate.replace(file=file)
 
-    tariffs = {
-        name: tariff.replace(
-            retail_price=copied(tariff.retail_price, f"{number}-retail"),
-            feed_in_price=copied(tariff.feed_in_price, f"{number}-feed-in"),
-        )
-        for number, (name, tariff) in enumerate(site.tariffs.items(), 1)
-    }
+    def with_copies(tariffs: Mapping[str, Tariff | TariffChange], suffix: str = "") -> dict[str, Tariff | TariffChange]:
+        numbers = {name: number for number, name in enumerate(site.tariffs, 1)}
+        return {
+            name: tariff.replace(
+                retail_price=copied(tariff.retail_price, f"{numbers[name]}-retail{suffix}"),
+                feed_in_price=copied(tariff.feed_in_price, f"{numbers[name]}-feed-in{suffix}"),
+            )
+            for name, tariff in tariffs.items()
+        }
+
+    changes = [each.replace(tariffs=with_copies(each.tariffs, f"-{site.time(each.start)}")) for each in site.changes]
     unknown = dict.fromkeys(("profile", "load_kw", "load_kvar", "pv_kw", *Devices.model_fields))
     customers = [customer.replace(**unknown) for customer in site.customers]
-    return site.replace(tariffs=tariffs, customers=customers)
+    return site.replace(tariffs=with_copies(site.tariffs), changes=changes, customers=customers)
+
+
+def read_node_config(path: Path) -> NodeConfig:
+    """Of whichever kind of node it is."""
+    data = load_toml(path)
+    kinds: dict[str, type[NodeConfig]] = {"pcc": PccConfig, "coordinator": CoordinatorConfig}
+    return parse(kinds.get(str(data.get("role", data.get("id"))), CustomerConfig), data, source=str(path))

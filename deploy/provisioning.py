@@ -132,6 +132,7 @@ def _placement(fleet: Fleet) -> Placement:
         dashboard=Dashboard(
             listen=network.dashboard_listen, port=network.dashboard_port, token="" if is_private else token
         ),
+        backs_up=True,
         detours={name: broker.port for name, broker in hosts.items()},
     )
 
@@ -149,6 +150,8 @@ def _add_installers(fleet: Fleet, placement: Placement, active: list[str]) -> No
         if name != PCC:
             _share(first, bundle / wheel_name)
         unit = script("node.service").replace("@NODE@", name).replace("@PROGRAM@", program.replace("_", "-"))
+        folder = fleet.site.backup.folder if name == PCC else None
+        unit = unit.replace("@BACKUPS@", f"ReadWritePaths=-{folder}\n" if folder else "")
         write_file(bundle / f"gridpact@{name}.service", unit)
         has_battery = name in fleet.site.customer and fleet.site.customer[name].battery is not None
         needed = requirements(program, plans=has_battery and fleet.site.control.plans)

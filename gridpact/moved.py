@@ -52,6 +52,7 @@ MOVED = {
     "gridpact.node.customer": "gridpact.member.assembly",
     "gridpact.node.health": "gridpact.member.health",
     "gridpact.node.home_assistant": "gridpact.member.home_assistant",
+    "gridpact.protocol.accounts:Accounts": "pcc_node.accounts.accounts",
     "gridpact.node.mqtt": "gridpact.mqtt.link",
     "gridpact.node.mqtt:ignore_lost_connections": "asyncio:BaseEventLoop.default_exception_handler",
     "gridpact.node.store": "gridpact.ledger.store",

@@ -1,9 +1,13 @@
-"""Where Python's own runtime needs help: ending tasks, and collecting garbage."""
+"""Where Python's own runtime needs help: ending tasks and threads, and collecting garbage."""
 
 import asyncio
 import gc
-from collections.abc import Sequence
-from typing import Any
+import threading
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 async def cancel_all(tasks: Sequence[asyncio.Future[Any]]) -> None:
@@ -17,3 +21,18 @@ async def cancel_all(tasks: Sequence[asyncio.Future[Any]]) -> None:
 def collect_garbage_rarely() -> None:
     """Python looks for cycles after 700 new objects, so it would trace a large round's messages again and again."""
     gc.set_threshold(50_000)
+
+
+async def in_a_thread(work: Callable[[], T]) -> T:
+    """Unlike with `asyncio.to_thread`, no shutdown waits for it."""
+    future: Future[T] = Future()
+
+    def run() -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                future.set_result(work())
+            except Exception as error:
+                future.set_exception(error)
+
+    threading.Thread(target=run, daemon=True).start()
+    return await asyncio.wrap_future(future)

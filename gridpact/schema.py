@@ -3,10 +3,11 @@
 import difflib
 import json
 from collections.abc import Hashable, Iterable, Iterator
+from datetime import datetime
 from typing import Annotated, Any, Self, TypeVar, cast
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 from pydantic_core import ErrorDetails
 
 from gridpact.errors import InputError
@@ -32,6 +33,21 @@ def _known_zone(name: str) -> str:
 
 
 Zone = Annotated[str, AfterValidator(_known_zone)]
+
+
+def _moment(value: object) -> str:
+    """TOML gives a date or a time as such, unless it is in quotes."""
+    try:
+        moment = datetime.fromisoformat(str(value))
+    except ValueError:
+        raise ValueError("write a date such as 2027-01-01, or a time such as 2027-01-01T12:00:00") from None
+    if not 1971 <= moment.year <= 2200:
+        raise ValueError("it must lie between 1971 and 2200")
+    return moment.isoformat()
+
+
+# Without an offset, it is the site's local time.
+Moment = Annotated[str, BeforeValidator(_moment)]
 
 T = TypeVar("T")
 

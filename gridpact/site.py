@@ -1,11 +1,13 @@
 """The site file: one microgrid's feeder, customers, tariffs and market terms."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
+from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
 
+from gridpact.changes import DATED_TERMS, Change, Correction
 from gridpact.devices.settings import Devices
 from gridpact.equipment import Home
 from gridpact.errors import InputError
@@ -14,9 +16,24 @@ from gridpact.inputs.hints import MeterFile
 from gridpact.market.case import Method, Terms
 from gridpact.market.settlement import Prices
 from gridpact.mqtt.address import Host, IPv4
-from gridpact.schema import Count, Id, Label, Model, Number, Positive, Price, Share, Zone, added, repeated
+from gridpact.schema import (
+    Count,
+    Id,
+    Label,
+    Model,
+    Moment,
+    Number,
+    Positive,
+    Price,
+    Share,
+    Zone,
+    added,
+    parse,
+    repeated,
+)
 from gridpact.tariff import PriceFile, Tariff, slot_prices
-from gridpact.timing import Timing
+from gridpact.timing import Timing, common_edge, in_force
+from gridpact.units import FAR_FUTURE, parse_time
 
 if TYPE_CHECKING:
     from gridpact.grid.tree import Grid
@@ -41,6 +58,14 @@ SellerShare = Annotated[
     Discriminator(lambda value: "word" if isinstance(value, str) else "number"),
 ]
 Profile = Annotated[MeterFile, BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value)]
+
+
+def _is_plain_folder(path: str) -> str:
+    if not re.fullmatch(r"(/[A-Za-z0-9_][A-Za-z0-9_.-]*)+/?", path):
+        raise ValueError('write a whole path of letters, digits, - and _, such as "/mnt/usb/gridpact"')
+    if path.split("/")[1] in ("home", "root"):
+        raise ValueError("the PCC's sandbox hides home folders, so use one under /mnt, /media or /srv")
+    return path
 
 
 class Market(Terms):
@@ -85,6 +110,15 @@ class NetworkSettings(Model):
         return self
 
 
+class Backup(Model):
+    """How a deployed PCC backs up its ledger."""
+
+    # On the PCC. It goes into a systemd unit, so it holds nothing that is special there.
+    folder: Annotated[str, AfterValidator(_is_plain_folder)] | None = None
+    every_hours: Annotated[Number, Field(gt=0, le=744)] = 24
+    keep: Annotated[Count, Field(ge=1, le=1000)] = 7
+
+
 class Customer(Devices, Home):
     id: Id
     name: Label | None = None
@@ -92,6 +126,8 @@ class Customer(Devices, Home):
     tariff: Label | None = None
     weight: Positive | None = None
     grid_weight: Positive | None = None
+    joins: Moment | None = added(None)
+    leaves: Moment | None = added(None)
 
     # What the home does in a simulation. Real nodes read their meters.
     profile: Profile | None = None
@@ -118,9 +154,12 @@ class Site(Model):
     control: Control = Control()
     timing: Timing = Timing()
     network: NetworkSettings = NetworkSettings()
+    backup: Backup = added(Backup())
     tariffs: dict[str, Tariff]
     grid: Feeder
     customers: list[Customer]
+    changes: list[Change] = added([])
+    corrections: list[Correction] = added([])
 
     @model_validator(mode="after")
     def _check_customers(self, info: ValidationInfo) -> Self:
@@ -149,9 +188,73 @@ class Site(Model):
             regions = ", ".join(self.bridged_regions) or "none until bridged = true"
             problems.append(f'network: region_brokers names "{min(unknown)}"; the regions are {regions}')
 
-        if problems:
+        if problems := problems or [*self._misdated()]:
             raise InputError(*problems)
         return self
+
+    def _misdated(self) -> Iterator[str]:
+        for name, (joins, leaves) in self.membership.items():
+            if leaves <= joins:
+                yield f'customers "{name}": leaves is not after joins; correct one'
+        for name in repeated(each.id for each in self.corrections):
+            yield f'corrections: the id "{name}" is used twice; give each correction its own'
+        for each in self.corrections:
+            if self.time(each.until) <= self.time(each.start):
+                yield f'corrections "{each.id}": until is not after from; correct one'
+        try:
+            self.eras  # noqa: B018
+        except InputError as error:
+            yield from error.problems
+
+    def time(self, moment: str) -> int:
+        return parse_time(moment, self.timezone)
+
+    @cached_property
+    def eras(self) -> list[tuple[int, "Site"]]:
+        """The site before its changes and after each, with the time from which it holds."""
+        if not self.changes:
+            return [(0, self)]
+        eras: list[tuple[int, Site]] = [(0, self.replace(changes=[]))]
+        for change in sorted(self.changes, key=lambda each: self.time(each.start)):
+            since, before = eras[-1]
+            after = before._changed(change)
+            eras.append((common_edge(max(since, self.time(change.start)), before.timing, after.timing), after))
+        return eras
+
+    def at(self, time: float) -> "Site":
+        return in_force(self.eras, time) if self.changes else self
+
+    def _changed(self, change: Change) -> "Site":
+        place, data = f"the change from {change.start}", self.model_dump()
+        for table, keys, known in (
+            ("tariffs", change.tariffs, self.tariffs),
+            ("market", change.market, DATED_TERMS),
+            ("customers", change.customers, self.customer),
+        ):
+            if unknown := keys.keys() - known:
+                raise InputError(f'{place}: {table} cannot take "{min(unknown)}"; use {", ".join(sorted(known)[:8])}')
+
+        new = change.model_dump(exclude_none=True)
+        for name, rates in new["tariffs"].items():
+            data["tariffs"][name] |= rates
+        for customer in data["customers"]:
+            customer |= new["customers"].get(customer["id"], {})
+        data["market"] |= new["market"]
+        data["timing"] |= new.get("timing", {})
+        return parse(Site, data, source=place)
+
+    @cached_property
+    def membership(self) -> dict[str, tuple[int, int]]:
+        """When each customer that has a date joins and leaves."""
+        return {
+            each.id: (self.time(each.joins) if each.joins else 0, self.time(each.leaves) if each.leaves else FAR_FUTURE)
+            for each in self.customers
+            if each.joins or each.leaves
+        }
+
+    def is_member(self, name: str, slot: int) -> bool:
+        joins, leaves = self.membership.get(name, (0, FAR_FUTURE))
+        return name in self.customer and joins <= slot < leaves
 
     @property
     def bridged_regions(self) -> list[str]:
@@ -205,13 +308,16 @@ class Site(Model):
 
     @property
     def price_files(self) -> set[PriceFile]:
-        rates = [rate for tariff in self.tariffs.values() for rate in (tariff.retail_price, tariff.feed_in_price)]
+        tariffs = [tariff for _, era in self.eras for tariff in era.tariffs.values()]
+        rates = [rate for tariff in tariffs for rate in (tariff.retail_price, tariff.feed_in_price)]
         return {rate for rate in rates if isinstance(rate, PriceFile)}
 
     def prices(self, slot: int, files: Mapping[PriceFile, "Series"]) -> dict[str, Prices]:
-        """Return the prices of each customer that has any in this slot."""
-        by_name = {
-            name: slot_prices(tariff, slot, self.timing.slot_s, self.timezone, files)
-            for name, tariff in self.tariffs.items()
-        }
-        return {each.id: prices for each in self.customers if (prices := by_name[self.tariff_name(each)])}
+        """Return the prices of each member that has any in this slot."""
+        site = self.at(slot)
+        by_name = site.tariff_prices(slot, site.timing.slot_s, files)
+        members = (each for each in site.customers if site.is_member(each.id, slot))
+        return {each.id: prices for each in members if (prices := by_name[site.tariff_name(each)])}
+
+    def tariff_prices(self, slot: int, slot_s: int, files: Mapping[PriceFile, "Series"]) -> dict[str, Prices | None]:
+        return {name: slot_prices(tariff, slot, slot_s, self.timezone, files) for name, tariff in self.tariffs.items()}

@@ -1,13 +1,21 @@
 """A site's rhythm. A slot is known by its start, in seconds since 1970 UTC."""
 
+import math
+from collections.abc import Sequence
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Self, TypeVar
 
 from pydantic import Field, model_validator
 
 from gridpact.errors import InputError
 from gridpact.schema import Model, Number, Positive
 from gridpact.units import HOUR_S
+
+# A cycle must have time for offers, one round, signatures, and signatures again without a home that fell silent.
+_ANSWERS_A_CYCLE = 4
+_NOISE = 1e-6
+
+T = TypeVar("T")
 
 
 class Timing(Model):
@@ -36,11 +44,18 @@ class Timing(Model):
     @cached_property
     def answer_s(self) -> float:
         """How long a node has to answer before it is left out."""
-        return self.answer_seconds or self.lead_s / 15
+        return min(self.answer_seconds or self.lead_s / 15, self.market_s / _ANSWERS_A_CYCLE)
+
+    @property
+    def market_s(self) -> float:
+        """The least time that a market has. It opens at a tick, so that can be less than the lead."""
+        if _is_whole(self.slot_s / self.tick_seconds):
+            return math.floor(self.lead_s / self.tick_seconds + _NOISE) * self.tick_seconds
+        return max(self.lead_s - self.tick_seconds, self.lead_s / 2)
 
     @property
     def negotiation_s(self) -> float:
-        """How long ADMM has before the PCC clears centrally."""
+        """How long ADMM has before the PCC clears centrally, if the slot is not too near by then."""
         return 6 * self.answer_s
 
     @property
@@ -58,3 +73,21 @@ class Timing(Model):
 
     def tick_of(self, time: float) -> int:
         return round(time / self.tick_seconds)
+
+
+def common_edge(time: float, first: Timing, second: Timing) -> int:
+    """The first time from this one on at which a slot begins under both."""
+    both_s = math.lcm(first.slot_s, second.slot_s)
+    return math.ceil(time / both_s) * both_s
+
+
+def in_force(dated: Sequence[tuple[int, T]], time: float) -> T:
+    """The last of some values that holds by this time. The first holds from the beginning."""
+    for since, value in reversed(dated):
+        if since <= time:
+            return value
+    return dated[0][1]
+
+
+def _is_whole(number: float) -> bool:
+    return abs(number - round(number)) < _NOISE

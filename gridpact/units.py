@@ -8,6 +8,7 @@ WH_PER_KWH = 1000
 MICRO = 1_000_000
 HOUR_S = 3600
 DAY_S = 86_400
+FAR_FUTURE = 2**40
 
 # In the currency per kWh, either way. No file or message may hold a price beyond it.
 HIGHEST_PRICE = 10_000

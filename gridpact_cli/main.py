@@ -31,6 +31,7 @@ for command in (
     accounts.bill,
     accounts.export,
     accounts.backup,
+    accounts.restore,
     watching.dashboard,
     watching.status,
     replay.replay,

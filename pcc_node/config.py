@@ -9,6 +9,7 @@ from gridpact.errors import InputError
 from gridpact.mqtt.address import is_loopback
 from gridpact.node.config import Key, NodeConfig, NodeName
 from gridpact.schema import Count, Model, NotNegative
+from gridpact.site import Backup
 from gridpact.timing import Timing
 
 
@@ -42,6 +43,7 @@ class PccConfig(NodeConfig):
     keep_traces_days: NotNegative = 7
     trade_until: AwareDatetime | None = None
     dashboard: Dashboard = Dashboard()
+    backup: Backup | None = None
 
 
 class CoordinatorConfig(NodeConfig):

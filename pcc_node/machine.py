@@ -6,7 +6,8 @@ It does three jobs, and none of them waits on another:
     dispatch/   Each tick, the electrical loop: the homes' readings in, setpoints out.
     accounts/   After each slot, settlement: signed meter readings in, bills out.
 
-This file routes each message to its job, and decides when a cycle begins and ends. A slot goes one of these ways:
+`timekeeper.py` says which slot it is. This file routes each message to its job, and decides when a cycle begins and
+ends. A slot goes one of these ways:
 
     waiting ── its market opens ──> running ── everyone has signed ──> committed
                                      │   ^
@@ -19,32 +20,33 @@ outbox repeats those until each has its receipt. So a crash loses at most the cy
 under a new attempt number.
 """
 
-import hashlib
 from collections.abc import Callable, Iterable
 
 from gridpact.errors import PeerError
 from gridpact.grid.controller import Controller
+from gridpact.ledger.stuck import PATIENCE_SLOTS, Stuck
 from gridpact.market.clearing import ShadowPrices
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import (
+    Hello,
     Message,
     Reading,
     RegionReading,
+    Welcome,
 )
-from gridpact.protocol.records import Abandoned, ConfigurationState, Configured, CycleState, State
+from gridpact.protocol.records import Abandoned, CycleState, State
 from gridpact.protocol.requests import Script
 from gridpact.protocol.signing import Identity
-from gridpact.site import PCC
 from gridpact.units import iso
-from pcc_node.accounts.meter_readings import Accounts
-from pcc_node.accounts.outbox import Outbox
+from pcc_node.accounts.accounts import Accounts
 from pcc_node.cycle.commits import commits
 from pcc_node.cycle.day_plan import DayPlanner
 from pcc_node.cycle.deadlines import RequestRounds
 from pcc_node.cycle.steps import Agreement, Cycle, NoMarket
 from pcc_node.dispatch.dispatcher import Dispatcher
 from pcc_node.setup import Setup
+from pcc_node.timekeeper import Timekeeper
 
 # A tick that falls on the opening of a market must not miss it by a rounding error.
 _ROUNDING_S = 1e-3
@@ -63,12 +65,13 @@ class Pcc(Machine):
         super().__init__(context := Context(identity, setup.site.timing, stored))
         self.setup, self._trade_until = setup, trade_until
         self._state = context.recall_one(CycleState) or CycleState()
-        self._digest = (context.recall_one(ConfigurationState) or ConfigurationState()).digest
         self._has_ticked = False  # and with that, written its configuration to the ledger
         self._next_setup: Setup | None = setup
+        context.timings = [(since, era.timing) for since, era in setup.site.eras]
 
-        self._outbox = Outbox(context)
-        self._accounts = Accounts(context, setup, self._outbox)
+        self._timekeeper = Timekeeper(context)
+        self._accounts = Accounts(context)
+        self.books, self._outbox = self._accounts.books, self._accounts.outbox
         self._rounds = RequestRounds(context)
         # The two loops may compute at the same time, so each has its own controller.
         self._controller = controller()
@@ -78,6 +81,7 @@ class Pcc(Machine):
         self.cycle: Cycle | None = None  # until it is committed or abandoned
         self.failure = ""  # why the last cycle gave no commit
         self._retry_at = 0.0
+        self._refusals: dict[str, tuple[int, str]] = {}  # by home: in how many markets in a row, and why
         self._shadow_prices: ShadowPrices = {}
 
     def reconfigure(self, setup: Setup) -> None:
@@ -101,15 +105,27 @@ class Pcc(Machine):
         return "committed" if self._state.committed_slot > self.context.slot else "waiting"
 
     @property
+    def stuck(self) -> list[Stuck]:
+        refusing = [
+            Stuck(
+                "refusal", f"{name} does not trade: {reason}; install its latest bundle, or run gridpact doctor there"
+            )
+            for name, (markets, reason) in self._refusals.items()
+            if markets >= PATIENCE_SLOTS
+        ]
+        return [*self._timekeeper.stuck, *self._accounts.stuck, *refusing]
+
+    @property
     def topics(self) -> frozenset[str]:
         return frozenset({f"{wire.root(self.setup.site.id)}/from/+/+"})
 
     def _key_of(self, sender: str) -> str | None:
-        return self.setup.keys.get(sender)
+        return self.setup.keys.get(sender) or self._accounts.leavers_key(sender)
 
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
         # Nothing is taken from a customer before the ledger names it.
         is_customer = self._has_ticked and sender in self.setup.site.customer
+        has_account = is_customer or bool(self._accounts.leavers_key(sender))
         match body.kind:
             case "reading" if is_customer:
                 self._on_reading(sender, body)
@@ -117,12 +133,24 @@ class Pcc(Machine):
                 self._on_region_reading(sender, body)
             case "offer" | "plan-iterate" | "iterate" | "consent" | "refusal":
                 self._rounds.receive(sender, body, payload)
-            case "metered" if is_customer:
-                self._accounts.receive(sender, body, payload)
-            case "receipt" if is_customer:
+            case "metered" if has_account:
+                self._accounts.readings.receive(sender, body, payload)
+            case "receipt" if has_account:
                 self._outbox.receive(sender, body)
+            case "hello" if has_account:
+                self._welcome(sender, body)
+            case "recall" if has_account:
+                self._accounts.on_recall(sender, body)
             case _:
                 raise PeerError("misaddressed" if is_customer else "stale")
+
+    def _welcome(self, name: str, hello: Hello) -> None:
+        context, account = self.context, self.books.meters[name]
+        annulled_until, time = self._timekeeper.annulled_until, context.now.time
+        context.send(
+            name,
+            Welcome(slot=context.slot, token=hello.token, time=time, account=account, annulled_until=annulled_until),
+        )
 
     def _on_reading(self, name: str, reading: Reading) -> None:
         was_away = name not in self.dispatcher.readings.fresh
@@ -144,12 +172,16 @@ class Pcc(Machine):
 
     def _on_tick(self, tick: Tick) -> None:
         context = self.context
+        if self._timekeeper.on_tick():
+            self._annul()
+            return
         if not self._has_ticked:
-            self._outbox.resume(self.setup.members)
+            self._outbox.resume(self._outbox.waiting_for)
         if self._next_setup:
             self._adopt(self._next_setup)
         self._has_ticked = True
-        self._accounts.on_tick()
+        self._accounts.on_tick(self.setup, self._state.committed_slot)
+        self.dispatcher.setup = self.setup.at(context.slot)
         self.dispatcher.on_tick()
 
         coming = context.slot + context.timing.slot_s
@@ -157,10 +189,10 @@ class Pcc(Machine):
             self._abandon(self.cycle)
         if self._should_open(coming):
             self._retry_at = context.now.monotonic + context.timing.answer_s
-            behind = self._accounts.behind
+            behind = self._accounts.biller.behind
             self.cycle = Cycle(
                 context,
-                self.setup,
+                self.setup.at(coming),
                 self._controller,
                 self._state,
                 coming,
@@ -175,6 +207,10 @@ class Pcc(Machine):
         if self._rounds.is_running or context.now.time < slot - context.timing.lead_s - _ROUNDING_S:
             return False
         if self._trade_until is not None and slot >= self._trade_until:
+            return False
+        # A slot of another length than the present one begins on the tariffs.
+        edges = slot, slot + context.timing.slot_s
+        if self.books.calendar.slot_at(slot) != edges or context.slot_end(slot) != edges[1]:
             return False
         if slot < self._state.committed_slot:
             behind = f"{iso(context.now.time)}, but {iso(self._state.committed_slot)} is already committed"
@@ -191,6 +227,11 @@ class Pcc(Machine):
             self._state, self._shadow_prices = cycle.state, cycle.shadow_prices
             if self.context.now.time < cycle.slot:
                 self._commit(agreement)
+        self._refusals = {
+            name: (self._refusals.get(name, (0, ""))[0] + 1, reason.removeprefix("refused: "))
+            for name, reason in cycle.left_out.items()
+            if reason.startswith("refused: ")
+        }
 
     def _commit(self, agreement: Agreement) -> None:
         context, entry = self.context, agreement.entry
@@ -199,7 +240,7 @@ class Pcc(Machine):
         context.effects.entries.append(entry)
 
         prices = {name: offer.prices for name, offer in agreement.offers.items()}
-        self._accounts.expect(
+        self._accounts.biller.expect(
             entry.slot, [signed.contract for signed in entry.contracts], prices, agreement.target.case.seller_share
         )
         self.dispatcher.expect(entry.slot, agreement.offers, agreement.day)
@@ -217,19 +258,18 @@ class Pcc(Machine):
 
     def _adopt(self, setup: Setup) -> None:
         """Every entry follows from the last `Configured` before it, so a cycle under way starts again."""
+        if self._accounts.configure(setup, self._state.committed_slot) and self._rounds.is_running:
+            self._stop_cycle()
+        self.setup, self._next_setup = setup, None
+        self.context.timings = [(since, era.timing) for since, era in setup.site.eras]
+
+    def _stop_cycle(self) -> None:
+        self._rounds.stop()
+        self._state, self.cycle = self.cycle.state if self.cycle else self._state, None
+
+    def _annul(self) -> None:
         context = self.context
-        keys = dict(sorted((setup.keys | {PCC: context.identity.key}).items()))
-        entry = Configured(slot=context.slot, site=setup.site, keys=keys, is_simulated=context.is_simulated)
-        digest = hashlib.sha256(entry.model_dump_json(exclude={"slot"}).encode()).hexdigest()
-
-        if digest != self._digest:
-            self._accounts.close_batches()
-            self._digest = context.keep(ConfigurationState(digest=digest)).digest
-            context.effects.entries.append(entry)
-            if self.cycle and self._rounds.is_running:
-                self._rounds.stop()
-                self._state, self.cycle = self.cycle.state, None
-
-        self.setup = self._accounts.setup = self.dispatcher.setup = setup
-        self._next_setup = None
-        self._accounts.bill_the_unpriced()
+        self._stop_cycle()
+        self._accounts.annul(context.slot)
+        self._state = context.keep(CycleState(committed_slot=context.slot))
+        self._next_setup = self._next_setup or self.setup

@@ -1,5 +1,6 @@
 """Runs the market and the electrical loop for a site, and keeps its ledger."""
 
+from collections.abc import Callable, Coroutine
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -9,9 +10,10 @@ from gridpact.files import read_toml
 from gridpact.grid.controller import find_controller
 from gridpact.ledger.store import open_store
 from gridpact.node.program import clock_for, run_program
-from gridpact.node.runner import Parts
+from gridpact.node.runner import Parts, Runner
 from gridpact.protocol.records import State
 from gridpact.runtime import collect_garbage_rarely
+from pcc_node.backups import Backups
 from pcc_node.config import CoordinatorConfig, PccConfig, Role
 from pcc_node.coordinator import Coordinator
 from pcc_node.dashboard.server import serve_live
@@ -43,7 +45,10 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
 
     store = stack.enter_context(open_store(folder / config.store, identity, keep_traces_days=config.keep_traces_days))
     clock = clock_for(config, files.setup.site.timing)
-    observers = [partial(serve_live, config.dashboard, folder / config.store)] if config.dashboard.enabled else []
+    backups = Backups(config.backup, folder / config.store, identity) if config.backup else None
+    observers: list[Callable[[Runner], Coroutine[None, None, None]]] = [backups.run] if backups else []
+    if config.dashboard.enabled:
+        observers.append(partial(serve_live, config.dashboard, folder / config.store, backups))
     return Parts(
         config, folder, store, boot, clock, before_tick=files.refresh, services=[clock.run], observers=observers
     )

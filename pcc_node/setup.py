@@ -19,6 +19,14 @@ class Setup:
     def members(self) -> list[str]:
         return [name for name in self.site.customer if name in self.keys]
 
+    def at(self, slot: int) -> "Setup":
+        """With the settings and the members of one slot."""
+        site = self.site
+        if not (site.changes or site.membership):
+            return self
+        keys = {name: key for name, key in self.keys.items() if name not in site.customer or site.is_member(name, slot)}
+        return Setup(site.at(slot), keys, self.price_files)
+
     def prices(self, slot: int) -> dict[str, Prices]:
         return self.site.prices(slot, self.price_files)
 

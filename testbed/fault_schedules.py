@@ -12,6 +12,7 @@ from gridpact.protocol.messages import Consent, Iterate, Message, Offer, PlanIte
 from gridpact.protocol.records import Settled
 from gridpact.protocol.wire import peek, seal
 from gridpact.site import PCC, Site
+from testbed.lives.mishaps import Life
 from testbed.network import SimulatedNetwork
 from testbed.processes import cores
 from testbed.promises import broken_promises
@@ -38,9 +39,16 @@ def run_schedules(seeds: range) -> Iterator[tuple[int, list[str]]]:
 def run_schedule(seed: int) -> list[str]:
     """Return the promises that this seed's faults break."""
     try:
-        return Schedule(seed).run()
+        return _schedule(seed).run()
     except Exception as error:
         return [f"a node failed with {error!r}"]
+
+
+def _schedule(seed: int) -> "Schedule | Life":
+    """Most are minutes of a bad network. Every fourth is a life of a day or two, and every 400th one of months."""
+    if seed % 4 < 3:
+        return Schedule(seed)
+    return Life(seed, days=random.Random(seed).uniform(60, 90) if seed % 400 == 399 else 1 + (seed % 32 == 31))
 
 
 class Schedule:

@@ -3,6 +3,7 @@
 import hashlib
 import heapq
 import itertools
+import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from functools import partial
@@ -23,6 +24,7 @@ from gridpact.units import HOUR_S
 from pcc_node.coordinator import Coordinator
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup
+from testbed.memory_archive import MemoryArchive
 from testbed.world import House
 
 # Given the sender, the receiver and a packet: the packets that arrive, each with its delay in seconds.
@@ -43,6 +45,7 @@ class Host:
     warnings: list[tuple[str, str]] = field(default_factory=list)
     command: Command | None = None
     clock_error_s: float = 0
+    switched_on: float = 0  # where its device has been restarted, and not only its program
     has_ticked: bool = False
     alarm: float | None = None
     # Called after each write to the store. If it returns True, the node dies before it sends anything.
@@ -74,6 +77,10 @@ class SimulatedNetwork:
             action()
         self.now = until
 
+    def add(self, name: str, house: House) -> None:
+        """A home that the site has gained."""
+        self.houses[name], self.hosts[name] = house, Host(_identity(self.site, name))
+
     def crash(self, name: str) -> None:
         host = self.hosts[name]
         host.machine, host.command, host.alarm, host.has_ticked = None, None, None, False
@@ -91,6 +98,7 @@ class SimulatedNetwork:
         else:
             keys = home_keys(self.site, name, self.setup.keys)
             host.machine = Coordinator(host.identity, self.site.timing, pcc_key=pcc_key, home_keys=keys)
+        host.machine.context.archive = MemoryArchive(host.entries)
 
     def publish(self, sender: str, packet: Packet) -> None:
         *_, kind = levels = packet.topic.split("/")
@@ -132,7 +140,7 @@ class SimulatedNetwork:
         host = self.hosts[name]
         if not machine or machine is not host.machine or not host.has_ticked:
             return
-        effects = machine.handle(event, Now(self.now + host.clock_error_s, self.now))
+        effects = machine.handle(event, Now(self.now + host.clock_error_s, self.now - host.switched_on, is_real=True))
 
         host.entries += effects.entries
         host.traces += effects.traces
@@ -151,9 +159,11 @@ class SimulatedNetwork:
         for job in effects.jobs:
             self.at(self.now + self.job_s(), partial(self._handle, name, machine, job.run()))
         host.command = effects.commands[-1] if effects.commands else host.command
-        if (due := machine.alarm) is not None and (host.alarm is None or not self.now < host.alarm <= due):
-            host.alarm = due
-            self.at(due, partial(self._handle, name, machine, None))
+        if machine.alarm is not None:
+            due = max(machine.alarm + host.switched_on, math.nextafter(self.now, math.inf))
+            if host.alarm is None or not self.now < host.alarm <= due:
+                host.alarm = due
+                self.at(due, partial(self._handle, name, machine, None))
 
 
 def _identity(site: Site, name: str) -> Identity:

@@ -101,6 +101,8 @@ def load_scenario(
     end = first + slots * site.timing.slot_s
     if end - first > _LONGEST_DAYS * DAY_S:
         raise InputError(f"--slots is {slots}, which is more than {_LONGEST_DAYS} days; ask for fewer")
+    if any(since < end and era.timing.slot_s != site.timing.slot_s for since, era in site.eras):
+        raise InputError(f"{path}: slot_minutes changes before the run ends; put its new value in [timing]")
     if problems := profiles.problems(first, end, site.timing.tick_seconds):
         raise InputError(*problems)
     return Scenario(site, path.parent, profiles, read_price_files(site, path.parent), first, end, foresight)

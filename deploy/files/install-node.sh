@@ -47,6 +47,12 @@ give_to gridpact "$settings.new"
 give_to gridpact "$data"
 swap_in "$settings"
 
+# Only the last part of the path is made, so that a drive that is not mounted goes on being missed.
+backups=$(sed -n 's/^ReadWritePaths=-//p' "$unit")
+if [ -n "$backups" ] && [ ! -d "$root$backups" ] && mkdir "$root$backups"; then
+    give_to gridpact "$root$backups" || echo "Let the user gridpact write to $backups." >&2
+fi
+
 start_unit "$unit"
 find "$software" -mindepth 1 -maxdepth 1 -type d ! -name "$version" -exec rm -rf {} +
 echo "Installed the node $node. Check it with: sudo gridpact doctor"

@@ -4,7 +4,7 @@ A fault in one value would hide the checks that need that value. So each is note
 and the file is checked again.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from operator import getitem
@@ -21,6 +21,7 @@ from gridpact.inputs.prices import read_prices
 from gridpact.inputs.profiles import Profiles
 from gridpact.schema import parse
 from gridpact.site import UNRELATED, Site
+from gridpact.timing import Timing
 from gridpact.units import DAY_S, iso
 
 # Each pass uncovers one more level of the file, and none is deeper than this.
@@ -51,7 +52,7 @@ def check_site(path: Path) -> Checked:
     for _ in range(_MOST_PASSES):
         checked.attempt(partial(parse, Site, data, source=str(path)))
         try:
-            site = Site.model_validate(data, context=UNRELATED)
+            site = _with_sound_changes(Site.model_validate(data, context=UNRELATED))
         except ValidationError as error:
             # A patched grid is a new one, so the old one's other faults have nothing left to patch.
             grid = data.get("grid")
@@ -66,6 +67,14 @@ def check_site(path: Path) -> Checked:
             _check_files(site, path, checked)
             break
     return checked
+
+
+def _with_sound_changes(site: Site) -> Site:
+    try:
+        site.eras  # noqa: B018
+    except (InputError, ValidationError):
+        return site.model_copy(update={"changes": []})
+    return site
 
 
 def _patch(data: dict[str, Any], detail: ErrorDetails) -> bool:
@@ -114,9 +123,23 @@ def _star(data: dict[str, Any]) -> dict[str, object]:
     return {"busbar": first, "lines": [{"id": bus, "from": first, "to": bus, "length_m": 1} for bus in others]}
 
 
+def _shortened_deadlines(timing: Timing) -> Iterator[str]:
+    before = f"to fit in the {timing.market_s:g} s before a slot"
+    if timing.answer_seconds and timing.answer_s < timing.answer_seconds:
+        yield f"answer_seconds is shortened from {timing.answer_seconds:g} to {timing.answer_s:g}, {before}."
+    # After the offers, and with time left for a last round and for signing twice
+    if (rounds_s := timing.market_s - 4 * timing.answer_s) < timing.negotiation_s:
+        yield (
+            f"With a slow home, ADMM's deadline is shortened from {timing.negotiation_s:g} s to as little as "
+            f"{rounds_s:g} s, {before}. The PCC then clears centrally."
+        )
+
+
 def _check_files(site: Site, path: Path, checked: Checked) -> None:
     checked.notes.append(f"Buses: {len(site.tree)}. Customers: {len(site.customers)}.")
     checked.attempt(lambda: find_controller(site.control.controller), f"{path}: ")
+
+    checked.notes += dict.fromkeys(note for _, era in site.eras for note in _shortened_deadlines(era.timing))
 
     for rate in sorted(site.price_files, key=lambda rate: rate.file):
         if prices := checked.attempt(partial(read_prices, path.parent, rate, site.timezone, in_a_site=True)):

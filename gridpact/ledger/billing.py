@@ -4,13 +4,11 @@ import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
-from gridpact.market.settlement import Bill, Energy, Prices, beyond_contracts, write_bills
+from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices, beyond_contracts, write_bills
 from gridpact.market.sharing import SharingTerms, scarcity_share, share
 from gridpact.protocol.records import Unsettled
 from gridpact.site import Site
 from gridpact.units import MICRO, NOISE
-
-_NOTHING = Energy(0, 0)
 
 
 def bill_readings(
@@ -18,12 +16,18 @@ def bill_readings(
 ) -> tuple[list[Bill], Unsettled]:
     """Bill some new readings of a slot, and note which of their homes agree to share."""
     prices, metered, due = {**prices, **record.prices}, {**record.metered, **energy}, {*record.unpriced, *energy}
-    bills = write_bills(record.contracts, metered, prices, newly_read=due & prices.keys())
-    update = {"metered": metered, "unpriced": sorted(due - prices.keys())}
-    if sharers or record.sharers:
-        # Energy that is shared later must leave the tariff at the price at which it was billed.
-        billed = {bill.customer: bill.prices for bill in bills}
-        update |= {"sharers": sorted({*record.sharers, *sharers}), "prices": record.prices | billed}
+    priced = {name: own for name, own in metered.items() if name in prices or name not in due}
+    bills = write_bills(record.contracts, priced, prices, newly_read=due & prices.keys())
+    if record.estimated:
+        bills = [replace(b, is_estimated=True) if b.metered and b.customer in record.estimated else b for b in bills]
+
+    update = {
+        "metered": metered,
+        "unpriced": sorted(due - prices.keys()),
+        "sharers": sorted({*record.sharers, *sharers}),
+        # Energy that is traded later must leave the tariff at the price at which it was billed.
+        "prices": record.prices | {bill.customer: bill.prices for bill in bills},
+    }
     return bills, record.model_copy(update=update)
 
 
@@ -31,13 +35,13 @@ def share_the_rest(record: Unsettled, bills: list[Bill], site: Site) -> tuple[li
     """Share what neither a contract nor an earlier sharing has taken, and add that to the bills."""
     beyond = beyond_contracts(record.contracts, record.metered)
     priced = [name for name in record.sharers if name not in record.unpriced]
-    left = {name: beyond[name] - record.shared.get(name, _NOTHING) for name in priced}
+    left = {name: beyond[name] - record.shared.get(name, NO_ENERGY) for name in priced}
 
     terms, shared = _terms(record, site), dict(record.shared)
     by_home = {bill.customer: bill for bill in bills}
     for name, parts in share(left, record.prices, terms).items():
         by_home[name] = replace(by_home.get(name) or Bill(name, record.prices[name], []), shared=tuple(parts))
-        shared[name] = shared.get(name, _NOTHING) + by_home[name].energy_shared
+        shared[name] = shared.get(name, NO_ENERGY) + by_home[name].energy_shared
 
     update = {
         "shared": shared,

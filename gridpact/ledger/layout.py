@@ -23,6 +23,8 @@ MIGRATIONS = [
     CREATE TABLE traces (slot INTEGER NOT NULL, kind TEXT NOT NULL, body TEXT NOT NULL);
     CREATE INDEX traces_by_slot ON traces (slot);
     """,
+    # From this version on, a body may be packed.
+    "CREATE INDEX rewinds ON entries (number, slot) WHERE kind = 'rewound';",
 ]
 
 

@@ -10,15 +10,17 @@ from typing import Annotated, TypeVar
 from pydantic import Field, TypeAdapter, ValidationError
 
 from gridpact.errors import InputError
+from gridpact.ledger.calendar import Calendar
 from gridpact.ledger.layout import damaged, schema_version
-from gridpact.protocol.records import Configured, Entry, Trace
+from gridpact.ledger.packing import unpack
+from gridpact.protocol.archive import E
+from gridpact.protocol.records import Configured, Entry, State, Trace
+from gridpact.units import FAR_FUTURE as FAR_FUTURE
 from gridpact.units import iso
 
-FAR_FUTURE = 2**40
-
-
 _ENTRY: TypeAdapter[Entry] = TypeAdapter(Annotated[Entry, Field(discriminator="kind")], config={"defer_build": True})
-E = TypeVar("E", bound=Entry)
+_LAST = 2**62
+_STATE: TypeAdapter[State] = TypeAdapter(Annotated[State, Field(discriminator="kind")], config={"defer_build": True})
 T = TypeVar("T", bound=Trace)
 
 
@@ -31,22 +33,52 @@ class Row:
     hash: str
     signature: str
 
+    @classmethod
+    def of(cls, number: int, slot: int, kind: str, body: str | bytes, hash: str, signature: str) -> "Row":
+        return cls(number, slot, kind, unpack(body), hash, signature)
+
     @property
     def entry(self) -> Entry:
         return _ENTRY.validate_json(self.body)
 
 
 class Ledger:
-    """A read-only view. Entries stream in the order that they were written."""
+    """A read-only view. Entries stream in the order that they were written, without those that were annulled."""
 
-    def __init__(self, database: sqlite3.Connection, path: Path) -> None:
-        self.database, self.path = database, path
+    def __init__(self, database: sqlite3.Connection, path: Path, before_number: int = _LAST) -> None:
+        self.database, self.path, self._before_number = database, path, before_number
+        # A file of schema version 1 has no index for them, and has none.
+        self._may_rewind = database.execute("PRAGMA user_version").fetchone()[0] > 1
+
+    def before(self, number: int) -> "Ledger":
+        """As it was when an entry was about to be written."""
+        return Ledger(self.database, self.path, number)
 
     def rows(self, kinds: Sequence[str] = (), start: int = 0, end: int = FAR_FUTURE) -> Iterator[Row]:
+        if [*kinds] == ["configured"] and (start, end) == (0, FAR_FUTURE):
+            query = "SELECT * FROM entries WHERE kind = 'configured' AND number < ? ORDER BY number"
+            return (Row.of(*row) for row in self.database.execute(query, (self._before_number,)))
         of_kind = f"AND kind IN ({', '.join('?' * len(kinds))})" if kinds else ""
         query = f"""SELECT * FROM entries WHERE number IN
-                    (SELECT number FROM entries WHERE slot >= ? AND slot < ? {of_kind}) ORDER BY number"""
-        return (Row(*row) for row in self.database.execute(query, (start, end, *kinds)))
+                    (SELECT number FROM entries WHERE slot >= ? AND slot < ? {of_kind} AND {self._stands()})
+                    ORDER BY number"""
+        return (Row.of(*row) for row in self.database.execute(query, (start, end, *kinds)))
+
+    def rows_of(self, slot: int) -> Iterator[Row]:
+        """Annulled or not."""
+        query = "SELECT * FROM entries WHERE slot = ? ORDER BY number"
+        return (Row.of(*row) for row in self.database.execute(query, (slot,)))
+
+    def next_slot(self, start: int) -> int | None:
+        query = f"SELECT slot FROM entries WHERE slot >= ? AND {self._stands()} ORDER BY slot LIMIT 1"
+        return next((slot for (slot,) in self.database.execute(query, (start,))), None)
+
+    def _stands(self) -> str:
+        """As a condition on a row. The + keeps SQLite to the index of slots."""
+        query = "SELECT number, slot FROM entries WHERE kind = 'rewound' AND number < ?"
+        rewinds = self.database.execute(query, (self._before_number,)) if self._may_rewind else ()
+        spared = [f"(+number >= {number:d} OR +slot < {slot:d} OR kind = 'configured')" for number, slot in rewinds]
+        return " AND ".join([f"+number < {self._before_number:d}", *spared])
 
     def entries(self, *types: type[E], start: int = 0, end: int = FAR_FUTURE) -> Iterator[E]:
         by_kind = {each.model_fields["kind"].default: each for each in types}
@@ -54,13 +86,15 @@ class Ledger:
 
     def rows_after(self, number: int) -> Iterator[Row]:
         query = "SELECT * FROM entries WHERE number > ? ORDER BY number"
-        return (Row(*row) for row in self.database.execute(query, (number,)))
+        return (Row.of(*row) for row in self.database.execute(query, (number,)))
 
-    def all_rows(self) -> Iterator[Row]:
-        """Every row, whatever a damaged or altered one may hold."""
+    def all_rows(self, first: int = -_LAST) -> Iterator[Row]:
+        """Every row from a number on, whatever a damaged or altered one may hold."""
         texts = ", ".join(f"CAST({column} AS BLOB)" for column in ("kind", "body", "hash", "signature"))
-        for number, slot, *blobs in self.database.execute(f"SELECT number, slot, {texts} FROM entries ORDER BY number"):
-            yield Row(number, slot, *(blob.decode(errors="replace") for blob in blobs))
+        query = f"SELECT number, slot, {texts} FROM entries WHERE number >= ? ORDER BY number"
+        for number, slot, kind, body, *blobs in self.database.execute(query, (first,)):
+            kind, digest, signature = (blob.decode(errors="replace") for blob in (kind, *blobs))
+            yield Row.of(number, slot, kind, body, digest, signature)
 
     def head(self) -> tuple[int, int, str]:
         """The newest entry's number and slot, and its signature as the newest."""
@@ -68,19 +102,30 @@ class Ledger:
 
     def slots(self, start: int = 0, end: int = FAR_FUTURE, *, newest: int = -1) -> dict[int, int]:
         """Return the slots that had a market or bills, in order, each with the number of its last entry."""
-        query = """SELECT slot, max(number) FROM entries WHERE slot >= ? AND slot < ? AND kind != 'configured'
-                   GROUP BY slot ORDER BY slot DESC LIMIT ?"""
+        query = f"""SELECT slot, max(number) FROM entries WHERE slot >= ? AND slot < ?
+                    AND kind NOT IN ('configured', 'priced', 'rewound') AND {self._stands()}
+                    GROUP BY slot ORDER BY slot DESC LIMIT ?"""
         return dict(reversed(self.database.execute(query, (start, end, newest)).fetchall()))
 
     def of_slot(self, slot: int, kind: type[E]) -> list[E]:
         return list(self.entries(kind, start=slot, end=slot + 1))
 
-    def configuration(self, before_number: int = 2**62) -> Configured:
+    def configuration(self, before_number: int = _LAST) -> Configured:
         """The site and keys that were in force at an entry, by default the latest."""
         query = "SELECT * FROM entries WHERE kind = 'configured' AND number < ? ORDER BY number DESC LIMIT 1"
         if not (found := self.database.execute(query, (before_number,)).fetchone()):
             raise InputError(f"{self.path}: names no site; give the PCC's ledger, from a run that has started")
-        return self._parse(Row(*found), Configured)
+        return self._parse(Row.of(*found), Configured)
+
+    def calendar(self) -> Calendar:
+        self.configuration()
+        return Calendar(self.entries(Configured))
+
+    def state(self) -> list[State]:
+        try:
+            return [_STATE.validate_json(body) for (body,) in self.database.execute("SELECT body FROM state")]
+        except (ValidationError, sqlite3.DatabaseError) as error:
+            raise damaged(self.path, str(error).splitlines()[0]) from None
 
     def configuration_number(self) -> int:
         return self.database.execute("SELECT max(number) FROM entries WHERE kind = 'configured'").fetchone()[0] or 0

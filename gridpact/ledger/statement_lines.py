@@ -21,15 +21,18 @@ LINES = {
     "saving": "Saving",
     "shared_bought_kwh": "Of that bought from neighbours: shared, kWh",
     "shared_sold_kwh": "Of that sold to neighbours: shared, kWh",
+    "estimated_kwh": "Of all the energy: placed in time by an estimate, kWh",
 }
+# Shown only where they are not 0.
+RARE_LINES = ("shared_bought_kwh", "shared_sold_kwh", "estimated_kwh")
 
 
 def statement_lines(each: Statement) -> dict[str, Decimal]:
     energies = each.bought_wh, each.sold_wh, each.import_wh - each.bought_wh, each.export_wh - each.sold_wh
     charges = each.paid_neighbours, -each.discount, each.fees, -each.earned, each.tariff_money
     totals = each.bill, each.at_tariffs, each.saving
-    shared = each.shared_bought_wh, each.shared_sold_wh
-    values = [*map(exact_kwh, energies), *map(currency, charges + totals), *map(exact_kwh, shared)]
+    parts = each.shared_bought_wh, each.shared_sold_wh, each.estimated_wh
+    values = [*map(exact_kwh, energies), *map(currency, charges + totals), *map(exact_kwh, parts)]
     return dict(zip(LINES, values, strict=True))
 
 

@@ -5,31 +5,29 @@ import sqlite3
 from collections.abc import Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
-from typing import Annotated
-
-from pydantic import Field, TypeAdapter, ValidationError
 
 from gridpact.errors import InputError
 from gridpact.ledger.layout import APPLICATION_ID, MIGRATIONS, chain_hash, damaged, head_text, link_text, schema_version
+from gridpact.ledger.packing import pack
+from gridpact.ledger.reader import Ledger
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import State
 from gridpact.protocol.signing import Identity
 from gridpact.units import DAY_S
 
-_STATE: TypeAdapter[State] = TypeAdapter(Annotated[State, Field(discriminator="kind")])
+# The place in an SQLite file's header that holds 2 if it has a write-ahead log, and 1 if not, as in a backup.
+_WRITE_VERSION = 18
 
 
 class Store:
     def __init__(self, database: sqlite3.Connection, path: Path, identity: Identity, keep_traces_days: float) -> None:
-        self._database, self._path, self._identity = database, path, identity
+        self._database, self._identity = database, identity
+        self.archive = Ledger(database, path)
         self._keep_traces_s = keep_traces_days * DAY_S
         self._pruned_slot = 0
 
     def state(self) -> list[State]:
-        try:
-            return [_STATE.validate_json(body) for (body,) in self._database.execute("SELECT body FROM state")]
-        except (ValidationError, sqlite3.DatabaseError) as error:
-            raise damaged(self._path, str(error).splitlines()[0]) from None
+        return self.archive.state()
 
     def apply(self, effects: Effects) -> None:
         """Write all of it or none. Entries and new state are on the disk when this returns.
@@ -59,8 +57,9 @@ class Store:
 
         for entry in effects.entries:
             number += 1
-            row = number, entry.slot, entry.kind, entry.model_dump_json(exclude_none=True)
-            digest = chain_hash(digest, *row)
+            text = entry.model_dump_json(exclude_none=True)
+            digest = chain_hash(digest, number, entry.slot, entry.kind, text)
+            row = number, entry.slot, entry.kind, pack(text)
             signature = self._identity.sign(link_text(digest))
             self._database.execute("INSERT INTO entries VALUES (?, ?, ?, ?, ?, ?)", (*row, digest, signature))
 
@@ -85,6 +84,7 @@ def open_store(path: Path, identity: Identity, *, keep_traces_days: float = 7) -
             path.parent.mkdir(parents=True, exist_ok=True)
             lock = stack.enter_context(path.with_name(path.name + ".lock").open("w"))
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            _set_aside_a_strange_log(path)
             database = stack.enter_context(closing(sqlite3.connect(path)))
             _prepare(database, path)
         except BlockingIOError:
@@ -105,10 +105,30 @@ def is_in_use(path: Path) -> bool:
     return False
 
 
+def _set_aside_a_strange_log(path: Path) -> None:
+    """A backup that is copied over a node's file finds that one's write-ahead log, which would ruin it."""
+    log = path.with_name(path.name + "-wal")
+    if log.exists() and path.exists():
+        with path.open("rb") as file:
+            uses_a_log = file.read(_WRITE_VERSION + 1)[_WRITE_VERSION:] != b"\x01"
+        if not uses_a_log:
+            log.replace(log.with_name(f"{log.name}.replaced"))
+            path.with_name(path.name + "-shm").unlink(missing_ok=True)
+
+
+def _check_what_a_start_reads(database: sqlite3.Connection, path: Path) -> None:
+    """Checking years of entries would take minutes, so that is left to each backup."""
+    for table in "head", "state":
+        if (verdict := database.execute(f"PRAGMA quick_check({table})").fetchone()[0]) != "ok":
+            raise damaged(path, verdict.splitlines()[-1])
+    for table, key in ("entries", "number"), ("entries", "slot"), ("traces", "slot"):
+        database.execute(f"SELECT * FROM {table} ORDER BY {key} DESC LIMIT 1").fetchone()
+
+
 def _prepare(database: sqlite3.Connection, path: Path) -> None:
     version = schema_version(database, path)
-    if (verdict := database.execute("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
-        raise damaged(path, verdict.splitlines()[-1])
+    if version:
+        _check_what_a_start_reads(database, path)
 
     database.execute("PRAGMA journal_mode = WAL")
     database.execute("PRAGMA cache_size = -512")

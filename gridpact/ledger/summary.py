@@ -23,6 +23,7 @@ class Summary:
     delivered_wh: Counter[tuple[str, str]] = field(default_factory=Counter)  # by seller and buyer
     statements: dict[str, Statement] = field(default_factory=lambda: defaultdict(Statement))
     metered_slots: Counter[str] = field(default_factory=Counter)
+    _metered_until: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> Self:
@@ -74,9 +75,12 @@ class Summary:
         self.left_out += len(entry.left_out)
 
     def _add_bills(self, entry: Settled) -> None:
+        self.contracted_wh += sum(signed.contract.energy_wh for signed in entry.recovered)
         for bill in entry.bills:
             self.statements[bill.customer].add(bill)
-            if bill.metered:
+            # A home's meter is billed in order.
+            if bill.metered and not bill.is_correction and entry.slot > self._metered_until.get(bill.customer, -1):
+                self._metered_until[bill.customer] = entry.slot
                 self.metered_slots[bill.customer] += 1
             for delivery in bill.deliveries:
                 if delivery.contract.seller == bill.customer and delivery.delivered_wh:

@@ -33,6 +33,13 @@ class Energy:
     def __sub__(self, other: "Energy") -> "Energy":
         return Energy(self.import_wh - other.import_wh, self.export_wh - other.export_wh)
 
+    def share(self, seconds: int, of_seconds: int) -> "Energy":
+        """What has flowed after some of the time, at an even rate and in whole Wh."""
+        return Energy(self.import_wh * seconds // of_seconds, self.export_wh * seconds // of_seconds)
+
+
+NO_ENERGY = Energy(0, 0)
+
 
 @dataclass(frozen=True, slots=True)
 class Delivery:
@@ -55,6 +62,8 @@ class Bill:
     deliveries: list[Delivery]
     metered: Energy | None = None
     shared: Annotated[tuple[Contract, ...], added(())] = ()  # beyond the contracts, with the street
+    is_estimated: Annotated[bool, added(False)] = False  # its energy was spread over a time without readings
+    is_correction: Annotated[bool, added(False)] = False  # its energy adds to what was billed, and may be negative
 
     @property
     def energy_delivered(self) -> Energy:
@@ -131,6 +140,7 @@ class Statement:
     sold_wh: int = 0
     shared_bought_wh: int = 0  # the part of those that was shared, and not contracted
     shared_sold_wh: int = 0
+    estimated_wh: int = 0  # of the import and the export
 
     at_tariffs: int = 0  # the bill if all metered energy were settled at the tariffs
     tariff_money: int = 0  # for the energy that was not traded locally
@@ -146,6 +156,8 @@ class Statement:
             money = energy.import_wh * bill.prices.retail_micro - energy.export_wh * bill.prices.feed_in_micro
             self.import_wh += energy.import_wh
             self.export_wh += energy.export_wh
+            if bill.is_estimated:
+                self.estimated_wh += energy.import_wh + energy.export_wh
             self.at_tariffs += money
             self.tariff_money += money
         for delivery in bill.deliveries:

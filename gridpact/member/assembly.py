@@ -65,4 +65,5 @@ def boot_member(
         household=household,
         own_prices=config.own_prices,
         shares=config.sharing,
+        later_timings=[(each.since, each.timing) for each in config.changes],
     )

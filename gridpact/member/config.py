@@ -1,12 +1,14 @@
 """The configuration of a home's node."""
 
+from functools import cached_property
+
 from gridpact.devices.settings import Devices
 from gridpact.equipment import Home
 from gridpact.market.settlement import Prices
 from gridpact.node.config import Key, NodeConfig
-from gridpact.schema import Model, Zone, added
+from gridpact.schema import Count, Model, Zone, added
 from gridpact.tariff import Schedule, rate_micro
-from gridpact.timing import Timing
+from gridpact.timing import Timing, in_force
 
 
 class OwnTariff(Model):
@@ -14,6 +16,12 @@ class OwnTariff(Model):
 
     retail_price: Schedule | None = None
     feed_in_price: Schedule | None = None
+
+
+class OwnChange(Model):
+    since: Count  # in seconds since 1970
+    timing: Timing
+    tariff: OwnTariff
 
 
 class CustomerConfig(Devices, NodeConfig):
@@ -24,13 +32,21 @@ class CustomerConfig(Devices, NodeConfig):
     sharing: bool = added(False)  # whether its owner agrees to share what no contract covers
     timing: Timing = Timing()
     tariff: OwnTariff = OwnTariff()
+    changes: list[OwnChange] = added([])
     home: Home = Home()
 
+    @cached_property
+    def eras(self) -> list[tuple[int, OwnChange]]:
+        first = OwnChange(since=0, timing=self.timing, tariff=self.tariff)
+        return [(each.since, each) for each in (first, *self.changes)]
+
     def own_prices(self, slot: int, announced: Prices) -> Prices:
+        era = in_force(self.eras, slot)
+
         def own(rate: Schedule | None, otherwise: int) -> int:
-            return otherwise if rate is None else rate_micro(rate, slot, self.timing.slot_s, self.timezone)
+            return otherwise if rate is None else rate_micro(rate, slot, era.timing.slot_s, self.timezone)
 
         return Prices(
-            own(self.tariff.retail_price, announced.retail_micro),
-            own(self.tariff.feed_in_price, announced.feed_in_micro),
+            own(era.tariff.retail_price, announced.retail_micro),
+            own(era.tariff.feed_in_price, announced.feed_in_micro),
         )

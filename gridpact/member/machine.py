@@ -2,11 +2,14 @@
 
 It has these parts, which share the household's forecast and the store:
 
-    trader.py      Answers the PCC in each slot's market, and keeps what is committed and billed.
+    greeter.py     Takes the time from the PCC.
+    trader.py      Answers the PCC in each slot's market.
+    inbox.py       Keeps what is committed and billed.
     offers.py      Works out what the trader offers: from the forecast or, with planner.py, from the day's plan.
     sharing.py     Holds what a bill shares to the home's own meter and tariff.
     lead.py        Has it plan alone while the street's plans have cost it more than that would have.
-    metering.py    Turns the meter's registers into one signed reading a slot, repeated until it has a receipt.
+    metering.py    Turns the meter's registers into one reading a slot.
+    reporter.py    Signs each, and sends whichever the PCC's account needs next.
     setpoints.py   On a DER, follows the controller each tick, and its plan or self-consumption when that is silent.
 
 A home never begins an exchange in the market. For each slot it goes through these states, storing each before it
@@ -21,21 +24,25 @@ contracts that beat that tariff, and accepts a commit only if it carries its own
 is on the tariffs.
 """
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 from gridpact.errors import PeerError
+from gridpact.member.greeter import Greeter
 from gridpact.member.household import Household
+from gridpact.member.inbox import Inbox
 from gridpact.member.lead import Lead
 from gridpact.member.metering import Metering
 from gridpact.member.offers import OwnPrices
+from gridpact.member.reporter import Reporter
 from gridpact.member.sample import Sample
 from gridpact.member.setpoints import SetpointTracker
 from gridpact.member.sharing import SharingCheck
 from gridpact.member.trader import Trader
 from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire
+from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context, Machine, Tick
-from gridpact.protocol.messages import Message, Reading
+from gridpact.protocol.messages import Message, Open, Reading, Welcome
 from gridpact.protocol.records import PastDay, State
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC
@@ -54,16 +61,19 @@ class Member(Machine):
         household: Household,
         own_prices: OwnPrices,
         shares: bool = False,
+        later_timings: Sequence[tuple[int, Timing]] = (),
     ) -> None:
         super().__init__(context := Context(identity, timing, stored))
+        context.timings += later_timings
         self._pcc_key, self._household = pcc_key, household
         home = household.home
         self._lead = Lead(context, home.battery) if home.battery and home.is_controlled else None
-        self.trader = Trader(context, household, own_prices, self._lead)
+        self._greeter, self._inbox = Greeter(context), Inbox(context)
+        self.trader = Trader(context, household, self._inbox, own_prices, self._lead)
         self._sharing = SharingCheck(context, own_prices, home.price_cap_micro)
-        self._metering = Metering(
-            context, 1000 * home.connection_kw, shares=shares, on_metered=self._sharing.on_metered
-        )
+        connection_w = 1000 * home.connection_kw
+        self._reporter = Reporter(context, self._inbox, connection_w, shares=shares, on_sent=self._sharing.on_metered)
+        self._metering = Metering(context, connection_w, self._reporter.add)
         self._tracker = SetpointTracker(context, household, self.trader) if home.is_controlled else None
 
         self._past_days = {record.slot: record for record in context.recall(PastDay)}
@@ -73,7 +83,7 @@ class Member(Machine):
 
     @property
     def is_busy(self) -> bool:
-        return self._metering.is_busy or (self._tracker is not None and self._tracker.is_busy)
+        return self._reporter.is_busy or (self._tracker is not None and self._tracker.is_busy)
 
     @property
     def topics(self) -> frozenset[str]:
@@ -87,9 +97,12 @@ class Member(Machine):
         return share.key if share else None
 
     def _on_tick(self, tick: Tick) -> None:
+        self._greeter.on_tick()
         context, timing, battery_w = self.context, self.context.timing, self._household.battery_w
         self._household.observe(context.now.time, Sample.of(tick.meter, tick.inverter) if tick.meter else None)
         self._metering.on_tick(tick.meter)
+        self._reporter.on_tick()
+        self._inbox.on_tick()
 
         position = self.trader.position(context.slot)
         if self._lead:
@@ -113,9 +126,7 @@ class Member(Machine):
 
         match body.kind:
             case "open":
-                self.trader.on_open(body)
-                self._metering.confirm_clock(body.slot)
-                self._save_history()
+                self._on_open(body)
             case "plan-step":
                 self.trader.on_plan_step(body)
             case "step":
@@ -123,19 +134,48 @@ class Member(Machine):
             case "proposal":
                 self.trader.on_proposal(body)
             case "commit":
-                self.trader.on_notice(body, payload)
+                self._inbox.take(body)
+                self.trader.on_commit(body)
+                self._inbox.store(body.slot, payload)
             case "bill":
-                self.trader.on_notice(body, payload)
+                self._inbox.take(body)
+                self._inbox.store(body.slot, payload)
                 self._sharing.on_bill(body)
                 if self._lead:
                     self._lead.on_bill(body.bill)
             case "receipt":
-                self._metering.on_receipt(body)
+                self._reporter.on_receipt(body)
+            case "welcome":
+                self._on_welcome(body)
+            case "history":
+                self._inbox.on_history(body, payload)
             case "setpoint" | "shaving":
                 if self._tracker:
                     self._tracker.on_guidance(body)
             case _:
                 raise PeerError("misaddressed")
+
+    def _on_open(self, request: Open) -> None:
+        self._greeter.on_open(request)
+        self.trader.on_open(request)
+        # What this node remembers of its meter may be out of date until it has been told its account.
+        if request.time is None or self._greeter.is_welcome or not self._metering.time:
+            self._metering.confirm_clock(request.slot)
+        self._save_history()
+
+    def _on_welcome(self, welcome: Welcome) -> None:
+        context, account = self.context, welcome.account
+        self._greeter.on_welcome(welcome)
+        now = context.now.time
+        if now < welcome.annulled_until and self._metering.time > now + TOLERANCE_S:
+            self.trader.forget_the_future()
+            self._reporter.drop_all()
+            self._metering.go_on_from(account)
+            self._inbox.recall(account.until)
+        elif account.registers and self._metering.time < account.until <= now:
+            self._metering.go_on_from(account)
+        self._metering.confirm_clock(context.slot_end(now))
+        self._reporter.on_account(account)
 
     def _save_history(self) -> None:
         """Store the forecaster's readings once an hour, and only when the PCC has confirmed the clock."""

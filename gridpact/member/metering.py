@@ -1,28 +1,30 @@
-"""Turns a customer's meter registers into one signed reading a slot, and gets each to the PCC.
+"""Turns a customer's meter registers into one reading a slot.
 
 Each tick, the rise of the registers since the last trusted reading is spread evenly over the time between the two.
-When a slot ends, its share is stored and reported. A rise that the connection could not have carried is held back
-until the registers either return, as after a glitch, or stay, as on a new meter.
+When a slot ends, its share is reported. A rise that the connection could not have carried is held back until the
+registers either return, as after a glitch, or stay, as on a new meter.
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from gridpact.devices.readings import MeterReading
-from gridpact.errors import PeerError
 from gridpact.market.settlement import Energy
+from gridpact.member.registers import possible_rises_wh, rise_wh
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import Metered, Receipt
-from gridpact.protocol.records import MeterCheckpoint, Unreported
-from gridpact.site import PCC
+from gridpact.protocol.messages import Account, Metered
+from gridpact.protocol.records import MeterCheckpoint
+from gridpact.timing import in_force
+from gridpact.units import HOUR_S
 
 # Registers that stay somewhere impossible for this long belong to a new or a reset meter.
 _NEW_METER_AFTER_S = 900
 # Registers that the node adds up itself are stored this often, which is the most that a crash can lose of them.
 _STORE_SUMS_EVERY_S = 300
+# Registers that differ by more than this from the sum of the readings have jumped, and are not merely rounded.
+_ROUNDING_WH = 2
 
 
 @dataclass(slots=True)
@@ -30,17 +32,25 @@ class _Register:
     """Import or export."""
 
     read_wh: float  # at the last trusted reading
-    unreported_wh: float = 0
+    unreported_wh: float
+    signed_wh: int  # at the end of the last reported slot
     doubted_rise_wh: float = math.inf  # the impossible rise that is being held back, if there is one
 
     def is_possible(self, rise_wh: float, most_wh: float, least_wh: float = 0) -> bool:
         # More time would make any jump look possible, so one that was doubted must go back to be believed.
         return least_wh <= rise_wh <= most_wh and rise_wh <= self.doubted_rise_wh / 2
 
+    def flow(self, energy_wh: float) -> None:
+        self.read_wh += energy_wh
+        self.unreported_wh += energy_wh
+
     def take_whole_wh(self, most_wh: int) -> int:
         """What is not reported now, such as a fraction of a Wh, carries over."""
         whole_wh = min(max(round(self.unreported_wh), 0), most_wh)
         self.unreported_wh -= whole_wh
+        self.signed_wh += whole_wh
+        if abs(self.read_wh - self.unreported_wh - self.signed_wh) > _ROUNDING_WH:
+            self.signed_wh = round(self.read_wh - self.unreported_wh)
         return whole_wh
 
 
@@ -51,13 +61,23 @@ class _Count:
     time: float
     imports: _Register
     exports: _Register
+    since: int  # where the next reading begins
     first_slot: int
     is_estimated: bool
+    is_incomplete: bool
 
     @classmethod
-    def of(cls, stored: MeterCheckpoint) -> "_Count":
-        imports, exports = map(_Register, stored.registers_wh, stored.unreported_wh)
-        return cls(stored.time, imports, exports, stored.first_slot, stored.estimated)
+    def of(cls, stored: MeterCheckpoint, slot: int) -> "_Count":
+        """`slot` holds the checkpoint's time."""
+        signed_wh = [round(wh - left) for wh, left in zip(stored.registers_wh, stored.unreported_wh, strict=True)]
+        if (reported := stored.reported) and reported.registers:
+            slot, signed_wh = reported.until, [reported.registers.import_wh, reported.registers.export_wh]
+        imports, exports = map(_Register, stored.registers_wh, stored.unreported_wh, signed_wh)
+        return cls(stored.time, imports, exports, slot, stored.first_slot, stored.estimated, stored.is_incomplete)
+
+    @property
+    def signed(self) -> Energy:
+        return Energy(self.imports.signed_wh, self.exports.signed_wh)
 
     def checkpoint(self) -> MeterCheckpoint:
         return MeterCheckpoint(
@@ -66,138 +86,173 @@ class _Count:
             unreported_wh=(self.imports.unreported_wh, self.exports.unreported_wh),
             estimated=self.is_estimated,
             first_slot=self.first_slot,
+            reported=Account(until=self.since, registers=self.signed),
+            is_incomplete=self.is_incomplete,
         )
 
     def flow_until(self, time: float, import_wh_a_second: float, export_wh_a_second: float) -> None:
-        self.imports.unreported_wh += import_wh_a_second * (time - self.time)
-        self.exports.unreported_wh += export_wh_a_second * (time - self.time)
+        self.imports.flow(import_wh_a_second * (time - self.time))
+        self.exports.flow(export_wh_a_second * (time - self.time))
         self.time = time
 
 
+@dataclass(frozen=True, slots=True)
+class _Seen:
+    time: float
+    monotonic: float
+    reading: MeterReading
+
+
 class Metering:
-    def __init__(
-        self,
-        context: Context,
-        connection_w: float,
-        *,
-        shares: bool = False,
-        on_metered: Callable[[Metered], None] = lambda _: None,
-    ) -> None:
-        self._shares, self._on_metered = shares, on_metered
-        self._context, self._connection_w = context, connection_w
+    def __init__(self, context: Context, connection_w: float, on_metered: Callable[[Metered], None]) -> None:
+        self._context, self._connection_w, self._on_metered = context, connection_w, on_metered
         self._stored_at_start = context.recall_one(MeterCheckpoint)  # until a slot has ended
-        self._count = _Count.of(self._stored_at_start) if self._stored_at_start else None
-        self._unreported = deque(context.recall(Unreported))
-        self._sending: Unreported | None = None
-        self._latest: tuple[float, MeterReading] | None = None
+        self._count = self._counting_from(self._stored_at_start) if self._stored_at_start else None
+        self._latest: _Seen | None = None
+        self._trusted: _Seen | None = None  # the last that was believed since this start
+        self._doubted: _Seen | None = None  # the first of those that have been impossible since
         self._opened_slot = -math.inf
-        self._doubted_since: float | None = None
-        # After a longer time without readings, how the energy is spread is an estimate.
-        self._gap_s = max(context.timing.slot_s / 10, 1.5 * context.timing.tick_seconds)
 
     @property
-    def is_busy(self) -> bool:
-        return bool(self._unreported)
+    def time(self) -> float:
+        """Up to which the meter has been counted."""
+        return self._count.time if self._count else 0
 
-    def confirm_clock(self, opened_slot: int) -> None:
-        """The PCC has opened the slot that this node's clock expects. Metering begins with the first such."""
-        self._opened_slot = opened_slot
-        if not self._count and self._latest:
-            time, reading = self._latest
-            registers_wh = reading.import_wh, reading.export_wh
-            first = MeterCheckpoint(time=time, registers_wh=registers_wh, first_slot=opened_slot)
-            self._count = _Count.of(self._context.keep(first))
+    def confirm_clock(self, coming_slot: int) -> None:
+        """The PCC agrees with this node on the slot that comes next. Metering begins with the first such."""
+        self._opened_slot = coming_slot
+        if not self._count and (seen := self._latest):
+            registers_wh = seen.reading.import_wh, seen.reading.export_wh
+            now = self._context.now.time
+            time = seen.time if 0 <= now - seen.time <= self._gap_s else now  # the clock may have been set since
+            first = MeterCheckpoint(time=time, registers_wh=registers_wh, first_slot=coming_slot)
+            self._count, self._trusted = self._counting_from(self._context.keep(first)), seen
+
+    def go_on_from(self, account: Account) -> None:
+        """Count from where the PCC's account stands, in place of what this node remembers."""
+        self._count = self._stored_at_start = self._trusted = self._doubted = None
+        if registers := account.registers:
+            registers_wh = registers.import_wh, registers.export_wh
+            stored = MeterCheckpoint(time=account.until, registers_wh=registers_wh, first_slot=0, reported=account)
+            self._count = self._counting_from(self._context.keep(stored))
 
     def on_tick(self, reading: MeterReading | None) -> None:
-        now, slot_s = self._context.now.time, self._context.timing.slot_s
-        self._latest = (now, reading) if reading else None
+        now, slot_s = self._context.now, self._context.timing.slot_s
+        seen = self._latest = _Seen(now.time, now.monotonic, reading) if reading else None
         # A board without a clock starts at the time it stopped, and then jumps. What the meter counted
         # meanwhile belongs to the whole gap, and not to the moment that the clock showed at first.
-        if self._stored_at_start and self._count and now - self._count.time > self._gap_s:
+        if self._stored_at_start and self._count and now.time - self._count.time > self._gap_s:
             self._count = self._back_to(self._stored_at_start, self._count)
 
-        if reading and (count := self._count) and now > count.time:
+        if seen and (count := self._count) and now.time > count.time:
             # A long gap may be a clock that jumped. It is booked once the PCC agrees on the time.
-            is_confirmed = abs(now - self._opened_slot) <= slot_s
-            if now - count.time <= 1.5 * slot_s or is_confirmed:
-                self._take(count, now, reading)
-        self._send_oldest()
+            is_confirmed = abs(now.time - self._opened_slot) <= slot_s
+            if now.time - count.time <= 1.5 * slot_s or is_confirmed:
+                self._take(count, seen)
 
-    def on_receipt(self, receipt: Receipt) -> None:
-        if not self._unreported or self._unreported[0].slot != receipt.slot:
-            raise PeerError("duplicate")
-        self._context.forget(self._unreported.popleft())
-        self._sending = None
-        self._send_oldest()
+    @property
+    def _gap_s(self) -> float:
+        """After a longer time without readings, how the energy is spread is an estimate."""
+        return max(self._context.timing.slot_s / 10, 1.5 * self._context.timing.tick_seconds)
 
-    @staticmethod
-    def _back_to(stored: MeterCheckpoint, count: _Count) -> _Count:
+    def _counting_from(self, stored: MeterCheckpoint) -> _Count:
+        return _Count.of(stored, in_force(self._context.timings, stored.time).slot_of(stored.time))
+
+    def _back_to(self, stored: MeterCheckpoint, count: _Count) -> _Count:
         """What is doubted stays doubted."""
-        earlier = _Count.of(stored)
+        earlier = self._counting_from(stored)
         return replace(
             earlier,
             imports=replace(earlier.imports, doubted_rise_wh=count.imports.doubted_rise_wh),
             exports=replace(earlier.exports, doubted_rise_wh=count.exports.doubted_rise_wh),
         )
 
-    def _take(self, count: _Count, now: float, reading: MeterReading) -> None:
-        imports, exports, since = count.imports, count.exports, count.time
-        import_wh, export_wh = reading.import_wh - imports.read_wh, reading.export_wh - exports.read_wh
-        most_wh = most_metered_wh(self._connection_w, now - since)
+    def _take(self, count: _Count, seen: _Seen) -> None:
+        registers, read_wh = (count.imports, count.exports), (seen.reading.import_wh, seen.reading.export_wh)
+        rises_wh = [rise_wh(each.read_wh, wh) for each, wh in zip(registers, read_wh, strict=True)]
+        # The clock may have been put back, and the meter counts on regardless.
+        seconds = max(seen.time - count.time, seen.monotonic - self._trusted.monotonic if self._trusted else 0)
+        least_wh, most_wh = possible_rises_wh(self._connection_w, seconds)
 
-        if not (imports.is_possible(import_wh, most_wh) and exports.is_possible(export_wh, most_wh)):
-            if not self._has_stayed(count, now, reading, most_wh):
+        def are_possible(least_wh: float) -> bool:
+            return all(each.is_possible(wh, most_wh, least_wh) for each, wh in zip(registers, rises_wh, strict=True))
+
+        since, is_incomplete = count.time, False
+        if seen.reading.is_summed and not self._trusted:
+            # Nobody has added up the power since the node stopped.
+            rises_wh, is_incomplete = [0, 0], seconds > max(self._gap_s, 2 * _STORE_SUMS_EVERY_S)
+        elif not are_possible(0):
+            if not (doubted := self._has_stayed(count, seen, most_wh)):
                 return
-            # A small fall takes back a glitch that was believed, and comes off the slots that follow.
-            least_wh = -most_metered_wh(self._connection_w, 0)
-            import_wh = import_wh if imports.is_possible(import_wh, most_wh, least_wh) else 0
-            export_wh = export_wh if exports.is_possible(export_wh, most_wh, least_wh) else 0
+            if not are_possible(least_wh):
+                rises_wh, is_incomplete = self._on_a_new_meter(count, doubted, seen)
 
-        self._doubted_since = None
-        imports.doubted_rise_wh = exports.doubted_rise_wh = math.inf
-        imports.read_wh, exports.read_wh = reading.import_wh, reading.export_wh
-        self._spread(count, now, import_wh, export_wh)
-        if reading.is_summed and now // _STORE_SUMS_EVERY_S > since // _STORE_SUMS_EVERY_S:
+        self._trusted, self._doubted = seen, None
+        has_ended_a_slot = self._spread(count, seen.time, rises_wh, is_incomplete=is_incomplete)
+        for register, wh in zip(registers, read_wh, strict=True):
+            register.read_wh, register.doubted_rise_wh = wh, math.inf
+        is_due = seen.reading.is_summed and seen.time // _STORE_SUMS_EVERY_S > since // _STORE_SUMS_EVERY_S
+        if has_ended_a_slot or is_due:
             self._context.keep(count.checkpoint())
 
-    def _has_stayed(self, count: _Count, now: float, reading: MeterReading, most_wh: float) -> bool:
-        """Note an impossible reading, and say whether such readings have gone on long enough to be believed."""
-        read_wh, trusted_wh = (reading.import_wh, reading.export_wh), (count.imports.read_wh, count.exports.read_wh)
+    def _has_stayed(self, count: _Count, seen: _Seen, most_wh: float) -> _Seen | None:
+        """Note an impossible reading. Once such readings have gone on long enough to be believed, return the first."""
+        read_wh = seen.reading.import_wh, seen.reading.export_wh
+        trusted_wh = count.imports.read_wh, count.exports.read_wh
         self._context.warn("meter", f"ignoring registers of {read_wh} Wh after {trusted_wh} Wh")
+        if not math.isfinite(sum(read_wh)):
+            return None
 
-        if self._doubted_since is None:
-            self._doubted_since = now
+        if not self._doubted:
+            self._doubted = seen
             for register, wh in zip((count.imports, count.exports), read_wh, strict=True):
                 if wh - register.read_wh > most_wh:
                     register.doubted_rise_wh = wh - register.read_wh
-        return now - self._doubted_since >= _NEW_METER_AFTER_S
+        return self._doubted if seen.time - self._doubted.time >= _NEW_METER_AFTER_S else None
 
-    def _spread(self, count: _Count, now: float, import_wh: float, export_wh: float) -> None:
-        """Share the rises evenly over the time since the last reading, and report each slot that ends in it."""
-        timing, seconds = self._context.timing, now - count.time
-        rates, is_gap = (import_wh / seconds, export_wh / seconds), seconds > self._gap_s
+    def _on_a_new_meter(self, count: _Count, first: _Seen, seen: _Seen) -> tuple[list[float], bool]:
+        """Return what has flowed since the count, and whether some of that cannot be known."""
+        most_wh = most_metered_wh(self._connection_w, seen.time - first.time)
+        rises_wh = [seen.reading.import_wh - first.reading.import_wh, seen.reading.export_wh - first.reading.export_wh]
+        if not all(0 <= wh <= most_wh for wh in rises_wh):
+            return [0, 0], True
+        if not self._trusted or first.time - self._trusted.time > self._gap_s:
+            return rises_wh, True
+
+        # For the moment between the two meters, the old one's last power stands in.
+        last = self._trusted.reading
+        between_wh = last.active_w * (first.time - self._trusted.time) / HOUR_S
+        import_wh = rise_wh(count.imports.read_wh, last.import_wh) + max(-between_wh, 0)
+        export_wh = rise_wh(count.exports.read_wh, last.export_wh) + max(between_wh, 0)
+        return [import_wh + rises_wh[0], export_wh + rises_wh[1]], False
+
+    def _spread(self, count: _Count, now: float, rises_wh: list[float], *, is_incomplete: bool) -> bool:
+        """Share the rises evenly over the time since the last reading. Report each slot that ends; say if any did."""
+        seconds, since = now - count.time, count.since
+        rates, is_gap = [wh / seconds for wh in rises_wh], seconds > self._gap_s
         count.is_estimated |= is_gap
+        count.is_incomplete |= is_incomplete
 
-        ended_slots = range(timing.slot_of(count.time), timing.slot_of(now), timing.slot_s)
-        for slot in ended_slots:
-            count.flow_until(slot + timing.slot_s, *rates)
-            self._report(count, slot)
-            count.is_estimated = is_gap and count.time < now
-        count.flow_until(now, *rates)
-
-        if ended_slots:
+        while (end := self._context.slot_end(count.time)) <= now:
+            count.flow_until(end, *rates)
+            self._report(count, end)
+            count.is_estimated, count.is_incomplete = (flag and end < now for flag in (is_gap, is_incomplete))
             self._stored_at_start = None
-            self._context.keep(count.checkpoint())
+        count.flow_until(now, *rates)
+        return count.since != since
 
-    def _report(self, count: _Count, slot: int) -> None:
-        most_wh = int(most_metered_wh(self._connection_w, self._context.timing.slot_s))
+    def _report(self, count: _Count, end: int) -> None:
+        slot, opening, count.since = count.since, count.signed, end
+        most_wh = int(most_metered_wh(self._connection_w, end - slot))
         energy = Energy(count.imports.take_whole_wh(most_wh), count.exports.take_whole_wh(most_wh))
         if slot >= count.first_slot:
-            metered = Metered(slot=slot, energy=energy, estimated=count.is_estimated, shares=self._shares)
+            metered = Metered(
+                slot=slot,
+                seconds=end - slot,
+                energy=energy,
+                registers=count.signed,
+                old_registers=None if opening + energy == count.signed else opening,
+                estimated=count.is_estimated,
+                is_incomplete=count.is_incomplete,
+            )
             self._on_metered(metered)
-            self._unreported.append(self._context.keep(Unreported(slot=slot, metered=metered)))
-
-    def _send_oldest(self) -> None:
-        if self._unreported and not self._sending:
-            oldest = self._sending = self._unreported[0]
-            self._context.send_repeatedly(PCC, oldest.metered, while_=lambda: self._sending is oldest)

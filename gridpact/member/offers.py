@@ -25,7 +25,7 @@ _HIGHEST_MICRO = HIGHEST_PRICE * MICRO
 class Offers:
     def __init__(self, context: Context, household: Household, own_prices: OwnPrices, lead: Lead | None) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
-        self._lead, self._planner = lead, Planner(household, context.timing.slot_s, lead)
+        self._lead, self._planner = lead, Planner(context, household, lead)
 
     def first(self, request: Open, last: TradeState | None) -> TradeState:
         """Answer the opening of a slot. `last` is the slot before it."""

@@ -12,6 +12,7 @@ from gridpact.member.battery_policy import PlannedPower
 from gridpact.member.household import Household, Position
 from gridpact.member.lead import Lead
 from gridpact.planning.horizon import Horizon, horizon_from
+from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import PlanStep
 from gridpact.protocol.records import HomePlan
 from gridpact.units import HOUR_S
@@ -21,8 +22,8 @@ if TYPE_CHECKING:
 
 
 class Planner:
-    def __init__(self, household: Household, slot_s: int, lead: Lead | None) -> None:
-        self._household, self._slot_s, self._lead = household, slot_s, lead
+    def __init__(self, context: Context, household: Household, lead: Lead | None) -> None:
+        self._context, self._household, self._lead = context, household, lead
         self._day: tuple[int, HomeDay] | None = None  # the problem of the latest slot
 
     @property
@@ -33,7 +34,7 @@ class Planner:
         return int(1000 * min(home.battery.power_kw, home.connection_kw))
 
     def horizon(self, slot: int) -> Horizon:
-        return horizon_from(slot, self._slot_s)
+        return horizon_from(slot, self._context.timing.slot_s)
 
     def surplus_w(self, slot: int) -> list[int]:
         return self.at_the_meter(self.horizon(slot).surplus_w(self._household.forecaster))

@@ -2,6 +2,7 @@
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.member.household import Household, Position
+from gridpact.member.inbox import Inbox
 from gridpact.member.lead import Lead
 from gridpact.member.offers import Offers, OwnPrices, position
 from gridpact.member.planner import following
@@ -10,36 +11,36 @@ from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import (
     Commit,
     Consent,
-    Notice,
     Open,
     PlanStep,
     Proposal,
-    Receipt,
     Refusal,
     Share,
     Step,
     Turn,
 )
 from gridpact.protocol.party import as_party, take_step
-from gridpact.protocol.records import InboxState, Notified, TradeState
+from gridpact.protocol.records import TradeState
 from gridpact.protocol.signing import contract_text
 from gridpact.site import PCC
 from gridpact.units import iso
 
 
 class Trader:
-    def __init__(self, context: Context, household: Household, own_prices: OwnPrices, lead: Lead | None = None) -> None:
+    def __init__(
+        self, context: Context, household: Household, inbox: Inbox, own_prices: OwnPrices, lead: Lead | None
+    ) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
         self._offers = Offers(context, household, own_prices, lead)
         self._trades: dict[int, TradeState] = {}
         self._positions: dict[int, Position] = {}
         for trade in context.recall(TradeState):
             self._hold(trade)
-        self._inbox = context.recall_one(InboxState) or InboxState()
+        self._inbox = inbox
 
     @property
     def shares(self) -> dict[str, Share] | None:
-        return self._inbox.shares
+        return self._inbox.state.shares
 
     def position(self, slot: int) -> Position:
         if slot not in self._positions:
@@ -59,8 +60,11 @@ class Trader:
 
     def on_open(self, request: Open) -> None:
         context, slot = self._context, request.slot
+        if request.seconds not in (0, context.timing.slot_s):
+            return self._refuse(request, f"its slots last {context.timing.slot_minutes:g} minutes")
         if not self._is_coming(slot):
-            if slot <= max(self._trades, default=0):
+            # A PCC that gives its time is being asked for it, and will repeat this.
+            if request.time is not None or slot <= max(self._trades, default=0):
                 raise PeerError("stale")
             clocks = f"the PCC is opening {iso(slot)}, but this clock reads {iso(context.now.time)}"
             context.send(PCC, Refusal.to(request, reason="its clock is off"))
@@ -113,24 +117,16 @@ class Trader:
         self._context.send(PCC, Consent.to(proposal, signatures=[identity.sign(text) for text in texts]))
         return None
 
-    def on_notice(self, notice: Notice, payload: bytes) -> None:
-        context = self._context
-        receipt = Receipt(slot=notice.slot, sequence=notice.sequence)
-        # The PCC sends notices in order, one at a time, so one number says which are held.
-        if notice.sequence <= self._inbox.sequence:
-            context.send(PCC, receipt)
-            raise PeerError("duplicate")
+    def forget_the_future(self) -> None:
+        """The clock was ahead, and has been put back."""
+        for slot in list(self._trades):
+            self._context.forget(self._trades.pop(slot))
+        self._positions = {}
+        self._inbox.keep(committed_slot=0, annulled_sequence=self._inbox.state.sequence)
 
-        # A false commit binds nobody, but it gets its receipt so that it cannot hold up the bills behind it.
-        context.send(PCC, receipt)
-        self._inbox = context.keep(self._inbox.model_copy(update={"sequence": notice.sequence}))
-        if isinstance(notice, Commit):
-            self._take_commit(notice)
-        context.effects.entries.append(Notified(slot=notice.slot, notice=payload.decode()))
-
-    def _take_commit(self, commit: Commit) -> None:
+    def on_commit(self, commit: Commit) -> None:
         identity = self._context.identity
-        if commit.slot <= self._inbox.committed_slot:
+        if commit.slot <= self._inbox.state.committed_slot:
             raise PeerError("false commit", f"{iso(commit.slot)} is already committed")
         if len({signed.contract for signed in commit.contracts}) < len(commit.contracts):
             raise PeerError("false commit", "a contract is listed twice")
@@ -140,8 +136,7 @@ class Trader:
             if not identity.accepts(text, own, identity.key):
                 raise PeerError("false commit", "this node did not sign it")
 
-        update = {"committed_slot": commit.slot, "shares": commit.shares}
-        self._inbox = self._context.keep(self._inbox.model_copy(update=update))
+        self._inbox.keep(committed_slot=commit.slot, shares=commit.shares)
         if trade := self._trades.get(commit.slot):
             self._keep(trade.model_copy(update={"commit": commit}))
 

@@ -44,20 +44,21 @@ class Parts:
 class Runner:
     def __init__(self, parts: Parts) -> None:
         self._parts, self.log = parts, Log(parts.config.id)
-        self.machine: Machine | None = parts.boot(parts.store.state())
+        machine = self._boot()
+        self.machine: Machine | None = machine
         self.link = Link(
             parts.config.broker,
             tls_context(parts.config.broker, parts.folder),
             on_packet=self._handle,
             on_change=self._on_link,
-            longest_pause_s=min(10, self.machine.context.timing.answer_s / 4),
+            longest_pause_s=min(10, machine.context.timing.answer_s / 4),
         )
-        self.link.follow(self.machine.topics)
+        self.link.follow(machine.topics)
         self._loop = asyncio.get_running_loop()
         self._crash: asyncio.Future[None] = self._loop.create_future()
         self._alarm: asyncio.TimerHandle | None = None
         self._is_running = False
-        self.ticked_at, self.tick_s = time.monotonic(), self.machine.context.timing.tick_seconds
+        self.ticked_at, self.tick_s = time.monotonic(), machine.context.timing.tick_seconds
 
     async def run(self, stop: asyncio.Event) -> None:
         work = [stop.wait(), self.link.run(), self._tick(), *(service() for service in self._parts.services)]
@@ -100,7 +101,8 @@ class Runner:
     def _handle(self, event: Event) -> None:
         if self._is_running and (machine := self.machine):
             try:
-                effects = machine.handle(event, Now(self._parts.clock.now(), time.monotonic()))
+                now = Now(self._parts.clock.now(), time.monotonic(), is_real=not self._parts.config.testbed)
+                effects = machine.handle(event, now)
                 self._parts.store.apply(effects)
                 self._act(machine, effects)
             except sqlite3.Error as error:
@@ -141,9 +143,14 @@ class Runner:
         with suppress(RuntimeError):  # the loop has closed
             self._loop.call_soon_threadsafe(lambda: self._handle(finished) if machine is self.machine else None)
 
+    def _boot(self) -> Machine:
+        machine = self._parts.boot(self._parts.store.state())
+        machine.context.archive = self._parts.store.archive
+        return machine
+
     def _restart(self) -> None:
         try:
-            self.machine = self._parts.boot(self._parts.store.state())
+            self.machine = self._boot()
         except InputError as error:
             self.log.warn("store", f"not trading: {error}", "error")
 

@@ -50,6 +50,13 @@ def objection(name: str, offer: Offer, contracts: Sequence[Contract]) -> str | N
 
 # A meter that reports later than this no longer shares, so that no slot is held for ever.
 SHARING_ENDS_S = 7 * DAY_S
+# A contract lapses once it has waited this long for a meter.
+LAPSES_S = 30 * DAY_S
+# Why the PCC does not take a reading. A home acts on these words.
+NOT_NEXT = "it does not go on from the account"
+UNKNOWN_CONTRACTS = "the ledger lacks its contracts"
+NOT_ENDED = "its slot has not ended"
+HAS_LEFT = "this home has left the site"
 # Some meters update their registers only every few minutes, and then all at once.
 _REGISTER_LAG_S = 300
 

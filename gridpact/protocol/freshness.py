@@ -14,17 +14,17 @@ class Latest(Generic[L]):
 
     def __init__(self, context: Context, *, checks_clock: bool = True) -> None:
         self._context, self._checks_clock = context, checks_clock
-        self._most_ticks_apart = context.timing.slot_s / context.timing.tick_seconds / 2 + 1  # of two nodes' clocks
         self.fresh: dict[str, L] = {}
         self._age: dict[str, int] = {}
         self._newest: dict[str, int] = {}
 
     def put(self, sender: str, message: L) -> None:
         context, newest = self._context, self._newest.get(sender, -1)
-        if self._checks_clock and abs(message.tick - context.tick) > self._most_ticks_apart:
+        most_ticks_apart = context.timing.slot_s / context.timing.tick_seconds / 2 + 1  # of two nodes' clocks
+        if self._checks_clock and abs(message.tick - context.tick) > most_ticks_apart:
             raise PeerError("stale")
         # A number left far ahead by a clock that has since been put right must not block what follows.
-        if message.tick <= newest <= context.tick + self._most_ticks_apart:
+        if message.tick <= newest <= context.tick + most_ticks_apart:
             raise PeerError("stale")
         self.fresh[sender], self._age[sender], self._newest[sender] = message, 0, message.tick
 

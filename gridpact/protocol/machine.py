@@ -1,7 +1,8 @@
 """What every node's state machine shares.
 
 A machine does no I/O. Its driver calls `handle` with an event and the time, and gets back `Effects`: what to store,
-to send and to compute. The event loop of a real node is one such driver, and each simulation is another.
+to send and to compute. What it stored long ago it may look up in its `Archive`. The event loop of a real node
+is one such driver, and each simulation is another.
 """
 
 import heapq
@@ -15,11 +16,14 @@ from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.errors import PeerError
 from gridpact.mqtt.packet import Packet
 from gridpact.protocol import wire
+from gridpact.protocol.archive import Archive, NoArchive
+from gridpact.protocol.clock import Now as Now
+from gridpact.protocol.clock import SiteClock
 from gridpact.protocol.messages import Message
 from gridpact.protocol.records import Entry, State, Trace
 from gridpact.protocol.signing import Identity, SimulatedIdentity
 from gridpact.site import PCC
-from gridpact.timing import Timing
+from gridpact.timing import Timing, in_force
 
 # How many messages a peer may send unasked: at once, and then more for each second and each tick.
 FLOOD_BURST = 200
@@ -27,12 +31,6 @@ FLOOD_PER_SECOND = 20
 FLOOD_PER_TICK = 4
 # Messages that any network repeats or delays are counted, but are not worth a line in the log.
 _ORDINARY = {"stale", "duplicate"}
-
-
-@dataclass(frozen=True, slots=True)
-class Now:
-    time: float  # the site's, in seconds since 1970; it says which slot it is
-    monotonic: float  # for timeouts
 
 
 @dataclass(slots=True)
@@ -91,7 +89,10 @@ class Context:
 
     def __init__(self, identity: Identity, timing: Timing, stored: Iterable[State]) -> None:
         self.identity, self.timing = identity, timing
+        self.timings = [(0, timing)]  # each with the time from which it holds
+        self.clock = SiteClock()
         self.now, self.slot, self.tick = Now(0, 0), 0, 0
+        self.archive: Archive = NoArchive()
         self.effects = Effects()
         self.timers: list[tuple[float, int, Callable[[], None]]] = []
         self.sent: Counter[str] = Counter()
@@ -99,10 +100,21 @@ class Context:
         self.is_simulated = isinstance(identity, SimulatedIdentity)
         self._order = itertools.count()
 
-    def set_time(self, now: Now) -> None:
-        if now.time != self.now.time:
+    def set_time(self, system: Now) -> None:
+        self.clock.read(system)
+        self.move_clock(0)
+
+    def move_clock(self, seconds: float) -> None:
+        if seconds:
+            self.clock.move(seconds)
+        if (now := self.clock.now).time != self.now.time:
+            self.timing = in_force(self.timings, now.time)
             self.slot, self.tick = self.timing.slot_of(now.time), self.timing.tick_of(now.time)
         self.now = now
+
+    def slot_end(self, time: float) -> int:
+        timing = in_force(self.timings, time)
+        return timing.slot_of(time) + timing.slot_s
 
     def recall(self, kind: type[S]) -> list[S]:
         """What was stored before this start. It can be asked for until the first event."""

@@ -12,9 +12,11 @@ from gridpact.market.contracts import Contract
 from gridpact.market.local import Answer, Question, Region
 from gridpact.market.settlement import Bill, Energy, Prices
 from gridpact.schema import added
+from gridpact.units import HOUR_S
 
 Whole = Annotated[int, Field(ge=0, le=2**53)]
 Signed = Annotated[int, Field(ge=-(2**53), le=2**53)]
+Time = Annotated[int, Field(ge=0, le=2**35)]  # in seconds since 1970
 Fraction = Annotated[float, Field(ge=-1, le=1)]
 
 # For each step of a day's plan. There are never more than 33.
@@ -28,7 +30,7 @@ class Data(BaseModel):
 
 
 class Body(Data):
-    slot: Annotated[int, Field(ge=0, le=2**35)]
+    slot: Time
 
 
 class Turn(Body):
@@ -54,6 +56,8 @@ class Open(Turn):
     prices: Prices
     wants_day_ahead: bool = False
     outlook: Steps[Prices] = added([])  # where the site plans its day: the prices to plan with
+    seconds: Whole = added(0)  # the slot's length
+    time: float | None = added(None)  # the PCC's; a PCC that gives it answers `hello`
 
 
 class Offer(Turn):
@@ -143,6 +147,7 @@ class Share(Data):
 class Commit(Body):
     kind: Literal["commit"] = "commit"
     sequence: Whole = 0
+    previous: Whole | None = added(None)  # the sequence of the notice that this home was sent before
     attempt: Whole
     contracts: list[SignedContract]
     target_wh: Signed = 0
@@ -152,19 +157,86 @@ class Commit(Body):
 class Billed(Body):
     kind: Literal["bill"] = "bill"
     sequence: Whole = 0
+    previous: Whole | None = added(None)
     bill: Bill
+    seller_share: float | None = added(None)  # at which the bill shares energy
 
 
 class Metered(Body):
+    """A home of release 0.1.0 gives only `energy` and `estimated`."""
+
     kind: Literal["metered"] = "metered"
     energy: Energy
     estimated: bool = False  # spread evenly over a time without readings
     shares: bool = added(False)  # its owner agrees to share what no contract covers
 
+    seconds: Annotated[int, Field(ge=0, le=2 * HOUR_S)] = added(0)
+    registers: Energy | None = added(None)  # at its end
+    old_registers: Energy | None = added(None)  # at its start, where the meter was replaced or has wrapped since
+    is_incomplete: bool = added(False)  # some energy could not be read at all
+
+    is_earliest: bool = added(False)  # the home has no reading between this and its account
+    contracts: Whole = added(0)  # how many it holds for the slot
+    notices: list[str] = added([])  # for a PCC that has lost them: the slot's commit and bills, as it signed them
+
+    @property
+    def end(self) -> int:
+        return self.slot + self.seconds
+
+    @property
+    def opening(self) -> Energy | None:
+        """The registers at its start."""
+        return self.old_registers or (self.registers and self.registers - self.energy)
+
+
+class Account(Data):
+    """How far the PCC has taken a home's meter. The next reading must begin at this time and these registers."""
+
+    until: Time = 0
+    registers: Energy | None = None  # unknown before its first reading, and for a home of release 0.1.0
+
 
 class Receipt(Body):
     kind: Literal["receipt"] = "receipt"
     sequence: Whole = 0
+    # From the PCC
+    account: Account | None = added(None)
+    refusal: Annotated[str, Field(max_length=200)] = added("")
+    # From a home that has seen a higher sequence than this notice's
+    holds: Whole = added(0)
+
+
+# What a home asks of the PCC
+
+
+class Hello(Body):
+    kind: Literal["hello"] = "hello"
+    token: tuple[float, float]  # comes back in the answer, and shows that it is fresh
+
+
+class Welcome(Body):
+    kind: Literal["welcome"] = "welcome"
+    token: tuple[float, float]
+    time: Annotated[float, Field(ge=0, le=2**35)]
+    account: Account
+    annulled_until: Time = 0  # the latest time that the PCC has reached on a clock that it then found wrong
+
+
+class Recall(Body):
+    """Asks for the home's own contracts and bills, from a slot on."""
+
+    kind: Literal["recall"] = "recall"
+    holds: Whole
+
+
+class History(Body):
+    """All that the ledger holds for a home in some slots. It takes the place of the notices up to `sequence`."""
+
+    kind: Literal["history"] = "history"
+    until: Time | None  # None where nothing follows
+    sequence: Whole
+    commits: list[Commit]
+    bills: list[Billed]
 
 
 # The electrical loop
@@ -216,4 +288,5 @@ class Shaving(Live):
 Request = Open | PlanStep | Step | RegionStep | Proposal
 Reply = Offer | PlanIterate | Iterate | Consent | Refusal
 Notice = Commit | Billed
-Message = Request | Reply | Notice | Metered | Receipt | Reading | RegionReading | Setpoint | Shaving
+Accounting = Metered | Receipt | Hello | Welcome | Recall | History
+Message = Request | Reply | Notice | Accounting | Reading | RegionReading | Setpoint | Shaving

@@ -8,6 +8,7 @@ from gridpact.market.case import Case, Method, Rule
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Bill, Energy, Prices
 from gridpact.protocol.messages import (
+    Account,
     Body,
     Commit,
     Data,
@@ -20,6 +21,7 @@ from gridpact.protocol.messages import (
 )
 from gridpact.schema import added
 from gridpact.site import PCC, Site
+from gridpact.tariff import PriceFile
 
 # Ledger entries. Messages in them are the payloads as they came, with their signatures.
 
@@ -30,12 +32,26 @@ class Configured(Body):
     kind: Literal["configured"] = "configured"
     site: Site
     keys: dict[str, str]
+    since: int | None = added(None)  # the first slot that it holds for; release 0.1.0 billed every slot by the latest
+    tariffs_since: int | None = added(None)  # where a change of tariff is dated before that
     is_simulated: bool = False  # by `simulate`, so that no offer or contract that follows is signed
 
     @property
     def logs_offers(self) -> bool:
         """The `simulate` of release 0.1.0 logged only contracts and bills, and listed no members."""
         return not (self.is_simulated and self.keys.keys() == {PCC})
+
+
+class FilePrices(Data):
+    file: PriceFile
+    rows: list[tuple[int, int, float]]  # from, until, and the price of a kWh
+
+
+class Priced(Body):
+    """What the price files have said of one day in UTC. It takes the place of that day's earlier entry."""
+
+    kind: Literal["priced"] = "priced"
+    files: list[FilePrices]
 
 
 class DayPlan(Data):
@@ -88,6 +104,15 @@ class Abandoned(Body):
     reason: str
 
 
+class Gap(Data):
+    """A time for which some of a member's energy is on no bill."""
+
+    customer: str
+    start: int
+    end: int
+    cause: str
+
+
 class Settled(Body):
     kind: Literal["settled"] = "settled"
     readings: list[str]
@@ -95,15 +120,43 @@ class Settled(Body):
     shares: bool = added(False)  # whether what was left of the slot's readings so far was shared out
     ends_sharing: bool = added(False)  # whether those readings will share no further
 
+    gaps: list[Gap] = added([])
+    is_recovered: bool = added(False)  # a home has returned notices that this ledger had lost
+    recovered: list[SignedContract] = added([])  # the contracts in those
+    lapsed: list[Contract] = added([])  # that a meter was not there for, so both sides stay on their tariffs
+    correction: str = added("")  # the id of the site's correction that the bills follow from
+    reprices: bool = added(False)  # the bills move energy to a tariff that was dated back
+
+
+class Rewound(Body):
+    """The clock was wrong. Whatever earlier entries say of this slot and later ones is annulled."""
+
+    kind: Literal["rewound"] = "rewound"
+
 
 class Notified(Body):
-    """In a customer's store: a commit or a bill, as the PCC signed it."""
+    """In a customer's store: a commit, a bill or a history, as the PCC signed it."""
 
     kind: Literal["notified"] = "notified"
     notice: str
 
 
-Entry = Configured | Planned | Committed | Abandoned | Settled | Notified
+class Reported(Body):
+    """In a customer's store: a reading of its meter."""
+
+    kind: Literal["reported"] = "reported"
+    metered: Metered
+
+
+Entry = Configured | Priced | Planned | Committed | Abandoned | Settled | Rewound | Notified | Reported
+
+
+def signed_contracts(entry: Entry) -> list[SignedContract]:
+    """Those that an entry adds to the ledger."""
+    if isinstance(entry, Settled):
+        return entry.recovered
+    return entry.contracts if isinstance(entry, Committed) else []
+
 
 # Traces
 
@@ -153,6 +206,8 @@ class CycleState(SoleState):
 
 
 class ConfigurationState(SoleState):
+    """Only in the files of release 0.1.0."""
+
     kind: Literal["configuration"] = "configuration"
     digest: str = ""
 
@@ -162,9 +217,34 @@ class SequenceState(SoleState):
     last: int = 0
 
 
+class SentState(Data):
+    kind: Literal["sent"] = "sent"
+    to: str
+    sequence: int  # of the last notice to that home
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}/{self.to}"
+
+
+class ClockState(SoleState):
+    kind: Literal["clock"] = "clock"
+    seen: float = 0  # the time early in the PCC's latest slot
+    leaps: list[tuple[float, float]] = []  # from and to, where that time has jumped: by an outage, or by a fault
+    annulled_until: int = 0
+
+
+class CorrectionsState(SoleState):
+    kind: Literal["corrections"] = "corrections"
+    booked_until: dict[str, int] = {}  # by the id of a correction
+    repricing: tuple[int, int] | None = None  # the slots that are still to be held to a tariff that was dated back
+
+
 class MetersState(SoleState):
     kind: Literal["meters"] = "meters"
     read_until: dict[str, int] = {}  # each customer's latest metered slot
+    accounts: dict[str, Account] = added({})
+    gaps: list[Gap] = added([])  # that no correction has closed
 
 
 class Unsettled(SlotState):
@@ -173,6 +253,8 @@ class Unsettled(SlotState):
     prices: dict[str, Prices] = {}
     metered: dict[str, Energy] = {}
     unpriced: list[str] = []  # metered, but waiting for a price
+    estimated: list[str] = added([])
+    waiting_since: float | None = added(None)  # when the PCC first saw that the slot was over
     # On a site that shares
     seller_share: float | None = None  # the slot's, where it had a market
     sharers: list[str] = added([])
@@ -220,6 +302,9 @@ class InboxState(SoleState):
     sequence: int = 0
     committed_slot: int = 0
     shares: dict[str, Share] | None = None
+    billed_slot: int = added(0)
+    recall_from: int | None = added(None)  # while its store is being brought back in line with the ledger
+    annulled_sequence: int = added(0)  # notices up to this one are from a time when the PCC's clock was wrong
 
 
 class MeterCheckpoint(SoleState):
@@ -231,6 +316,8 @@ class MeterCheckpoint(SoleState):
     unreported_wh: tuple[float, float] = (0, 0)
     estimated: bool = False
     first_slot: int
+    reported: Account | None = added(None)  # where its last signed reading ended
+    is_incomplete: bool = added(False)
 
 
 class Unreported(SlotState):
@@ -264,6 +351,9 @@ State = (
     CycleState
     | ConfigurationState
     | SequenceState
+    | SentState
+    | ClockState
+    | CorrectionsState
     | MetersState
     | Unsettled
     | Undelivered

@@ -13,6 +13,7 @@ from gridpact_cli.screen import err, local, say, show_json, show_table
 
 if TYPE_CHECKING:
     from gridpact.ledger.reader import Ledger
+    from gridpact.ledger.standing import Standing
 
 
 def report(
@@ -77,13 +78,15 @@ def bill(
 ) -> None:
     """Give each customer a statement for a period."""
     from gridpact.ledger.reader import open_ledger
-    from gridpact.ledger.statement_lines import LINES, shown, statement_lines
+    from gridpact.ledger.standing import Standing, stored_books
+    from gridpact.ledger.statement_lines import LINES, RARE_LINES, shown, statement_lines
     from gridpact.spreadsheet import write_csv
     from testbed.run_totals import summarise
 
     with open_ledger(run) as ledger:
         site = ledger.configuration().site
-        summary = summarise(ledger, *period(since, until, site.timezone))
+        start, end = period(since, until, site.timezone)
+        summary, books = summarise(ledger, start, end), stored_books(ledger)
     if customer is not None and customer not in summary.statements:
         raise InputError(f'{run}: has no customer "{customer}"; gridpact report lists them')
     if not summary.slots:
@@ -91,8 +94,10 @@ def bill(
 
     lines = {name: statement_lines(each) for name, each in summary.statements.items() if customer in (None, name)}
     names = {name: site.customer[name].name or "" if name in site.customer else "" for name in lines}
+    standings = {name: Standing.of(books, name, start, end) for name in lines}
     records = [
         {"customer": name, "name": names[name], "metered_slots": summary.metered_slots[name], **values}
+        | {"gaps": len(standings[name].gaps), "final": standings[name].is_final}
         for name, values in lines.items()
     ]
     if as_json:
@@ -100,18 +105,29 @@ def bill(
     elif as_csv:
         write_csv(sys.stdout, list(records[0]), [list(record.values()) for record in records])
     else:
-        first, last = min(summary.slots), max(summary.slots) + site.timing.slot_s
+        first, last = min(summary.slots), books.calendar.slot_at(max(summary.slots))[1]
         say(f"From {local(first, site.timezone)} to {local(last, site.timezone)}. A negative bill is a credit.")
         for name, values in lines.items():
             say()
             rows = [
                 (LINES[column], shown(column, value))
                 for column, value in values.items()
-                if value or not column.startswith("shared_")
+                if value or column not in RARE_LINES
             ]
             show_table((f"{name} {names[name]}".strip(), site.currency), rows)
-            if unread := len(summary.slots) - summary.metered_slots[name]:
-                say(f"{unread} of {len(summary.slots)} slots wait for this customer's meter or for a price.")
+            slots = sum(books.calendar.site_at(slot).is_member(name, slot) for slot in summary.slots)
+            _show_standing(standings[name], slots, summary.metered_slots[name], last, site.timezone)
+
+
+def _show_standing(standing: "Standing", slots: int, metered_slots: int, until: int, zone: str) -> None:
+    for gap in standing.gaps:
+        say(f"Not billed in full from {local(gap.start, zone)} to {local(gap.end, zone)}: {gap.cause}.")
+    if standing.is_final:
+        say(f"This is the final statement. The membership ended at {local(standing.leaves, zone)}.")
+    elif standing.leaves <= until:
+        say(f"The membership ended at {local(standing.leaves, zone)}, but this statement is not final yet.")
+    if slots > metered_slots and not (standing.gaps or standing.is_final):
+        say(f"{slots - metered_slots} of {slots} slots wait for this customer's meter or for a price.")
 
 
 def backup(
@@ -124,3 +140,17 @@ def backup(
     with open_ledger(source) as ledger:
         entries = ledger.copy_to(copy)
     say(f"Wrote {copy}, with {entries} entries.")
+
+
+def restore(
+    copy: Annotated[Path, Argument(metavar="BACKUP", help="A backup, or a folder of them to take the newest from.")],
+    config: Annotated[Path, Option(metavar="NODE.toml", help="The node whose ledger or store it is.")],
+) -> None:
+    """Put a backup in the place of a stopped node's file. The node then recovers what is newer from the others."""
+    from deploy.restoring import restore_backup
+
+    restored = restore_backup(copy, config)
+    say(f"Restored {restored.path} from {restored.backup}, with {restored.entries} entries.")
+    if restored.replaced:
+        say(f"The file that was there is kept as {restored.replaced}.")
+    say("Start the node. It recovers what is newer by itself; gridpact status says when something is left.")

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Literal
 from typer import Option
 
 from gridpact.errors import CheckFailed, InputError
+from gridpact.units import iso
 from gridpact_cli.options import AllowPlain, Controller, From, Json, Run, Until, period
 from gridpact_cli.screen import err, say, show_json, show_table
 
@@ -15,6 +16,7 @@ if TYPE_CHECKING:
     from gridpact.ledger.reader import Ledger
     from gridpact.ledger.replay.verify import Verdict
     from gridpact.ledger.replay.what_if import Changes
+    from gridpact.protocol.records import Gap
 
 _LABELS = {
     "contracted_kwh": "Contracted, kWh",
@@ -85,6 +87,9 @@ def replay(
             "contracts_recomputed": verdict.has_offers,
             "pcc_key": verdict.pcc_key,
             "details": [asdict(each) for each in findings.first],
+            "gaps": [_gap(each) for each in verdict.gaps],
+            "awaited": [_gap(each) for each in verdict.awaited],
+            "lapsed_contracts": verdict.lapsed,
         }
         if not as_json:
             _show_verdict(verdict, slots, with_stores=bool(store))
@@ -104,6 +109,12 @@ def replay(
     if findings.count:
         first = findings.first[0]
         raise CheckFailed(f"{ledger.path}: slot {first.slot}, {first.field}: {first.text}")
+    if verdict.gaps:
+        raise CheckFailed(f"{ledger.path}: every entry is right, but some energy is on no bill; add corrections")
+
+
+def _gap(gap: "Gap") -> dict[str, str]:
+    return {"customer": gap.customer, "from": iso(gap.start), "until": iso(gap.end), "cause": gap.cause}
 
 
 def _period(ledger: "Ledger", slot: str | None, since: str | None, until: str | None) -> range:
@@ -112,9 +123,9 @@ def _period(ledger: "Ledger", slot: str | None, since: str | None, until: str | 
     if not (slot or since or until):
         return range(*period(None, None, "UTC"))
 
-    site = ledger.configuration().site
-    start, end = period(slot or since, until, site.timezone, first_flag="--slot" if slot else "--from")
-    chosen = range(site.timing.slot_of(start), site.timing.slot_of(start) + 1) if slot else range(start, end)
+    calendar = ledger.calendar()
+    start, end = period(slot or since, until, calendar.latest.site.timezone, first_flag="--slot" if slot else "--from")
+    chosen = range(first := calendar.slot_at(start)[0], first + 1) if slot else range(start, end)
     if not ledger.slots(chosen.start, chosen.stop, newest=1):
         raise InputError(f"{ledger.path}: has no slot at that time; gridpact report says what it covers")
     return chosen
@@ -131,6 +142,8 @@ def _verify(ledger: "Ledger", chosen: range, stores: list[Path], pcc_key: str | 
 
 
 def _show_verdict(verdict: "Verdict", slots: int, *, with_stores: bool) -> None:
+    from gridpact.ledger.stuck import describe
+
     if verdict.is_signed:
         say(f"Checked {verdict.entries} entries against the PCC's key {verdict.pcc_key}")
     else:
@@ -143,6 +156,11 @@ def _show_verdict(verdict: "Verdict", slots: int, *, with_stores: bool) -> None:
     say(f"Slots recomputed: {slots}. Mismatches: {verdict.findings.count}.")
     for each in verdict.findings.first[:_MOST_SHOWN]:
         say(f"  {each.slot}  {each.field}: {each.text}")
+    for label, gaps in ("Gap", verdict.gaps), ("Awaited", verdict.awaited):
+        for gap in gaps:
+            say(f"{label}: {describe(gap)}.")
+    if verdict.lapsed:
+        say(f"Contracts that lapsed for want of a meter: {verdict.lapsed}. Both sides stayed on their tariffs.")
 
 
 def _what_if(ledger: "Ledger", chosen: range, changes: "Changes", *, show: bool) -> dict[str, object]:

@@ -66,25 +66,32 @@ def status(
         say(f"Homes export {kwh(exported)} kW and import {kwh(imported)} kW.")
         say(f"Dropped messages: {', '.join(f'{count} {reason}' for reason, count in live.dropped.items()) or 'none'}.")
     if live.problems:
-        raise CheckFailed("; ".join(live.problems))
+        raise CheckFailed("\n".join(live.problems))
 
 
 def _ledger_status(run: Path, as_json: bool) -> None:
     from gridpact.ledger.reader import open_ledger
+    from gridpact.ledger.standing import stored_books
+    from gridpact.ledger.stuck import stuck
     from pcc_node.dashboard.views import Views
 
     with open_ledger(run) as ledger:
         site, entries, slots = ledger.configuration().site, ledger.head()[0], ledger.slots(newest=1)
+        problems = [each.text for each in stuck(stored_books(ledger), max(slots, default=0))]
     view = Views(run).slot(max(slots, default=0))
 
     if as_json:
-        show_json({"site": site.id, "entries": entries, **vars(view.totals), "left_out": view.left_out})
-        return
-    say(f"{site.name or site.id}: {entries} entries in the ledger.")
-    if slots:
+        show_json(
+            {"site": site.id, "entries": entries, **vars(view.totals), "left_out": view.left_out, "problems": problems}
+        )
+    else:
+        say(f"{site.name or site.id}: {entries} entries in the ledger.")
+    if slots and not as_json:
         market = (
             f"{len(view.trades)} contracts for {view.totals.contracted_kwh:.1f} kWh" if view.method else "no market"
         )
         say(f"The latest slot, {local(view.totals.slot, site.timezone)}: {'; '.join([market, *view.notes])}.")
         say(f"Meters billed: {len(view.metered)} of {len(site.customers)}.")
         say(f"Left out: {', '.join(view.left_out) or 'none'}.")
+    if problems:
+        raise CheckFailed("\n".join(problems))

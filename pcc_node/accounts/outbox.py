@@ -1,4 +1,7 @@
-"""Gets commits and bills to customers: stored first, then sent in order until each has its receipt."""
+"""Gets commits and bills to customers: stored first, then sent in order until each has its receipt.
+
+Each names the one before it, so a home sees at once if it or the PCC has lost some.
+"""
 
 from collections import defaultdict, deque
 from collections.abc import Iterable
@@ -6,16 +9,19 @@ from collections.abc import Iterable
 from gridpact.errors import PeerError
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Notice, Receipt
-from gridpact.protocol.records import SequenceState, Undelivered
+from gridpact.protocol.records import SentState, SequenceState, Undelivered
 
 # A home that has not acknowledged this many commits and bills is left out, so that its queue stays bounded.
 MOST_UNDELIVERED = 200
+# Half of what a message can hold, and far beyond any time in milliseconds.
+_HIGHEST_SEQUENCE = 2**52
 
 
 class Outbox:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._sequence = (context.recall_one(SequenceState) or SequenceState()).last
+        self._sent = {record.to: record.sequence for record in context.recall(SentState)}
         self._queues: dict[str, deque[Undelivered]] = defaultdict(deque)
         self._tried_at: dict[str, float] = defaultdict(float)
         for record in context.recall(Undelivered):
@@ -35,18 +41,21 @@ class Outbox:
 
     def resume(self, names: Iterable[str]) -> None:
         """Send at once what is waiting for nodes that have just come within reach."""
-        for name in sorted(self._queues.keys() & names):
+        for name in sorted(self._queues.keys() & {*names}):
             self._send_first(name)
 
     def deliver(self, to: str, notice: Notice) -> None:
         # Starting from the time keeps the numbers rising even after the ledger is restored from a backup.
         self._sequence = max(self._sequence + 1, int(self._context.now.time * 1000))
-        notice = notice.model_copy(update={"sequence": self._sequence})
+        previous = self._sent.get(to)
+        sequence = max(self._sequence, (previous or 0) + 1)
+        notice = notice.model_copy(update={"sequence": sequence, "previous": previous})
         if self._context.is_simulated:  # where nothing is lost
             self._context.send(to, notice)
             return
 
         self._context.keep(SequenceState(last=self._sequence))
+        self._note(to, sequence)
         record = Undelivered(to=to, notice=notice)
         self._queues[to].append(self._context.keep(record))
         if len(self._queues[to]) == 1:
@@ -57,11 +66,32 @@ class Outbox:
         if not queue or queue[0].notice.sequence != receipt.sequence:
             raise PeerError("duplicate")
 
+        self.catch_up(sender, receipt.holds)
         self._context.forget(queue.popleft())
-        if queue:
-            self._send_first(sender)
+        self._go_on(sender)
+
+    def catch_up(self, name: str, holds: int) -> int:
+        """Number a home's notices on from any higher one that it holds, and return the last number."""
+        if self._sent.get(name, 0) < holds < _HIGHEST_SEQUENCE:
+            # One beyond it, so that the home finds the next notice not to follow its last.
+            self._note(name, holds + 1)
+        return self._sent.get(name, 0)
+
+    def drop(self, name: str, *, from_slot: int = 0) -> None:
+        queue = self._queues[name]
+        for record in [record for record in queue if record.notice.slot >= from_slot]:
+            queue.remove(record)
+            self._context.forget(record)
+        self._go_on(name)
+
+    def _note(self, name: str, sequence: int) -> None:
+        self._sent[name] = self._context.keep(SentState(to=name, sequence=sequence)).sequence
+
+    def _go_on(self, name: str) -> None:
+        if self._queues[name]:
+            self._send_first(name)
         else:
-            del self._queues[sender]
+            del self._queues[name]
 
     def _send_first(self, name: str) -> None:
         queue = self._queues[name]

@@ -27,13 +27,14 @@ class DayPlanner:
         self._context = context
         self._last: tuple[Horizon, dict[str, list[float]]] | None = None  # the price on each home's export
 
-    def run(self, setup: Setup, slot: int, offers: Answers, outlooks: Mapping[str, list[Prices]]) -> Script[DayPlan]:
+    def run(
+        self, setup: Setup, slot: int, offers: Answers, outlooks: Mapping[str, list[Prices]], deadline: float
+    ) -> Script[DayPlan]:
         """Plan the day. The offers of the homes that took part are replaced by their new ones."""
         context, horizon = self._context, horizon_from(slot, self._context.timing.slot_s)
         day = Day(setup.site, horizon, offers.replies, outlooks)
         if self._last:
             day.prices = {name: horizon.carry_over(self._last[0], own) for name, own in self._last[1].items()}
-        deadline = context.now.monotonic + context.timing.planning_s
 
         rounds = 0
         while day.planners:

@@ -3,6 +3,7 @@
 `Cycle.run` is a script. Each `yield` waits for a round of replies or for a solver, while the PCC goes on ticking.
 """
 
+import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import partial
@@ -56,12 +57,16 @@ class Cycle:
         self._day_planner = day_planner
         self._day: DayPlan | None = None
         self._negotiate_until = 0.0
+        # On a testbed the slot waits for the market.
+        self._ends_at = context.now.monotonic + slot - context.now.time if context.now.is_real else math.inf
+        self.left_out: dict[str, str] = {}  # and why
         self.phase = "offers"
 
     def run(self) -> Script[Agreement]:
         """Clear the slot. Whoever fails to answer is left out, and the rest clear again."""
         prices = self._setup.prices(self.slot)
-        left_out = {name: "no price for this slot" for name in self._setup.members if name not in prices}
+        left_out = self.left_out
+        left_out |= {name: "no price for this slot" for name in self._setup.members if name not in prices}
         left_out |= dict.fromkeys(self._behind, "owes meter readings or receipts")
 
         invited = {name: prices[name] for name in self._setup.members if name not in left_out}
@@ -72,9 +77,10 @@ class Cycle:
         answers = yield from self._collect_offers(invited, outlooks)
         if outlooks and answers.replies:
             self.phase = "plan"
-            self._day = yield from self._day_planner.run(self._setup, self.slot, answers, outlooks)
+            deadline = self._deadline(self._context.timing.planning_s, answers_after=4)
+            self._day = yield from self._day_planner.run(self._setup, self.slot, answers, outlooks, deadline)
         left_out |= answers.missing
-        self._negotiate_until = self._context.now.monotonic + self._context.timing.negotiation_s
+        self._negotiate_until = self._deadline(self._context.timing.negotiation_s, answers_after=3)
 
         while offers := {name: offer for name, offer in answers.replies.items() if name not in left_out}:
             try:
@@ -83,15 +89,22 @@ class Cycle:
                 left_out |= missing.reasons
         raise NoMarket("nobody could take part: " + "; ".join(sorted(set(left_out.values()))[:3]))
 
+    def _deadline(self, seconds: float, *, answers_after: int) -> float:
+        """For beginning another round. It leaves time for that round, for a plan's last one, and for signing twice."""
+        context = self._context
+        return min(context.now.monotonic + seconds, self._ends_at - answers_after * context.timing.answer_s)
+
     def _collect_offers(self, prices: Mapping[str, Prices], outlooks: Mapping[str, list[Prices]]) -> Script[Answers]:
-        site = self._setup.site
+        context, site = self._context, self._setup.site
+        time = None if context.is_simulated else round(context.now.time, 3)
+        opened = partial(Open, slot=self.slot, seconds=context.timing.slot_s, time=time)
 
         def opening(name: str) -> Open:
             if not outlooks:
-                return Open(slot=self.slot, prices=prices[name], wants_day_ahead=site.control.wants_day_ahead)
+                return opened(prices=prices[name], wants_day_ahead=site.control.wants_day_ahead)
             # A home of an earlier release ignores the outlook. Asked for its day, it would tell its battery's charge.
             has_battery = site.customer[name].battery is not None
-            return Open(slot=self.slot, prices=prices[name], wants_day_ahead=not has_battery, outlook=outlooks[name])
+            return opened(prices=prices[name], wants_day_ahead=not has_battery, outlook=outlooks[name])
 
         opens = {name: opening(name) for name in prices}
         answers: Answers = yield Ask(opens, lambda name, reply: check_offer(site, name, reply, prices[name]))

@@ -1,10 +1,13 @@
 """A snapshot of a running PCC, for the dashboard, for `gridpact status` and for monitoring."""
 
 import time
+from typing import get_args
 
 from pydantic import BaseModel
 
+from gridpact.ledger.stuck import Kind
 from gridpact.node.runner import Runner
+from pcc_node.backups import Backups
 from pcc_node.machine import Pcc
 
 # A tick this late is a stalled loop, and no longer a busy machine.
@@ -23,9 +26,10 @@ class Live(BaseModel):
     stale: list[str] = []
     powers: dict[str, tuple[float, float]] = {}  # W and var out of each customer that is online
     dropped: dict[str, int] = {}
+    stuck: dict[str, int] = {}  # how many of the problems are of each kind
 
 
-def snapshot(runner: Runner) -> Live:
+def snapshot(runner: Runner, backups: Backups | None = None) -> Live:
     problems = [] if runner.link.is_online else ["there is no connection to the broker"]
     if not isinstance(pcc := runner.machine, Pcc):
         return Live(problems=[*problems, "the ledger cannot be written"])
@@ -35,16 +39,18 @@ def snapshot(runner: Runner) -> Live:
         problems.append("the control loop has stopped ticking")
     if pcc.failure:
         problems.append(f"the last market failed: {pcc.failure}")
+    stuck = [*pcc.stuck, *(backups.stuck if backups else ())]
     return Live(
-        problems=problems,
+        problems=problems + [each.text for each in stuck],
+        stuck={kind: sum(each.kind == kind for each in stuck) for kind in get_args(Kind)},
         site=site.name or site.id,
         timezone=site.timezone,
         time=context.now.time,
         slot=context.slot,
         phase=pcc.phase,
-        coming_slot=context.slot + site.timing.slot_s,
-        online=[name for name in pcc.setup.members if name in fresh],
-        stale=[name for name in pcc.setup.members if name not in fresh],
+        coming_slot=context.slot + context.timing.slot_s,
+        online=[name for name in pcc.dispatcher.setup.members if name in fresh],
+        stale=[name for name in pcc.dispatcher.setup.members if name not in fresh],
         powers={name: (reading.active_w, reading.reactive_var) for name, reading in fresh.items()},
         dropped=dict(pcc.dropped),
     )

@@ -36,6 +36,11 @@ class Metrics(Collector):
         for name, (description, value) in (gauges | self._figures).items():
             yield GaugeMetricFamily(f"gridpact_{name}", description, value)
 
+        stuck = GaugeMetricFamily("gridpact_stuck", "What needs a person; /healthz says what to do.", labels=["kind"])
+        for kind, count in live.stuck.items():
+            stuck.add_metric([kind], count)
+        yield stuck
+
         dropped = CounterMetricFamily("gridpact_dropped_messages", "Since the PCC started.", labels=["reason"])
         for reason, count in live.dropped.items():
             dropped.add_metric([reason], count)

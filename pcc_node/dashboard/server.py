@@ -15,6 +15,7 @@ from gridpact.errors import InputError
 from gridpact.ledger.reader import FAR_FUTURE, open_ledger
 from gridpact.mqtt.address import is_loopback
 from gridpact.node.runner import Runner
+from pcc_node.backups import Backups
 from pcc_node.config import Dashboard
 from pcc_node.dashboard.diagram import flows
 from pcc_node.dashboard.live import snapshot
@@ -36,7 +37,10 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
 class Routes:
-    def __init__(self, ledger: Path, runner: Runner | None = None, simulated: Simulated = dict) -> None:
+    def __init__(
+        self, ledger: Path, runner: Runner | None = None, simulated: Simulated = dict, backups: Backups | None = None
+    ) -> None:
+        self._backups = backups
         self._ledger, self._runner, self._views = ledger, runner, Views(ledger, simulated)
         # One thread, so that no number of browsers can crowd out the market.
         self.reader = ThreadPoolExecutor(1)
@@ -72,7 +76,7 @@ class Routes:
     async def _live(self, request: web.Request) -> web.Response:
         if not self._runner:
             return _json(None)
-        live = snapshot(self._runner)
+        live = snapshot(self._runner, self._backups)
 
         def complete() -> dict[str, object]:
             with open_ledger(self._ledger) as ledger:
@@ -86,12 +90,12 @@ class Routes:
 
     async def _health(self, request: web.Request) -> web.Response:
         assert self._runner
-        problems = snapshot(self._runner).problems
+        problems = snapshot(self._runner, self._backups).problems
         return web.Response(status=503 if problems else 200, text="\n".join(problems or ["ok"]) + "\n")
 
     async def _metrics(self, request: web.Request) -> web.Response:
         assert self._runner
-        live = snapshot(self._runner)
+        live = snapshot(self._runner, self._backups)
         text = Metrics(live, await self._read(lambda: ledger_figures(live, self._ledger, self._views))).text()
         return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
@@ -126,11 +130,11 @@ async def serving(settings: Dashboard, routes: Routes) -> AsyncIterator[str]:
         routes.reader.shutdown(wait=False, cancel_futures=True)
 
 
-async def serve_live(settings: Dashboard, ledger: Path, runner: Runner) -> None:
+async def serve_live(settings: Dashboard, ledger: Path, backups: Backups | None, runner: Runner) -> None:
     """The market goes on whether or not the dashboard can listen."""
     while True:
         try:
-            async with serving(settings, Routes(ledger, runner)) as url:
+            async with serving(settings, Routes(ledger, runner, backups=backups)) as url:
                 runner.log.info("dashboard", url)
                 await asyncio.Future()
         except InputError as error:

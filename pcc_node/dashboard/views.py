@@ -1,7 +1,7 @@
 """What the dashboard shows of a ledger. Money is in the site's currency."""
 
 import math
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from functools import lru_cache
@@ -9,11 +9,21 @@ from pathlib import Path
 
 import numpy as np
 
+from gridpact.ledger.calendar import Calendar
 from gridpact.ledger.reader import FAR_FUTURE, Ledger, open_ledger
 from gridpact.ledger.statement_lines import LINES, statement_lines
 from gridpact.market.settlement import Bill, Statement
 from gridpact.planning.horizon import horizon_from
-from gridpact.protocol.records import Abandoned, Committed, Planned, RoundTrace, Settled, TickTrace
+from gridpact.protocol.records import (
+    Abandoned,
+    Committed,
+    Entry,
+    Planned,
+    RoundTrace,
+    Settled,
+    TickTrace,
+    signed_contracts,
+)
 from gridpact.site import Site
 from gridpact.units import HOUR_S, MICRO, currency
 from pcc_node.dashboard.diagram import Flows, Powers, flows, positions
@@ -82,7 +92,7 @@ class Views:
         self._path, self._simulated = path, simulated
         # The number of a slot's last entry is part of the key, so a late bill makes a new view.
         self._cached = lru_cache(maxsize=2 * WINDOW_SLOTS)(self._read_slot)
-        self._sites: dict[int, Site] = {}
+        self._calendars: dict[int, Calendar] = {}
 
     def window(self, until: int = FAR_FUTURE, *, start: int = 0, most: int = WINDOW_SLOTS) -> dict[str, object]:
         """The site, and the last slots before `until` with the statements that they add up to."""
@@ -109,19 +119,21 @@ class Views:
 
     def slot(self, slot: int) -> SlotView:
         with open_ledger(self._path) as ledger:
-            day = _day_view(ledger, self.site(ledger), slot)
+            day = _day_view(ledger, self.site(ledger, slot), slot)
         return replace(self._read_slot(slot, 0)[0], day=day)
 
-    def site(self, ledger: Ledger) -> Site:
-        """The latest one. It is kept, because its grid's arrays are slow to build."""
-        if (number := ledger.configuration_number()) not in self._sites:
-            self._sites = {number: ledger.configuration().site}
-        return self._sites[number]
+    def site(self, ledger: Ledger, slot: int | None = None) -> Site:
+        """As it was in a slot, by default the latest. Sites are kept, because a grid's arrays are slow to build."""
+        if (number := ledger.configuration_number()) not in self._calendars:
+            self._calendars = {number: ledger.calendar()}
+        calendar = self._calendars[number]
+        return calendar.latest.site.at(ledger.head()[1]) if slot is None else calendar.site_at(slot)
 
     def _read_slot(self, slot: int, _: int) -> tuple[SlotView, list[Bill]]:
         with open_ledger(self._path) as ledger:
-            bills = [bill for entry in ledger.of_slot(slot, Settled) for bill in entry.bills]
-            return _slot_view(ledger, self.site(ledger), slot, bills), bills
+            settled = ledger.of_slot(slot, Settled)
+            bills = [bill for entry in settled for bill in entry.bills]
+            return _slot_view(ledger, self.site(ledger, slot), slot, settled, bills), bills
 
 
 def residuals_wh(ledger: Ledger, slot: int) -> list[tuple[float, float]]:
@@ -145,16 +157,17 @@ def _describe(site: Site) -> dict[str, object]:
     }
 
 
-def _slot_view(ledger: Ledger, site: Site, slot: int, bills: list[Bill]) -> SlotView:
+def _slot_view(ledger: Ledger, site: Site, slot: int, settled: list[Settled], bills: list[Bill]) -> SlotView:
     commit = next(iter(ledger.of_slot(slot, Committed)), None)
-    contracts = [signed.contract for signed in commit.contracts] if commit else []
+    entries: list[Entry] = [commit, *settled] if commit else [*settled]
+    contracts = [signed.contract for entry in entries for signed in signed_contracts(entry)]
     delivered = {each.contract: each.delivered_wh / 1000 for bill in bills for each in bill.deliveries}
     total = Statement()
     for bill in bills:
         total.add(bill)
 
-    metered = [bill.customer for bill in bills if bill.metered]
-    is_metered = len(metered) >= len(site.customers)
+    metered = list(dict.fromkeys(bill.customer for bill in bills if bill.metered))
+    is_metered = len(metered) >= sum(site.is_member(name, slot) for name in site.customer)
     samples = _samples(ledger, site, slot, bills)
     losses_w = [flow.loss_w for powers in samples if (flow := flows(site, powers))]
     seller_gain, buyer_gain, discounts = (
@@ -207,7 +220,11 @@ def _samples(ledger: Ledger, site: Site, slot: int, bills: list[Bill]) -> list[P
     if traces := list(ledger.traces(TickTrace, slot, slot + 1)):
         return [trace.power for trace in traces[:: math.ceil(len(traces) / _MOST_SAMPLES)]]
     per_hour = HOUR_S / site.timing.slot_s
-    return [{b.customer: ((b.metered.export_wh - b.metered.import_wh) * per_hour, 0) for b in bills if b.metered}]
+    export_wh: Counter[str] = Counter()
+    for bill in bills:
+        if bill.metered:
+            export_wh[bill.customer] += bill.metered.export_wh - bill.metered.import_wh
+    return [{name: (energy_wh * per_hour, 0) for name, energy_wh in export_wh.items()}]
 
 
 def _mean(samples: list[Powers]) -> Powers:

@@ -14,7 +14,7 @@ from helpers import HOUR, NOON, entries, gridpact_json, network
 
 @pytest.mark.parametrize("first", range(0, 200, 20))
 def test_no_schedule_breaks_a_promise(first):
-    assert {seed: broken for seed in range(first, first + 20) if (broken := run_schedule(seed))} == {}
+    assert {seed: broken for seed in range(first, first + 20) if (broken := Schedule(seed).run())} == {}
 
 
 @pytest.mark.parametrize("seed", [1978, 4932, 5977, 6708])

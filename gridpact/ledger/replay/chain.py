@@ -8,23 +8,25 @@ from gridpact.errors import InputError
 from gridpact.ledger.layout import chain_hash, head_text, link_text
 from gridpact.ledger.reader import Ledger, Row
 from gridpact.ledger.replay.findings import Findings
-from gridpact.protocol.records import Configured, Entry, Notified
+from gridpact.protocol.records import Configured, Entry, Notified, Reported
 from gridpact.protocol.signing import is_signed
 from gridpact.site import PCC
+
+_NO_ROW = Row(0, 0, "", "", "", "")
 
 
 class Chain:
     def __init__(self, ledger: Ledger, findings: Findings, pcc_key: str | None) -> None:
         """Without a key to hold it to, the ledger's first entry says whose it is."""
         self._ledger, self._findings, self.pcc_key = ledger, findings, pcc_key
-        self.length, self.has_gaps = 0, False
+        self.length, self.number, self.has_gaps = 0, 0, False
 
     def entries(self) -> Iterator[Entry]:
         """Yield each entry that can be read, noting each link that does not hold."""
-        last = Row(0, 0, "", "", "", "")
+        last = _NO_ROW
         for row in self._ledger.all_rows():
             entry = self._read(row)
-            if isinstance(entry, Notified) and row.number == 1:
+            if isinstance(entry, Notified | Reported) and row.number == 1:
                 raise InputError(
                     f"{self._ledger.path}: is a customer's store; give the PCC's ledger, and this as --store"
                 )
@@ -32,10 +34,21 @@ class Chain:
                 self.pcc_key = self.pcc_key or entry.keys.get(PCC)
 
             self._check_link(last, row)
-            self.length, last = self.length + 1, row
+            self.length, self.number, last = self.length + 1, row.number, row
             if entry:
                 yield entry
+        self._check_head(last)
 
+    def check_links(self, first: int) -> None:
+        """Only the hashes and signatures, from one entry on."""
+        rows = self._ledger.all_rows(first - 1)
+        last = next(rows, _NO_ROW) if first > 1 else _NO_ROW
+        for row in rows:
+            self._check_link(last, row)
+            last = row
+        self._check_head(last)
+
+    def _check_head(self, last: Row) -> None:
         number, slot, signature = self._ledger.head()
         if number != last.number:
             self.has_gaps = True

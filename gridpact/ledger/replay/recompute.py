@@ -11,17 +11,25 @@ from typing import TypeVar
 
 from gridpact.errors import PeerError, SolverError
 from gridpact.grid.controller import find_controller
-from gridpact.ledger.billing import bill_readings, end_sharing, is_open, share_the_rest
 from gridpact.ledger.replay.findings import Differs, expect
+from gridpact.ledger.replay.rebill import Rebiller
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_at_tangents, clear_centrally, runnable
 from gridpact.market.contracts import Contract, by_party
-from gridpact.market.settlement import Prices
 from gridpact.planning.target import slot_target
 from gridpact.protocol.checks import check_offer, objection
 from gridpact.protocol.messages import Metered, Offer
 from gridpact.protocol.negotiation import Negotiation
-from gridpact.protocol.records import Abandoned, Committed, Configured, Entry, Planned, Settled, Unsettled
+from gridpact.protocol.records import (
+    Abandoned,
+    Committed,
+    Configured,
+    Entry,
+    Planned,
+    Priced,
+    Rewound,
+    Settled,
+)
 from gridpact.protocol.signing import contract_text, is_signed
 from gridpact.protocol.wire import peek, unseal
 from gridpact.site import PCC
@@ -43,17 +51,17 @@ class _Attempt:
 
 
 class Recomputer:
-    def __init__(self, configured: Configured) -> None:
+    def __init__(self, configured: Configured, *, is_partial: bool = False) -> None:
         self._configured = configured
         self._planned: _Attempt | None = None
         self._committed_slot = -1
-        self._read_until: dict[str, int] = {}
-        self._unsettled: dict[int, Unsettled] = {}
+        self.rebiller = Rebiller(configured, is_partial=is_partial)
+        self._books = self.rebiller.books
 
     @property
     def open_slots(self) -> list[int]:
         """Slots that were planned and not ended, or committed and not settled."""
-        return [*self._unsettled, *([self._planned.entry.slot] if self._planned else [])]
+        return [*self._books.unsettled, *([self._planned.entry.slot] if self._planned else [])]
 
     def take(self, entry: Entry) -> None:
         """Raise `Differs` at the first field of an entry that its inputs do not bear out."""
@@ -67,20 +75,30 @@ class Recomputer:
             elif isinstance(entry, Abandoned):
                 self._planned = None
             elif isinstance(entry, Settled):
-                self._settle(entry)
+                self.rebiller.settle(entry, self._readings(entry))
+            elif isinstance(entry, Priced):
+                self.rebiller.take_prices(entry)
+            elif isinstance(entry, Rewound):
+                self._planned, self._committed_slot = None, min(self._committed_slot, entry.slot)
+                self.rebiller.rewind(entry.slot)
         except (PeerError, SolverError, LookupError, ValueError) as error:
             raise Differs(entry.kind, f"cannot be recomputed: {error!r}") from None
 
     def _configure(self, entry: Configured) -> None:
         if (entry.is_simulated, entry.logs_offers) != (self._configured.is_simulated, self._configured.logs_offers):
             raise Differs("is_simulated", "a ledger is signed from its first entry to its last, or not at all")
+        if self._configured.since is not None and entry.since is None:
+            raise Differs("since", "settings have a date from the first entry that gives one")
+        if entry is not self._configured:
+            self._books.configure(entry)
         self._configured = entry
 
     def _plan(self, entry: Planned) -> None:
-        site = self._configured.site
+        site = self._configured.site.at(entry.slot)
         self._planned = _Attempt(entry, offers={})  # so that a bad offer is not also reported as a missing entry
         offers = self._planned.offers = self._messages("offers", entry.offers, Offer, entry.slot)
-        prices = self._prices(entry.slot, {name: offer.prices for name, offer in offers.items()})
+        # A home signs the prices in its offer, so those from a price file need no other proof.
+        prices = {name: offer.prices for name, offer in offers.items()} | site.prices(entry.slot, {})
         for name, offer in offers.items():
             check_offer(site, name, offer, prices[name])
 
@@ -99,11 +117,7 @@ class Recomputer:
         contracts, was_committed = [signed.contract for signed in entry.contracts], self._committed_slot
         self._committed_slot = max(was_committed, entry.slot)
         prices = {name: offer.prices for name, offer in planned.offers.items()} if planned else {}
-        if contracts or self._configured.site.market.sharing:
-            share = planned.entry.case.seller_share if planned else None
-            self._unsettled[entry.slot] = Unsettled(
-                slot=entry.slot, contracts=contracts, prices=prices, seller_share=share
-            )
+        self._books.expect(entry.slot, contracts, prices, planned.entry.case.seller_share if planned else None)
 
         if entry.slot <= was_committed:
             raise Differs("committed", "this slot, or a later one, is already committed")
@@ -128,58 +142,29 @@ class Recomputer:
                 if not is_signed(text, signature, keys[name]):
                     raise Differs(f"contracts.{contract.seller}>{contract.buyer}", f"{name} did not sign this contract")
 
-    def _settle(self, entry: Settled) -> None:
-        site, readings = self._configured.site, self._readings(entry)
-        for name in readings:
-            if entry.slot <= self._read_until.get(name, -1):
-                raise Differs(f"readings.{name}", "this meter is already billed for the slot")
-            self._read_until[name] = entry.slot
-
-        record = self._unsettled.pop(entry.slot, None) or Unsettled(slot=entry.slot)
-        prices = self._prices(entry.slot, {bill.customer: bill.prices for bill in entry.bills})
-        sharers = [name for name, metered in readings.items() if metered.shares and site.market.sharing]
-        bills, record = bill_readings(record, prices, {name: each.energy for name, each in readings.items()}, sharers)
-
-        if site.market.sharing and readings and record.sharing_since is None:
-            record = record.model_copy(update={"sharing_since": entry.slot})
-
-        # The ledger does not say when a wait was over. But it is over once all have reported, or sharing ends.
-        has_all = all(name in record.metered for name in site.customer if name in self._configured.keys)
-        if entry.shares or (record.sharers and (record.is_sharing or has_all or entry.ends_sharing)):
-            bills, record = share_the_rest(record, bills, site)
-        if is_open(record := end_sharing(record) if entry.ends_sharing else record):
-            self._unsettled[entry.slot] = record
-
-        if bills != entry.bills:
-            expect("bills", *({bill.customer: asdict(bill) for bill in each} for each in (entry.bills, bills)))
-            raise Differs("bills", "a bill is repeated")
-
     def _readings(self, entry: Settled) -> dict[str, Metered]:
         """With no signatures to keep, `simulate` logs each reading only in its bill."""
         if self._configured.is_simulated:
             return {
-                bill.customer: Metered(slot=entry.slot, energy=bill.metered, shares=True)
+                bill.customer: Metered(slot=entry.slot, energy=bill.metered, estimated=bill.is_estimated, shares=True)
                 for bill in entry.bills
-                if bill.metered
+                if bill.metered and not bill.is_correction
             }
         return self._messages("readings", entry.readings, Metered, entry.slot)
-
-    def _prices(self, slot: int, logged: dict[str, Prices]) -> dict[str, Prices]:
-        """The site's own prices. The ledger does not hold price files, so prices from those stand as logged."""
-        return logged | self._configured.site.prices(slot, {})
 
     def _messages(self, field: str, payloads: Iterable[str], kind: type[B], slot: int) -> dict[str, B]:
         messages = {}
         for payload in map(str.encode, payloads):
             sender = (envelope := peek(payload)).sender
             body = envelope.body if self._configured.is_simulated else self._unseal(field, payload, sender)
-            if not isinstance(body, kind) or body.slot != slot or sender in messages:
+            # Which slots a reading belongs to is for the books to say.
+            if not isinstance(body, kind) or (isinstance(body, Offer) and body.slot != slot) or sender in messages:
                 raise Differs(f"{field}.{sender}", "this message does not belong here")
             messages[sender] = body
         return messages
 
     def _unseal(self, field: str, payload: bytes, sender: str) -> object:
-        site, key = self._configured.site.id, self._configured.keys.get(sender, "")
+        site, key = self._configured.site.id, self._books.calendar.key(sender)
         try:
             return unseal(payload, site=site, sender=sender, key=key, to=PCC)
         except PeerError:

@@ -11,7 +11,8 @@ from gridpact.ledger.replay.chain import Chain
 from gridpact.ledger.replay.findings import Differs, Findings
 from gridpact.ledger.replay.recompute import Recomputer
 from gridpact.ledger.replay.stores import check_store
-from gridpact.protocol.records import Configured
+from gridpact.ledger.stuck import unreported
+from gridpact.protocol.records import Configured, Gap, Priced, Rewound
 
 
 @dataclass(frozen=True)
@@ -22,6 +23,9 @@ class Verdict:
     notices: int  # the commits and bills in customers' stores that the ledger was held to
     is_signed: bool  # False for a ledger from `simulate`
     has_offers: bool  # without them no clearing can be recomputed, but only the bills
+    gaps: list[Gap]  # energy that is on no bill, and will not come by itself
+    awaited: list[Gap]  # meters that have not reported as far as the others
+    lapsed: int  # contracts
 
 
 def verify(
@@ -44,13 +48,14 @@ def verify(
             if not findings.count:
                 find_controller(entry.site.control.controller)
             if not first:
-                first, recomputer = entry, Recomputer(entry)
+                first, recomputer = entry, Recomputer(entry, is_partial=period.start > 0)
                 if entry.is_simulated and (pcc_key or stores):
                     raise InputError(
                         f"{ledger.path}: is from simulate, so it has no signatures to hold to a key or a store; "
                         "give a testbed's or a PCC's ledger"
                     )
-        if recomputer and (entry.slot in period or isinstance(entry, Configured)):
+        if recomputer and (entry.slot in period or isinstance(entry, Configured | Priced | Rewound)):
+            recomputer.rebiller.archive = ledger.before(chain.number)
             try:
                 recomputer.take(entry)
             except Differs as differs:
@@ -67,4 +72,10 @@ def verify(
         with open_ledger(path / "store.sqlite" if path.is_dir() else path) as store:
             notices += check_store(ledger, store, key, period, findings)
     is_signed, has_offers = (not first.is_simulated, first.logs_offers) if first else (True, True)
-    return Verdict(chain.length, key, findings, notices, is_signed, has_offers)
+    if not recomputer:
+        return Verdict(chain.length, key, findings, notices, is_signed, has_offers, [], [], 0)
+
+    rebiller, meters = recomputer.rebiller, recomputer.rebiller.books.meters
+    latest = max((meters[name].until for name in meters.names), default=0)
+    awaited = [*unreported(rebiller.books, latest)] if is_signed else []
+    return Verdict(chain.length, key, findings, notices, is_signed, has_offers, rebiller.gaps, awaited, rebiller.lapsed)

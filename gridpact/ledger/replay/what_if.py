@@ -72,6 +72,11 @@ class Changes:
     def applied_to(self, logged: Site) -> Site:
         data = (self.site or logged).replace(timing=logged.timing).model_dump()
         data["market"] |= self.market
+        # What is tried holds throughout.
+        for change in data.get("changes", ()):
+            change["market"] = {key: value for key, value in change["market"].items() if key not in self.market}
+            for tariff in change["tariffs"].values():
+                tariff |= self.every_tariff
         data["control"] |= self.control
         for tariff in data["tariffs"].values():
             tariff |= self.every_tariff
@@ -92,27 +97,26 @@ def what_if(ledger: Ledger, period: range, changes: Changes) -> tuple[Totals, To
             continue
         if not sites or entry.slot not in period:
             continue
+        was, would_be = (site.at(entry.slot) for site in sites)
 
         plan = next(each for each in ledger.of_slot(entry.slot, Planned) if each.attempt == entry.attempt)
         envelopes = (peek(payload.encode()) for payload in plan.offers)
         offers = {each.sender: each.body for each in envelopes if isinstance(each.body, Offer)}
         settled = ledger.of_slot(entry.slot, Settled)
         bills = [bill for each in settled for bill in each.bills]
-        metered = {bill.customer: bill.metered for bill in bills if bill.metered}
+        metered = {bill.customer: bill.metered for bill in reversed(bills) if bill.metered and not bill.is_correction}
         prices = {bill.customer: bill.prices for bill in bills} | {name: each.prices for name, each in offers.items()}
         # Where the site did not share, nobody was asked, so all are taken to agree.
-        sharers = _sharers(settled) if sites[0].market.sharing and not configured.is_simulated else list(metered)
+        sharers = _sharers(settled) if was.market.sharing and not configured.is_simulated else list(metered)
 
         contracts = [signed.contract for signed in entry.contracts]
-        logged.add(
-            sites[0], plan.case, Unsettled(slot=entry.slot, contracts=contracts, prices=prices), metered, sharers
-        )
+        logged.add(was, plan.case, Unsettled(slot=entry.slot, contracts=contracts, prices=prices), metered, sharers)
 
-        prices = prices | sites[1].prices(entry.slot, changes.price_files)
+        prices = prices | would_be.prices(entry.slot, changes.price_files)
         offers = {name: offer.model_copy(update={"prices": prices[name]}) for name, offer in offers.items()}
-        case = _case(sites[1], offers, plan.day)
+        case = _case(would_be, offers, plan.day)
         contracts = clear_centrally(case).contracts
-        changed.add(sites[1], case, Unsettled(slot=entry.slot, contracts=contracts, prices=prices), metered, sharers)
+        changed.add(would_be, case, Unsettled(slot=entry.slot, contracts=contracts, prices=prices), metered, sharers)
     return logged, changed
 
 

@@ -21,7 +21,11 @@ class Home:
         registers = {"has_import": has_registers, "has_export": has_registers}
         self.counter = Counter(Scaling(**scaling), **registers, start_wh=start_wh, most_w=100_000)
         self.context = Context(identity, Timing(), state)
-        self.metering, self.writes, self.state = Metering(self.context, 50_000), 0, {each.key: each for each in state}
+        self.metering = Metering(self.context, 50_000, self.keep)
+        self.writes, self.state = 0, {each.key: each for each in state}
+
+    def keep(self, metered):
+        self.context.keep(Unreported(slot=metered.slot, metered=metered))
 
     def run(self, start, end, values):
         for second in range(start, end + 1, 10):

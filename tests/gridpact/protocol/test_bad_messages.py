@@ -16,7 +16,7 @@ from gridpact.protocol.records import Committed, Notified, Settled, Undelivered,
 from gridpact.protocol.signing import contract_text, is_signed
 from gridpact.protocol.wire import MAX_PAYLOAD_BYTES, seal
 from gridpact.site import PCC
-from pcc_node.accounts import meter_readings, outbox
+from pcc_node.accounts import billing, outbox
 
 from helpers import HOUR, NOON, energies_wh, entries, network
 from support.memory import traced_bytes
@@ -149,7 +149,7 @@ def test_a_flood_is_cut_short_in_bounded_memory_and_the_others_trade():
 
 @pytest.mark.parametrize(("withheld", "record"), [("metered", Unsettled), ("receipt", Undelivered)])
 def test_a_member_that_never_reports_cannot_make_the_pcc_hold_ever_more(monkeypatch, withheld, record):
-    monkeypatch.setattr(meter_readings, "MOST_UNMETERED_SLOTS", 3)
+    monkeypatch.setattr(billing, "MOST_UNMETERED_SLOTS", 3)
     monkeypatch.setattr(outbox, "MOST_UNDELIVERED", 3)
     net = network(timing={"tick_seconds": 600})
     working = net.route

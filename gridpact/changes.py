@@ -1,0 +1,52 @@
+"""What a site file says with a date: changes of its settings, and corrections of what was metered."""
+
+from typing import Annotated
+
+from pydantic import ConfigDict, Field
+
+from gridpact.market.case import Terms
+from gridpact.schema import Id, Label, Model, Moment, Number
+from gridpact.tariff import Rate
+
+# What a change may set in [market]. The rest decides which programs run, and so needs an installation.
+DATED_TERMS = frozenset(Terms.model_fields)
+_Kwh = Annotated[Number, Field(ge=-1e7, le=1e7)]
+
+
+class TariffChange(Model):
+    retail_price: Rate | None = None
+    feed_in_price: Rate | None = None
+
+
+class TimingChange(Model):
+    slot_minutes: Number
+
+
+class CustomerChange(Model):
+    tariff: Label
+
+
+class Change(Model):
+    """Each key takes the place of the site's own, from the first slot that begins at or after a time."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    start: Moment = Field(alias="from")
+    tariffs: dict[str, TariffChange] = {}
+    market: dict[str, Number | str] = {}
+    timing: TimingChange | None = None
+    customers: dict[str, CustomerChange] = {}
+
+
+class Correction(Model):
+    """Energy to add to a customer's bills or, if negative, to take off them. The PCC books each id once."""
+
+    model_config = ConfigDict(serialize_by_alias=True)
+
+    id: Id
+    customer: Id
+    start: Moment = Field(alias="from")
+    until: Moment
+    import_kwh: _Kwh = 0
+    export_kwh: _Kwh = 0
+    reason: Label | None = None

@@ -1,0 +1,32 @@
+"""Backups in a folder, each named by its time, and checking one."""
+
+from datetime import UTC, datetime
+from pathlib import Path
+
+from gridpact.errors import InputError
+from gridpact.ledger.reader import open_ledger
+from gridpact.ledger.replay.chain import Chain
+from gridpact.ledger.replay.findings import Findings
+
+_STAMP = "%Y-%m-%dT%H%M%SZ"
+
+
+def backup_path(folder: Path, site: str, time: float) -> Path:
+    return folder / f"{site}-{datetime.fromtimestamp(time, UTC).strftime(_STAMP)}.sqlite"
+
+
+def backups_in(folder: Path, site: str) -> list[Path]:
+    """Oldest first. Other files, and other sites', are left alone."""
+    return sorted(folder.glob(f"{site}-????-??-??T??????Z.sqlite"))
+
+
+def verify_backup(path: Path, key: str, first: int = 1) -> int:
+    """Raise unless its entries from a number on are whole and signed with this key. Return how many it has."""
+    findings = Findings()
+    with open_ledger(path) as ledger:
+        count = ledger.head()[0]
+        Chain(ledger, findings, key).check_links(min(first, max(count, 1)))
+        ledger.state()
+    if findings.count:
+        raise InputError(f"{path}: is damaged, or another node's ({findings.first[0].text}); take another backup")
+    return count

@@ -1,0 +1,50 @@
+"""What in a site's books needs a person, and what that person should do."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Literal
+
+from gridpact.ledger.books import Books
+from gridpact.protocol.records import Gap
+from gridpact.units import iso
+
+Kind = Literal["meter", "gap", "price", "correction", "notices", "refusal", "clock", "backup"]
+# A node that restarts or loses its network for a while is not stuck.
+PATIENCE_SLOTS = 6
+_CORRECT = "add a correction to the site file"
+
+
+@dataclass(frozen=True)
+class Stuck:
+    kind: Kind
+    text: str
+
+
+def stuck(books: Books, now: float) -> Iterator[Stuck]:
+    patience_s = PATIENCE_SLOTS * books.calendar.site_at(now).timing.slot_s
+    for gap in books.meters.gaps:
+        yield Stuck("gap", f"{describe(gap)}; take it from the utility's meter, and {_CORRECT}")
+
+    for gap in unreported(books, int(now)):
+        if now - gap.start > patience_s:
+            has_left = gap.end < int(now)
+            cure = f"run its node once more, or {_CORRECT}" if has_left else "run gridpact doctor on its node"
+            yield Stuck("meter", f"{describe(gap)}; {cure}")
+
+    if slots := sorted(slot for slot, record in books.unsettled.items() if record.unpriced):
+        waiting = f"{len(slots)} slots from {iso(slots[0])} to {iso(slots[-1])} have no price, so their bills wait"
+        yield Stuck("price", f"{waiting}; give the PCC a price file that covers them")
+
+
+def unreported(books: Books, until: int) -> Iterator[Gap]:
+    """For each meter that has ever reported, the time of its membership since."""
+    for name in sorted(books.meters.names):
+        joins, leaves = books.calendar.membership(name)
+        start, end = max(books.meters[name].until, joins), min(leaves, until)
+        if start < end:
+            cause = "it has left without its last readings" if leaves < until else "its node has not reported"
+            yield Gap(customer=name, start=start, end=end, cause=cause)
+
+
+def describe(gap: Gap) -> str:
+    return f"{gap.customer} is not billed in full from {iso(gap.start)} until {iso(gap.end)}: {gap.cause}"

@@ -1,0 +1,72 @@
+"""Putting bills right, by new entries: for the site file's corrections, and for a tariff that is dated back."""
+
+from collections.abc import Iterator
+
+from gridpact.changes import Correction
+from gridpact.ledger.books import Books
+from gridpact.ledger.stuck import Stuck
+from gridpact.protocol.machine import Context
+from gridpact.protocol.records import CorrectionsState
+from gridpact.units import iso
+from pcc_node.accounts.billing import Biller
+from pcc_node.accounts.prices import SlotPrices
+
+# A correction of months is spread over many ticks, so that it holds up no market.
+_SLOTS_A_TICK = 24
+
+
+class Corrections:
+    def __init__(self, context: Context, books: Books, prices: SlotPrices, biller: Biller) -> None:
+        self._context, self._books, self._prices, self._biller = context, books, prices, biller
+        self._state = context.recall_one(CorrectionsState) or CorrectionsState()
+
+    @property
+    def stuck(self) -> Iterator[Stuck]:
+        for correction, slot in self.unbooked():
+            if reason := self._obstacle(correction, slot):
+                yield Stuck("correction", f'the correction "{correction.id}" waits: {reason}')
+
+    def reprice(self, start: int, end: int) -> None:
+        earlier = self._state.repricing or (start, end)
+        self._keep(repricing=(min(start, earlier[0]), max(end, earlier[1])))
+
+    def on_tick(self) -> None:
+        """It reads the bills so far from the archive, so it must be the first in its tick to write any."""
+        for _ in range(_SLOTS_A_TICK):
+            if self._state.repricing:
+                self._reprice_a_slot(*self._state.repricing)
+            elif due := next((each for each in self.unbooked() if not self._obstacle(*each)), None):
+                self._book_a_slot(*due)
+            else:
+                break
+
+    def _reprice_a_slot(self, start: int, end: int) -> None:
+        slot, slot_end = self._books.calendar.slot_at(start)
+        if entry := self._books.reprice(slot, self._prices.of(slot), self._context.archive):
+            self._biller.book(entry)
+        self._keep(repricing=(slot_end, end) if slot_end < end else None)
+
+    def _book_a_slot(self, correction: Correction, slot: int) -> None:
+        self._biller.book(self._books.correct(correction, slot, self._prices.of(slot)[correction.customer]))
+        self._keep(booked_until=self._state.booked_until | {correction.id: self._books.calendar.slot_at(slot)[1]})
+
+    def unbooked(self) -> Iterator[tuple[Correction, int]]:
+        """Each with the next slot to book."""
+        site = self._books.calendar.latest.site
+        for correction in site.corrections:
+            start = self._state.booked_until.get(correction.id, site.time(correction.start))
+            if start < site.time(correction.until):
+                yield correction, self._books.calendar.slot_at(start)[0]
+
+    def _obstacle(self, correction: Correction, slot: int) -> str:
+        books, name = self._books, correction.customer
+        until, (joins, leaves) = books.calendar.latest.site.time(correction.until), books.calendar.membership(name)
+        if not (joins <= slot and until <= books.calendar.slot_at(leaves - 1)[1]):
+            return f"{name} is not a member for all of that time; correct its customer or its dates"
+        # Otherwise the node could come back and report the same energy.
+        if books.meters[name].until < until and self._context.now.time < leaves:
+            return f"the node of {name} has not reported up to {iso(until)}; it is booked once that has, or has left"
+        return "" if name in self._prices.of(slot) else f"{iso(slot)} has no price; give the PCC one"
+
+    def _keep(self, **changes: object) -> None:
+        self._state = self._context.keep(self._state.model_copy(update=changes))

@@ -1,0 +1,84 @@
+"""The PCC's own backups: on a timer and after each change of settings, verified, and only the newest kept."""
+
+import asyncio
+import shutil
+import time
+from pathlib import Path
+
+from gridpact.errors import InputError
+from gridpact.ledger.backup import backup_path, backups_in, verify_backup
+from gridpact.ledger.reader import open_ledger
+from gridpact.ledger.stuck import Stuck
+from gridpact.node.runner import Runner
+from gridpact.protocol.signing import Identity
+from gridpact.runtime import in_a_thread
+from gridpact.site import Backup
+from gridpact.units import HOUR_S
+
+_LOOK_EVERY_S = 60
+# Backups must never take the room that the ledger needs.
+_SPARE_BYTES = 200 * 2**20
+
+
+class Backups:
+    def __init__(self, settings: Backup, ledger: Path, identity: Identity) -> None:
+        self._settings, self._ledger, self._identity = settings, ledger, identity
+        self._folder = Path(settings.folder) if settings.folder else ledger.parent / "backups"
+        self.stuck: list[Stuck] = []
+
+    async def run(self, runner: Runner) -> None:
+        while True:
+            await asyncio.sleep(min(_LOOK_EVERY_S, self._settings.every_hours * HOUR_S / 4))
+            try:
+                if made := await in_a_thread(lambda: self.make_if_due(time.time())):
+                    runner.log.info("backup", f"wrote {made}")
+                self.stuck = []
+            except (InputError, OSError) as error:
+                advice = "see that the folder is there with room to spare, and that the user gridpact can write to it"
+                self.stuck = [Stuck("backup", f"the ledger is not backed up ({error}); {advice}")]
+                runner.log.warn("backup", self.stuck[0].text, "error")
+
+    def make_if_due(self, now: float) -> Path | None:
+        folder, site = self._folder, self._identity.site
+        if not self._settings.folder:
+            folder.mkdir(exist_ok=True)
+        path, earlier = backup_path(folder, site, now), backups_in(folder, site)
+        # One that is dated ahead was made on a wrong clock, and is the first to go.
+        earlier.sort(key=lambda each: each <= path)
+        saved, has_these_settings = self._holdings(earlier[-1]) if earlier else (0, False)
+        is_recent = (
+            earlier and backup_path(folder, site, now - self._settings.every_hours * HOUR_S) < earlier[-1] <= path
+        )
+        if (is_recent and has_these_settings) or path in earlier:
+            return None
+
+        while shutil.disk_usage(folder).free < self._ledger.stat().st_size + _SPARE_BYTES:
+            if len(earlier) < 2:
+                raise InputError(f"{folder}: is too full")
+            earlier.pop(0).unlink()
+        self._write(path, first_new=saved + 1)
+        for old in [*earlier, path][: -self._settings.keep]:
+            old.unlink()
+        return path
+
+    def _holdings(self, backup: Path) -> tuple[int, bool]:
+        """How many of the ledger's entries a backup has, and whether its latest settings are among them."""
+        try:
+            with open_ledger(backup) as copy, open_ledger(self._ledger) as ledger:
+                count = copy.head()[0]
+                is_same = next(copy.all_rows(count), None) == next(ledger.all_rows(count), None)
+                return (count, ledger.configuration_number() <= count) if is_same else (0, False)
+        except InputError:
+            return 0, False
+
+    def _write(self, path: Path, first_new: int) -> None:
+        """Every page is checked as it is copied. Signatures are, for the entries that the last backup lacks."""
+        draft = self._folder / f"{self._identity.site}.unverified"
+        try:
+            draft.unlink(missing_ok=True)
+            with open_ledger(self._ledger) as ledger:
+                ledger.copy_to(draft)
+            verify_backup(draft, self._identity.key, first_new)
+            draft.replace(path)
+        finally:
+            draft.unlink(missing_ok=True)

@@ -1,0 +1,92 @@
+"""When the PCC believes its system clock. The homes take their time from the PCC.
+
+A step of that clock is not followed at once, since a time server can be wrong. The site runs on evenly, and:
+
+    forward     follows it once it has lasted as long as it is large, or a day of hourly slots
+    backward    follows it in the same way if it is no larger than that, and then waits for the slots to catch up
+    into a leap follows it, and annuls what was booked after
+
+A leap is a time that the PCC has jumped over. At a start it cannot tell an outage from a clock that is ahead, and takes
+it for an outage. Only a clock that later falls back into the leap shows that it was not.
+"""
+
+from collections.abc import Iterator
+
+from gridpact.ledger.stuck import Stuck
+from gridpact.protocol.machine import Context
+from gridpact.protocol.records import ClockState
+from gridpact.units import iso
+
+_DOUBT_SLOTS = 24
+# Every slot of a leap is billed, so a longer one is never believed. It is over a year of quarter-hours.
+_LONGEST_LEAP_SLOTS = 40_000
+_LEAPS_KEPT = 8
+# A board with no clock of its own starts at the time it stopped, and has this long to hear from a time server.
+_BOOTING_S = 1800
+
+
+class Timekeeper:
+    def __init__(self, context: Context) -> None:
+        self._context, self._state = context, context.recall_one(ClockState) or ClockState()
+        self._started_at: float | None = None
+
+    @property
+    def annulled_until(self) -> int:
+        return self._state.annulled_until
+
+    @property
+    def stuck(self) -> Iterator[Stuck]:
+        clock = self._context.clock
+        if clock.offset_s:
+            reads = f"the PCC's clock reads {iso(clock.system.time)}, but the site goes on from {iso(clock.now.time)}"
+            yield Stuck("clock", f"{reads}; check its time server, and set the clock if it is wrong")
+
+    def on_tick(self) -> bool:
+        """Return whether the site's time has just gone back into a leap."""
+        context, seen, slot_s = self._context, self._state.seen, self._context.timing.slot_s
+        if not context.now.is_real:
+            return False
+        if self._started_at is None:
+            self._started_at = context.now.monotonic
+            if seen and not 0 <= context.now.time - seen <= _LONGEST_LEAP_SLOTS * slot_s:
+                context.move_clock(seen - context.now.time)
+
+        was, has_leapt_back = context.now.time, False
+        if context.clock.offset_s and ((has_leapt_back := self._is_in_a_leap()) or self._is_believed()):
+            context.move_clock(-context.clock.offset_s)
+            context.warn("clock", f"the site's time moves from {iso(was)} to {iso(context.now.time)}")
+        for each in self.stuck:
+            context.warn("clock", each.text)
+
+        now, leaps = context.now.time, self._state.leaps
+        if has_leapt_back:
+            self._keep(seen=now, leaps=[each for each in leaps if each[1] <= now], annulled_until=context.slot_end(was))
+        elif seen and now - seen > 2 * slot_s:
+            self._keep(seen=now, leaps=[*leaps, (seen, now)][-_LEAPS_KEPT:])
+        elif context.slot > seen:
+            self._keep(seen=now)
+        return has_leapt_back
+
+    @property
+    def _doubted_s(self) -> float:
+        clock = self._context.clock
+        return clock.system.monotonic - (clock.stepped_at or self._started_at or 0)
+
+    def _is_believed(self) -> bool:
+        clock, slot_s = self._context.clock, self._context.timing.slot_s
+        if clock.offset_s > 0:
+            return clock.offset_s <= min(self._doubted_s, _DOUBT_SLOTS * slot_s)
+        has_lasted = self._doubted_s >= min(-clock.offset_s, _DOUBT_SLOTS * slot_s)
+        return -clock.offset_s <= _LONGEST_LEAP_SLOTS * slot_s and (has_lasted or clock.system.monotonic < _BOOTING_S)
+
+    def _is_in_a_leap(self) -> bool:
+        """A real outage long ago does not count: most of the time to be annulled must have been leapt over."""
+        clock, time = self._context.clock, self._context.clock.system.time
+        # After a start, the clock may only be waiting for its time server.
+        if clock.stepped_at is None and self._doubted_s < self._context.timing.slot_s:
+            return False
+        leapt_s = sum(end - max(start, time) for start, end in self._state.leaps if end > time)
+        return any(start <= time < end for start, end in self._state.leaps) and leapt_s >= clock.offset_s / 2 > 0
+
+    def _keep(self, **changes: object) -> None:
+        self._state = self._context.keep(self._state.model_copy(update=changes))

@@ -1,0 +1,1 @@
+"""Seeded lives of a site: what happens to one over the years, and whether its bills stay right."""
