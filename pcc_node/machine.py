@@ -32,6 +32,7 @@ from gridpact.protocol.messages import (
     Hello,
     Message,
     Reading,
+    Receipt,
     RegionReading,
     Welcome,
 )
@@ -157,6 +158,9 @@ class Pcc(Machine):
         self.dispatcher.receive(name, reading)
         if was_away:
             self._outbox.resume([name])
+            # If this ledger has come back from a backup, the home sees that from its account.
+            if (account := self.books.meters[name]).registers and not self.context.is_simulated:
+                self.context.send(name, Receipt(slot=0, account=account))
 
     def _on_region_reading(self, coordinator: str, body: RegionReading) -> None:
         """A coordinator speaks only for the homes behind its bridge, and a bad row spoils no other."""

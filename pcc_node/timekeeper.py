@@ -1,10 +1,10 @@
 """When the PCC believes its system clock. The homes take their time from the PCC.
 
-A step of that clock is not followed at once, since a time server can be wrong. The site runs on evenly, and:
+A time server can be wrong, so the site's time runs on evenly through a step of that clock, and follows it:
 
-    forward     follows it once it has lasted as long as it is large, or a day of hourly slots
-    backward    follows it in the same way if it is no larger than that, and then waits for the slots to catch up
-    into a leap follows it, and annuls what was booked after
+    at once          if it is small; or forward, where the PCC's own time was only a guess
+    after 24 slots   forward; or backward by no more than that, and the market then waits for its last slot to pass
+    into a leap      and annuls what was booked after that time
 
 A leap is a time that the PCC has jumped over. At a start it cannot tell an outage from a clock that is ahead, and takes
 it for an outage. Only a clock that later falls back into the leap shows that it was not.
@@ -17,6 +17,8 @@ from gridpact.protocol.machine import Context
 from gridpact.protocol.records import ClockState
 from gridpact.units import iso
 
+# A minute of an hourly slot.
+_SMALL_STEP_SLOTS = 1 / 60
 _DOUBT_SLOTS = 24
 # Every slot of a leap is billed, so a longer one is never believed. It is over a year of quarter-hours.
 _LONGEST_LEAP_SLOTS = 40_000
@@ -29,6 +31,7 @@ class Timekeeper:
     def __init__(self, context: Context) -> None:
         self._context, self._state = context, context.recall_one(ClockState) or ClockState()
         self._started_at: float | None = None
+        self._has_resumed = False  # from its last slot, since the clock was impossible at the start
 
     @property
     def annulled_until(self) -> int:
@@ -50,11 +53,13 @@ class Timekeeper:
             self._started_at = context.now.monotonic
             if seen and not 0 <= context.now.time - seen <= _LONGEST_LEAP_SLOTS * slot_s:
                 context.move_clock(seen - context.now.time)
+                self._has_resumed = True
 
         was, has_leapt_back = context.now.time, False
         if context.clock.offset_s and ((has_leapt_back := self._is_in_a_leap()) or self._is_believed()):
             context.move_clock(-context.clock.offset_s)
             context.warn("clock", f"the site's time moves from {iso(was)} to {iso(context.now.time)}")
+        self._has_resumed &= bool(context.clock.offset_s)
         for each in self.stuck:
             context.warn("clock", each.text)
 
@@ -74,10 +79,13 @@ class Timekeeper:
 
     def _is_believed(self) -> bool:
         clock, slot_s = self._context.clock, self._context.timing.slot_s
-        if clock.offset_s > 0:
-            return clock.offset_s <= min(self._doubted_s, _DOUBT_SLOTS * slot_s)
-        has_lasted = self._doubted_s >= min(-clock.offset_s, _DOUBT_SLOTS * slot_s)
-        return -clock.offset_s <= _LONGEST_LEAP_SLOTS * slot_s and (has_lasted or clock.system.monotonic < _BOOTING_S)
+        ahead_slots, has_lasted = -clock.offset_s / slot_s, self._doubted_s >= _DOUBT_SLOTS * slot_s
+        if abs(ahead_slots) <= _SMALL_STEP_SLOTS:
+            return True
+        if ahead_slots < 0:
+            return has_lasted and -ahead_slots <= _DOUBT_SLOTS
+        is_guessed = self._has_resumed or clock.system.monotonic < _BOOTING_S
+        return ahead_slots <= _LONGEST_LEAP_SLOTS and (has_lasted or is_guessed)
 
     def _is_in_a_leap(self) -> bool:
         """A real outage long ago does not count: most of the time to be annulled must have been leapt over."""

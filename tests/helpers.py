@@ -6,6 +6,7 @@ import random
 import shutil
 import subprocess
 import sys
+import tempfile
 import time
 import tomllib
 from pathlib import Path
@@ -20,7 +21,9 @@ from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Settled
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC, Site
+from pcc_node.setup import Setup
 from testbed.network import SimulatedNetwork
+from testbed.world import House
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"
@@ -28,6 +31,7 @@ RURAL = ROOT / "testbed" / "examples" / "rural1" / "site.toml"
 PAPER = ROOT / "testbed" / "examples" / "paper" / "site.toml"
 NOON = 1_800_014_400  # 2027-01-15 12:00 UTC
 HOUR = 3600
+DAY = 86_400
 
 needs_mosquitto = pytest.mark.skipif(not find_mosquitto(), reason="needs the system package mosquitto")
 
@@ -104,10 +108,11 @@ def network(start=NOON - 600, powers=None, **changes):
     site = Site.model_validate(street(**{"timing": {"tick_seconds": 60}} | changes))
 
     def constant(name, _):
-        customer = site.customer[name]
+        customer = net.houses[name].customer
         return [1000 * (power or 0) for power in (customer.load_kw, customer.load_kvar, customer.pv_kw)]
 
-    return SimulatedNetwork(site, powers or constant, start)
+    net = SimulatedNetwork(site, powers or constant, start)
+    return net
 
 
 def traded(hours, **changes):
@@ -201,3 +206,43 @@ def paper_terms(folder):
     data = tomllib.loads(RURAL.read_text()) | {"market": {"alpha": 0.2}, "control": {}}
     shutil.copy(RURAL.parent / "profiles.csv", folder)
     return write_site(folder, data)
+
+
+def years(**changes):
+    """The street, with few ticks and no rounds, for stories that take days."""
+    return network(**{"timing": {"tick_seconds": 600}, "market": {"method": "central"}} | changes)
+
+
+def restart(net, *names):
+    for name in names:
+        net.crash(name)
+        net.boot(name)
+
+
+def install(net, *names, **changes):
+    """A new site file on these nodes, which keep their data."""
+    net.site = Site.model_validate(net.site.model_dump() | changes)
+    for name in net.site.customer.keys() - net.hosts.keys():
+        net.add(name, House(net.site.customer[name]))
+    if PCC in names:
+        keys = {name: net.hosts[name].identity.key for name in net.site.customer}
+        net.setup = Setup(net.site, keys, net.setup.price_files)
+    restart(net, *names)
+
+
+def billed_wh(net, name):
+    return sum(bill.metered.import_wh + bill.metered.export_wh for bill in bills(net, name) if bill.metered)
+
+
+def stuck(net):
+    return {each.kind: each.text for each in net.hosts[PCC].machine.stuck}
+
+
+def replayed(run, net, folder, *, expect=0):
+    """Save the ledger with its state, replay it against every home's store, and return it."""
+    folder = Path(tempfile.mkdtemp(dir=folder))
+    stores = [part for name in net.houses for part in ("--store", save(net, folder / name, name))]
+    with open_store(ledger := save(net, folder / "pcc.sqlite"), net.hosts[PCC].identity) as store:
+        store.apply(Effects(state=net.hosts[PCC].state))
+    assert run("replay", ledger, *stores, "--json", expect=expect).json["details"] == []
+    return ledger

@@ -93,6 +93,8 @@ def _patch(data: dict[str, Any], detail: ErrorDetails) -> bool:
     holder, key = reduce(getitem, steps[:-1], data), steps[-1]
     if steps[0] == "grid" and (len(steps) == 1 or key in ("from", "to", "busbar", "lines") or isinstance(key, int)):
         data["grid"] = _star(data)
+    elif steps[0] in ("changes", "corrections"):
+        del data[steps[0]]
     elif steps[0] == "tariffs" and len(steps) > 1:
         data["tariffs"][steps[1]] = {"retail_price": 1}
     elif not isinstance(key, str) or key == "customers":

@@ -47,7 +47,7 @@ class Inbox:
         payloads, notices = [], []
         for entry in self._context.archive.entries(Notified, start=slot, end=slot + 1):
             notice = peek(entry.notice.encode()).body
-            if isinstance(notice, Commit | Billed) and notice.sequence > self.state.annulled_sequence:
+            if isinstance(notice, Commit | Billed):
                 payloads.append(entry.notice)
                 notices.append(notice)
         return payloads, notices

@@ -42,8 +42,8 @@ from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire
 from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context, Machine, Tick
-from gridpact.protocol.messages import Message, Open, Reading, Welcome
-from gridpact.protocol.records import PastDay, State
+from gridpact.protocol.messages import Account, Message, Open, Reading, Welcome
+from gridpact.protocol.records import PastDay, Rewound, State
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC
 from gridpact.timing import Timing
@@ -168,14 +168,21 @@ class Member(Machine):
         self._greeter.on_welcome(welcome)
         now = context.now.time
         if now < welcome.annulled_until and self._metering.time > now + TOLERANCE_S:
-            self.trader.forget_the_future()
-            self._reporter.drop_all()
-            self._metering.go_on_from(account)
-            self._inbox.recall(account.until)
-        elif account.registers and self._metering.time < account.until <= now:
-            self._metering.go_on_from(account)
+            self._annul(account)
+        else:
+            if account.registers and self._metering.time < account.until <= now:
+                self._metering.go_on_from(account)
+            self._reporter.on_account(account)
         self._metering.confirm_clock(context.slot_end(now))
-        self._reporter.on_account(account)
+
+    def _annul(self, account: Account) -> None:
+        """The PCC has found its clock wrong, and this node had followed it."""
+        slot = account.until or self.context.slot
+        self.context.effects.entries.append(Rewound(slot=slot))
+        self.trader.forget_the_future()
+        self._reporter.begin_again(account)
+        self._metering.go_on_from(account)
+        self._inbox.recall(slot)
 
     def _save_history(self) -> None:
         """Store the forecaster's readings once an hour, and only when the PCC has confirmed the clock."""

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from gridpact.devices.readings import MeterReading
 from gridpact.market.settlement import Energy
-from gridpact.member.registers import possible_rises_wh, rise_wh
+from gridpact.member.registers import rise_wh
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Metered
@@ -35,8 +35,11 @@ class _Register:
     unreported_wh: float
     signed_wh: int  # at the end of the last reported slot
     doubted_rise_wh: float = math.inf  # the impossible rise that is being held back, if there is one
+    unexplained_wh: float = 0  # the largest rise that was believed, though the power did not bear it out
 
-    def is_possible(self, rise_wh: float, most_wh: float, least_wh: float = 0) -> bool:
+    def is_possible(self, rise_wh: float, most_wh: float, *, may_fall: bool) -> bool:
+        """A fall can take back a glitch that was believed, and then comes off the slots that follow."""
+        least_wh = -self.unexplained_wh if may_fall else 0
         # More time would make any jump look possible, so one that was doubted must go back to be believed.
         return least_wh <= rise_wh <= most_wh and rise_wh <= self.doubted_rise_wh / 2
 
@@ -170,22 +173,27 @@ class Metering:
     def _take(self, count: _Count, seen: _Seen) -> None:
         registers, read_wh = (count.imports, count.exports), (seen.reading.import_wh, seen.reading.export_wh)
         rises_wh = [rise_wh(each.read_wh, wh) for each, wh in zip(registers, read_wh, strict=True)]
+        rises = list(zip(registers, rises_wh, strict=True))
         # The clock may have been put back, and the meter counts on regardless.
         seconds = max(seen.time - count.time, seen.monotonic - self._trusted.monotonic if self._trusted else 0)
-        least_wh, most_wh = possible_rises_wh(self._connection_w, seconds)
+        most_wh = most_metered_wh(self._connection_w, seconds)
 
-        def are_possible(least_wh: float) -> bool:
-            return all(each.is_possible(wh, most_wh, least_wh) for each, wh in zip(registers, rises_wh, strict=True))
+        def are_possible(*, may_fall: bool) -> bool:
+            return all(each.is_possible(wh, most_wh, may_fall=may_fall) for each, wh in rises)
 
         since, is_incomplete = count.time, False
         if seen.reading.is_summed and not self._trusted:
             # Nobody has added up the power since the node stopped.
             rises_wh, is_incomplete = [0, 0], seconds > max(self._gap_s, 2 * _STORE_SUMS_EVERY_S)
-        elif not are_possible(0):
+        elif not are_possible(may_fall=False):
             if not (doubted := self._has_stayed(count, seen, most_wh)):
                 return
-            if not are_possible(least_wh):
+            if not are_possible(may_fall=True):
                 rises_wh, is_incomplete = self._on_a_new_meter(count, doubted, seen)
+        elif self._trusted and seconds <= self._gap_s:
+            explained_wh = 2 * abs(self._trusted.reading.active_w) * seconds / HOUR_S
+            for register, wh in rises:
+                register.unexplained_wh = max(register.unexplained_wh, wh if wh > explained_wh else 0)
 
         self._trusted, self._doubted = seen, None
         has_ended_a_slot = self._spread(count, seen.time, rises_wh, is_incomplete=is_incomplete)

@@ -12,8 +12,8 @@ from dataclasses import astuple
 from gridpact.errors import PeerError
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.member.inbox import Inbox
-from gridpact.member.registers import possible_rises_wh, rise_wh
-from gridpact.protocol.checks import HAS_LEFT, NOT_NEXT, UNKNOWN_CONTRACTS
+from gridpact.member.registers import rise_wh
+from gridpact.protocol.checks import HAS_LEFT, NOT_NEXT, UNKNOWN_CONTRACTS, most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Billed, Commit, Metered, Receipt
 from gridpact.protocol.records import Reported, Unreported
@@ -22,6 +22,7 @@ from gridpact.units import HOUR_S, iso
 
 # No reading is longer than this.
 _LONGEST_S = 2 * HOUR_S
+_ROUNDING_WH = 2
 
 
 class Reporter:
@@ -56,6 +57,8 @@ class Reporter:
             self._send_next()
 
     def on_receipt(self, receipt: Receipt) -> None:
+        if receipt.account and not receipt.slot:  # as the PCC sends when it first hears this node
+            return self.on_account(receipt.account)
         if not self._sending or self._sending.slot != receipt.slot:
             raise PeerError("duplicate")
         is_same, self._account = receipt.account == self._account, receipt.account
@@ -74,10 +77,11 @@ class Reporter:
             if receipt.refusal == HAS_LEFT:
                 self._has_left = True
                 self._send_next()
+        return None
 
-    def drop_all(self) -> None:
+    def begin_again(self, account: Account | None) -> None:
         self._forget_while(lambda _: True)
-        self._sending = None
+        self._account, self._sending = account, None
 
     def _forget_while(self, is_done: Callable[[Metered], bool]) -> None:
         while self._unreported and is_done(self._unreported[0].metered):
@@ -85,7 +89,7 @@ class Reporter:
 
     def _send_next(self, *, with_notices: bool = False) -> None:
         if self._has_left:
-            return self.drop_all()
+            return self.begin_again(self._account)
         if not (metered := self._next()):
             self._sending = None
             return None
@@ -120,7 +124,7 @@ class Reporter:
         return first if is_next else self._estimate(account.until, account.registers, first)
 
     def _stored_after(self, account: Account) -> Metered | None:
-        """The earliest reading that the account lacks. Of two for one slot, the first was on a clock that was wrong."""
+        """The earliest reading that the account lacks."""
         archive, slot = self._context.archive, max(account.until - _LONGEST_S, 0)
         while (found := archive.next_slot(slot)) is not None and found < self._context.now.time:
             stored = [each.metered for each in archive.entries(Reported, start=found, end=found + 1)]
@@ -136,7 +140,9 @@ class Reporter:
         assert goal
         end = min(self._context.slot_end(start), reached) if has_gap else reached
         rises_wh = [round(rise_wh(*each)) for each in zip(astuple(registers), astuple(goal), strict=True)]
-        least_wh, most_wh = possible_rises_wh(self._connection_w, reached - start)
+        # Inside a time that it has estimated, the account can be ahead of this node's figure.
+        most_wh = most_metered_wh(self._connection_w, reached - start)
+        least_wh = -most_wh if first.estimated else -_ROUNDING_WH
 
         if is_one_meter := all(least_wh <= wh <= most_wh for wh in rises_wh):
             total = Energy(*(max(wh, 0) for wh in rises_wh))

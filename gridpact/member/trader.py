@@ -122,7 +122,7 @@ class Trader:
         for slot in list(self._trades):
             self._context.forget(self._trades.pop(slot))
         self._positions = {}
-        self._inbox.keep(committed_slot=0, annulled_sequence=self._inbox.state.sequence)
+        self._inbox.keep(committed_slot=0)
 
     def on_commit(self, commit: Commit) -> None:
         identity = self._context.identity

@@ -304,7 +304,6 @@ class InboxState(SoleState):
     shares: dict[str, Share] | None = None
     billed_slot: int = added(0)
     recall_from: int | None = added(None)  # while its store is being brought back in line with the ledger
-    annulled_sequence: int = added(0)  # notices up to this one are from a time when the PCC's clock was wrong
 
 
 class MeterCheckpoint(SoleState):

@@ -1,5 +1,6 @@
 """Taking the homes' meter readings. Each is answered: with the account after it, or with why it is not taken."""
 
+import math
 from contextlib import suppress
 from dataclasses import dataclass, field
 
@@ -78,6 +79,9 @@ class MeterReadings:
         books, energy = self._books, metered.energy
         if min(energy.import_wh, energy.export_wh) < 0 or bool(metered.seconds) != bool(metered.registers):
             return "it is no reading of a meter"
+        # A home may have another length of slot than the site, while one of the two waits for its new settings.
+        if metered.slot % math.gcd(60, books.calendar.site_at(metered.slot).timing.slot_s) and not metered.registers:
+            return "no slot begins at its time"
         if metered.slot > self._context.now.time:
             return NOT_ENDED
         if metered.slot >= books.calendar.membership(sender)[1]:

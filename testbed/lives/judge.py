@@ -21,7 +21,7 @@ from gridpact.protocol.records import (
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC
 from gridpact.units import HOUR_S, iso
-from testbed.lives.street import START, Period, Street
+from testbed.lives.street import START, TICK_S, Period, Street
 from testbed.memory_archive import MemoryArchive
 
 # Each end of a period is rounded to a Wh, on the meter and on the bill.
@@ -133,12 +133,15 @@ def _energy(street: Street, name: str, settled: Sequence[Settled], end: int, may
 
     for each in _stretches(street, name, settled, end):
         period, when = each.period, f"from {iso(each.period.start)} until {iso(each.period.end)}"
+        is_new_meter = any(period.touches(time - HOUR_S, time + HOUR_S) for time in truth.new_meters.get(name, ()))
+        # For the tick between two meters, the last power stands in, and a battery can change that after it is read.
+        battery = street.houses[name].customer.battery
+        within_wh = _ROUNDING_WH + (2000 * battery.power_kw * TICK_S / HOUR_S if battery and is_new_meter else 0)
         if may_have_gaps and any(period.touches(gap.start, gap.end) for gap in gaps):
             # Only what no node could have read may be missing.
-            is_new_meter = any(period.touches(time - HOUR_S, time + HOUR_S) for time in truth.new_meters.get(name, ()))
             if not (is_new_meter or name in truth.left or period.start == truth.joined.get(name)):
                 yield f"{name} has a gap {when}, though its meter counted on"
-        elif max(map(abs, each.missing_wh)) > _ROUNDING_WH and not each.is_open:
+        elif max(map(abs, each.missing_wh)) > within_wh and not each.is_open:
             yield f"{name} {when}: its meter counted {each.missing_wh[0]:.0f} and {each.missing_wh[1]:.0f} Wh more"
 
 

@@ -26,6 +26,8 @@ TICK_S = 1800
 # A display with five digits of kWh.
 _WRAP_WH = 10**8
 _FEED_IN_MICRO = 80_000
+# A time that is off by more than this is wrong.
+_OFF_S = 2
 
 
 class MeteredHouse(House):
@@ -157,12 +159,12 @@ class Street:
         self.network.at(day + DAY_S + 13 * HOUR_S + 7, self._roll_prices)
 
     def _note_the_meters(self) -> None:
-        if (pcc := self.pcc) and self.network.hosts[PCC].has_ticked:
-            times = pcc.context.now.time, self.network.now
-            if abs(times[0] - times[1]) > 10:
-                self.truth.wrong_time.append(Period(times[1] - 2 * HOUR_S, times[1] + 2 * HOUR_S))
-                if times[0] < times[1]:
-                    self.truth.wrong_time.append(Period(*times))
+        for name, host in self.network.hosts.items():
+            # A home's time counts where it has it from the PCC.
+            if host.machine and host.has_ticked and (name == PCC or host.machine.context.clock.offset_s):
+                times = host.machine.context.now.time, self.network.now
+                if abs(times[0] - times[1]) > _OFF_S:
+                    self.truth.wrong_time.append(Period(min(times) - 2 * HOUR_S, max(times) + 2 * HOUR_S))
         for house in self.houses.values():
             house.totals_wh[self.network.now - 1] = house.import_wh, house.export_wh
         self.network.at(self.network.now + TICK_S, self._note_the_meters)

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 from importlib import import_module
+from operator import attrgetter
 
 import pytest
 
@@ -32,7 +33,7 @@ def test_a_module_that_is_gone_warns_and_gives_the_new_ones_contents(old):
 @pytest.mark.parametrize("old", [old for old in MOVED if ":" in old])
 def test_a_name_that_has_moved_warns_and_is_the_new_one(old):
     (module, name), (new_module, _, new_name) = old.split(":"), MOVED[old].partition(":")
-    value = getattr(import_module(new_module), new_name or name)
+    value = attrgetter(new_name or name)(import_module(new_module))
     with pytest.warns(DeprecationWarning, match=f"{module}.{name} has moved to {new_module}.{new_name or name}"):
         assert getattr(import_module(module), name) is value
 

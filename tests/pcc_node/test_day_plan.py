@@ -12,7 +12,7 @@ from gridpact.protocol.messages import Billed, Open, PlanIterate
 from gridpact.protocol.records import Committed, Planned, Settled
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
-from pcc_node.accounts import meter_readings
+from pcc_node.accounts import billing
 
 from helpers import HOUR, NOON, PLANNING, body, entries, network, save, street, with_battery
 
@@ -215,7 +215,7 @@ def test_a_late_meter_shares_in_what_is_left_by_a_new_entry(run, tmp_path):
 
 
 def test_a_home_that_is_away_for_longer_than_sharing_lasts_leaves_a_ledger_that_replays(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(meter_readings, "SHARING_ENDS_S", 2 * HOUR)
+    monkeypatch.setattr(billing, "SHARING_ENDS_S", 2 * HOUR)
     net = network(market={"sharing": True}, timing={"tick_seconds": 600})
     net.run(NOON)
     only(net, lambda sender, receiver, message: "far" not in (sender, receiver))

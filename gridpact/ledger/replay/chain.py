@@ -8,7 +8,7 @@ from gridpact.errors import InputError
 from gridpact.ledger.layout import chain_hash, head_text, link_text
 from gridpact.ledger.reader import Ledger, Row
 from gridpact.ledger.replay.findings import Findings
-from gridpact.protocol.records import Configured, Entry, Notified, Reported
+from gridpact.protocol.records import Configured, Entry, Notified, Reported, Rewound
 from gridpact.protocol.signing import is_signed
 from gridpact.site import PCC
 
@@ -26,7 +26,7 @@ class Chain:
         last = _NO_ROW
         for row in self._ledger.all_rows():
             entry = self._read(row)
-            if isinstance(entry, Notified | Reported) and row.number == 1:
+            if isinstance(entry, Notified | Reported | Rewound) and row.number == 1:
                 raise InputError(
                     f"{self._ledger.path}: is a customer's store; give the PCC's ledger, and this as --store"
                 )

@@ -1,8 +1,11 @@
 """Meters that glitch or are replaced, through the state machines."""
 
+from dataclasses import replace
+
 import pytest
 
 from gridpact.devices.readings import MeterReading
+from gridpact.site import PCC
 
 from helpers import HOUR, NOON, bills, network, street
 
@@ -28,5 +31,34 @@ def test_a_replaced_meter_is_picked_up_again():
     net.run(NOON + 600)
     net.houses["far"].import_wh = 0
     net.run(NOON + 2 * HOUR + 30)
-    first, second = (bill.metered.import_wh for bill in bills(net, "far"))
-    assert 2500 < first < 4000 and second == 4000
+    assert [bill.metered.import_wh for bill in bills(net, "far")] == [4000, 4000]
+
+
+@pytest.mark.parametrize("wrap_wh", [10**8, 10**9, 2**32])
+def test_a_register_that_wraps_loses_nothing(wrap_wh):
+    net = network()
+    house = net.houses["far"]
+    house.import_wh, sense = wrap_wh - 6000, house.sense
+
+    def wrapping(*arguments):
+        meter, inverter = sense(*arguments)
+        return replace(meter, import_wh=meter.import_wh % wrap_wh), inverter
+
+    house.sense = wrapping
+    net.run(NOON + 3 * HOUR + 30)
+    assert [(bill.metered.import_wh, bill.is_estimated) for bill in bills(net, "far")] == [(4000, False)] * 3
+
+
+def test_a_meter_that_is_replaced_while_its_node_is_off_is_no_wrap_and_leaves_a_gap():
+    net = network(timing={"tick_seconds": 600})
+    net.houses["far"].import_wh = 98_000_000
+    net.run(NOON + HOUR + 30)
+    net.crash("far")
+    net.run(NOON + 25 * HOUR)
+    net.houses["far"].import_wh = 0
+    net.boot("far")
+    net.run(NOON + 27 * HOUR + 30)
+
+    (gap,) = net.hosts[PCC].machine.books.meters.gaps
+    assert (gap.customer, gap.start, gap.end) == ("far", NOON + HOUR, NOON + 26 * HOUR)
+    assert sum(bill.metered.import_wh for bill in bills(net, "far")) < 3 * 4000

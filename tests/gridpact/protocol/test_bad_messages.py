@@ -18,7 +18,7 @@ from gridpact.protocol.wire import MAX_PAYLOAD_BYTES, seal
 from gridpact.site import PCC
 from pcc_node.accounts import billing, outbox
 
-from helpers import HOUR, NOON, energies_wh, entries, network
+from helpers import HOUR, NOON, bills, energies_wh, entries, network
 from support.memory import traced_bytes
 
 
@@ -172,30 +172,8 @@ def test_an_impossible_meter_reading_is_never_billed(slot, export_wh):
     net.run(NOON + HOUR + 30)
     net.publish("far", seal(net.hosts["far"].identity, PCC, Metered(slot=slot, energy=Energy(0, export_wh))))
     net.run(NOON + HOUR + 50)
-    assert "far" not in {bill.customer for entry in entries(net, Settled) for bill in entry.bills}
-
-
-@pytest.mark.parametrize("error_s", [-25 * 365 * 24 * HOUR, 3 * HOUR])
-def test_a_node_whose_clock_is_far_off_says_so_and_trades_again_once_it_is_set(error_s):
-    net = network()
-    net.hosts["far"].clock_error_s = error_s
-    net.run(NOON)
-    assert entries(net, Committed)[0].left_out == {"far": "refused: its clock is off"}
-    assert any("set the clock" in text for _, text in net.hosts["far"].warnings)
-
-    net.hosts["far"].clock_error_s = 0
-    net.run(NOON + HOUR)
-    assert entries(net, Committed)[1].left_out == {}
-
-
-def test_a_pcc_whose_clock_goes_back_never_commits_a_slot_twice():
-    net = network()
-    net.run(NOON + HOUR)
-    for host in net.hosts.values():
-        host.clock_error_s = -2 * HOUR
-    net.run(NOON + 2 * HOUR)
-    assert [commit.slot for commit in entries(net, Committed)] == [NOON, NOON + HOUR]
-    assert any("set the clock" in text for _, text in net.hosts[PCC].warnings)
+    assert [bill for bill in bills(net, "far") if bill.metered != Energy(0, 0) or bill.energy_delivered.export_wh] == []
+    assert len(net.hosts[PCC].machine.books.meters.gaps) == len(bills(net, "far")) == (export_wh == 10**6)
 
 
 def test_a_warning_that_repeats_is_logged_once(capsys):

@@ -1,0 +1,91 @@
+"""Clocks that are wrong, at a home, at the PCC or everywhere."""
+
+import pytest
+
+from gridpact.protocol.records import Committed, Rewound
+from gridpact.site import PCC
+
+from helpers import DAY, HOUR, NOON, billed_wh, bills, entries, replayed, restart, stuck, years
+
+
+def set_clocks(net, error_s):
+    for host in net.hosts.values():
+        host.clock_error_s = error_s
+
+
+def committed(net):
+    return [(commit.slot - NOON) // HOUR for commit in entries(net, Committed)]
+
+
+@pytest.mark.parametrize("error_s", [-25 * 365 * DAY, 3 * HOUR])
+def test_a_home_with_no_time_server_takes_the_pccs_time_and_says_so(error_s):
+    net = years()
+    net.hosts["far"].clock_error_s = error_s
+    net.run(NOON + 2 * HOUR + 30)
+    assert [commit.left_out for commit in entries(net, Committed)] == [{}] * 3 and billed_wh(net, "far") == 8000
+    assert any("taking the PCC's time" in text for _, text in net.hosts["far"].warnings)
+
+
+@pytest.mark.parametrize("error_s", [30 * DAY, -2 * HOUR, -30 * DAY, 1800])
+def test_a_time_server_that_is_wrong_for_two_hours_costs_nothing(error_s):
+    net = years()
+    net.run(NOON + HOUR + 60)
+    set_clocks(net, error_s)
+    net.run(NOON + 3 * HOUR + 60)
+    assert "check its time server" in stuck(net)["clock"]
+    set_clocks(net, 0)
+    net.run(NOON + 5 * HOUR + 30)
+    assert committed(net) == [0, 1, 2, 3, 4, 5] and stuck(net) == {}
+    assert [(bill.metered.import_wh, bill.is_estimated) for bill in bills(net, "far")] == [(4000, False)] * 5
+
+
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_site_that_starts_days_ahead_annuls_that_time_and_bills_each_kwh_once(run, tmp_path, restarts):
+    net = years()
+    net.run(NOON + HOUR + 60)
+    set_clocks(net, 3 * DAY)
+    restart(net, *net.hosts)
+    net.run(NOON + 3 * HOUR + 60)
+    assert committed(net)[-1] == 3 * 24 + 3
+
+    set_clocks(net, 0)
+    restart(net, *(net.hosts if restarts else ()))
+    net.run(NOON + 8 * HOUR + 30)
+    assert len(entries(net, Rewound)) == 1 and committed(net)[-3:] == [6, 7, 8] and stuck(net) == {}
+    statement = run("bill", replayed(run, net, tmp_path), "--customer", "far", "--json").json["statements"][0]
+    assert statement["local_bought_kwh"] + statement["tariff_bought_kwh"] == pytest.approx(32, abs=0.001)
+
+
+def test_a_clock_that_falls_back_into_an_outage_of_long_ago_annuls_nothing():
+    net = years()
+    net.run(NOON + HOUR)
+    net.crash(PCC)
+    net.run(NOON + 5 * HOUR)
+    net.boot(PCC)
+    net.run(NOON + 20 * HOUR)
+    set_clocks(net, -17 * HOUR)
+    net.run(NOON + 23 * HOUR + 30)
+    assert entries(net, Rewound) == [] and billed_wh(net, "far") == 23 * 4000
+
+
+@pytest.mark.parametrize("error_s", [3 * HOUR, -3 * HOUR])
+def test_a_step_that_lasts_is_followed_and_no_slot_is_committed_or_billed_twice(error_s):
+    net = years()
+    net.run(NOON + 60)
+    set_clocks(net, error_s)
+    net.run(NOON + 32 * HOUR + 30)
+    assert committed(net) == sorted(set(committed(net))) and committed(net)[-1] == 32 + error_s // HOUR
+    assert billed_wh(net, "far") == 32 * 4000 and stuck(net) == {}
+
+
+def test_a_pcc_that_has_just_been_switched_on_follows_its_time_server_at_once():
+    net = years()
+    net.run(NOON + 60)
+    net.crash(PCC)
+    net.run(NOON + 10 * HOUR + 60)
+    net.hosts[PCC].switched_on, net.hosts[PCC].clock_error_s = net.now, -10 * HOUR
+    net.boot(PCC)
+    net.run(net.now + 600)
+    net.hosts[PCC].clock_error_s = 0
+    net.run(NOON + 13 * HOUR + 30)
+    assert committed(net)[-3:] == [11, 12, 13] and billed_wh(net, "far") == 13 * 4000
