@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Tests start hundreds of processes, and with this set each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test guard check format bench emulate
+.PHONY: demo test faults guard check format bench emulate
 
 demo: .venv/.installed
 	$(BIN)/gridpact demo
 
 test: .venv/.developing
 	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
+
+faults: .venv/.installed
+	$(BIN)/gridpact faults --schedules 10000
 
 guard: .venv/.developing
 	$(BIN)/pytest -n 2 --dist=loadfile tests/releases $(PYTEST_FLAGS)
@@ -19,7 +22,7 @@ emulate: .venv/.developing
 
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: .venv/.developing
-	for name in clearing rounds node scale planning reader; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
+	for name in clearing rounds node scale planning ledger reader; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
 
 check: .venv/.developing
 	$(BIN)/ruff check .

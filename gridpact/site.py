@@ -218,7 +218,8 @@ class Site(Model):
         for change in sorted(self.changes, key=lambda each: self.time(each.start)):
             since, before = eras[-1]
             after = before._changed(change)
-            eras.append((common_edge(max(since, self.time(change.start)), before.timing, after.timing), after))
+            since = max(since, self.time(change.start))
+            eras.append((common_edge(since, before.timing, after.timing) if change.timing else since, after))
         return eras
 
     def at(self, time: float) -> "Site":

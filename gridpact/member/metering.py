@@ -183,8 +183,9 @@ class Metering:
 
         since, is_incomplete = count.time, False
         if seen.reading.is_summed and not self._trusted:
-            # Nobody has added up the power since the node stopped.
-            rises_wh, is_incomplete = [0, 0], seconds > max(self._gap_s, 2 * _STORE_SUMS_EVERY_S)
+            # Nobody added up the power while the node was stopped.
+            rises_wh = rises_wh if are_possible(may_fall=False) else [0, 0]
+            is_incomplete = seconds > max(self._gap_s, 2 * _STORE_SUMS_EVERY_S)
         elif not are_possible(may_fall=False):
             if not (doubted := self._has_stayed(count, seen, most_wh)):
                 return

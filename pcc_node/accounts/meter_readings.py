@@ -104,6 +104,7 @@ class MeterReadings:
 
     def _answer(self, name: str, metered: Metered, refusal: str = "") -> None:
         if refusal == UNKNOWN_CONTRACTS or (refusal == NOT_NEXT and self._books.meters[name].registers):
-            behind = f"{name} is at {iso(metered.slot)}, but its account at {iso(self._books.meters[name].until)}"
-            self._context.warn("recovering", f"{behind}; asking it for what this ledger lacks")
+            self._context.warn(
+                "recovering", f"{name} holds more than this ledger, up to {iso(metered.slot)}; asking for it"
+            )
         self._context.send(name, Receipt(slot=metered.slot, account=self._books.meters[name], refusal=refusal))

@@ -9,18 +9,23 @@ import pytest
 
 from deploy.provisioning import Manifest
 from gridpact.files import read_toml
+from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.member.config import CustomerConfig
 from gridpact.protocol import wire
+from gridpact.protocol.machine import Effects
 from gridpact.protocol.messages import Message
 from gridpact.site import PCC, Site
+from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, Members, PccConfig
 
-from helpers import network
+from helpers import HOUR, network, restart
 
 FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 # What a site that plans and shares adds to version 1.
 PLANNING = Path(__file__).parent / "planning"
+# What registers, dates and recovery add, in databases of schema version 2.
+DATED = Path(__file__).parent / "dated"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -62,7 +67,7 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("folder", [*FORMATS, PLANNING], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED], ids=lambda path: path.name)
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts
     for topic, payload in messages(folder):
@@ -74,7 +79,7 @@ def test_messages_are_still_understood_and_still_written_so(folder):
 
 
 def test_every_kind_of_message_has_an_example():
-    kinds = {type(wire.peek(payload).body) for folder in [*FORMATS, PLANNING] for _, payload in messages(folder)}
+    kinds = {type(wire.peek(payload).body) for folder in [*FORMATS, PLANNING, DATED] for _, payload in messages(folder)}
     assert kinds == set(get_args(Message))
 
 
@@ -98,3 +103,35 @@ def test_the_files_of_a_site_that_plans_still_open_and_replay(run, tmp_path):
 
     assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
     assert run("report", copy, "--json").json["shared_kwh"] > 0
+
+
+def test_the_files_of_a_site_with_dates_still_open_and_replay(run, tmp_path):
+    copy = shutil.copytree(DATED, tmp_path / "copy")
+    site, der, pcc = (read_toml(copy / f"{name}.toml", MODELS[name]) for name in ("site", "der", "pcc"))
+    assert (len(site.eras), len(der.changes), pcc.backup.keep) == (3, 2, 3)
+    with open_store(copy / "ledger.sqlite", network().hosts[PCC].identity) as store:
+        assert {"clock", "corrections", "sent"} <= {record.kind for record in store.state()}
+
+    assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
+    (far,) = run("bill", copy, "--customer", "far", "--json").json["statements"]
+    assert far["local_bought_kwh"] + far["tariff_bought_kwh"] == pytest.approx(8 * 4 + 0.5)
+
+
+def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_as_one(run, tmp_path):
+    copy = shutil.copytree(FORMATS[0], tmp_path / "copy")
+    with open_ledger(copy) as ledger:
+        site, slot = ledger.configuration().site, max(ledger.slots())
+    net = network(slot + 60, **site.model_dump())
+    pcc = net.hosts[PCC]
+
+    with open_store(copy / "ledger.sqlite", pcc.identity) as store:
+        pcc.entries, pcc.state = [row.entry for row in store.archive.rows()], {each.key: each for each in store.state()}
+        count = len(pcc.entries)
+        restart(net, PCC)
+        net.run(slot + 3 * HOUR + 30)
+        store.apply(Effects(pcc.entries[count:]))
+
+    # Its homes are on new cards here, which nothing in the old ledger can make up for.
+    replayed = run("replay", copy, "--store", copy / "store.sqlite", "--json", expect=1).json
+    assert replayed["mismatches"] == 0 and replayed["slots"] >= 5
+    assert {(each["from"], each["until"]) for each in replayed["gaps"]} == {(iso(slot), iso(slot + HOUR))}

@@ -2,6 +2,7 @@
 
 import csv
 import json
+import signal
 import subprocess
 import threading
 import time
@@ -24,16 +25,16 @@ HOMES = list(METERS_W)
 
 
 class LiveSite:
-    def __init__(self, release, folder, method, stack):
+    def __init__(self, release, folder, method, stack, has_registers):
         self.folder, self._fleet = folder, folder / "fleet"
         self._running, self.setpoints = {}, []
         with free_ports(3) as (port, home_port, dashboard_port):
             network = {"broker": f"127.0.0.1:{port}", "listen": "127.0.0.1", "dashboard_port": dashboard_port}
         self.url = f"http://127.0.0.1:{dashboard_port}"
-        data = street(market={"method": method}, timing=TIMING, network=network)
+        self.data = data = street(market={"method": method}, timing=TIMING, network=network)
         for customer in data["customers"]:
-            customer |= _devices(customer["id"], home_port)
-        release.gridpact("provision", write_site(folder, data), "--out", self._fleet, folder=folder)
+            customer |= _devices(customer["id"], home_port, has_registers)
+        self.provision(release)
         self.programs = tomllib.loads((self._fleet / "fleet.toml").read_text())["nodes"]
 
         (folder / "home.conf").write_text(f"listener {home_port} 127.0.0.1\nallow_anonymous true\n")
@@ -44,6 +45,9 @@ class LiveSite:
         stack.enter_context(_playing_devices(home_port, self.setpoints))
         stack.callback(lambda: self.stop(list(self._running)))
 
+    def provision(self, installation):
+        installation.gridpact("provision", write_site(self.folder, self.data), "--out", self._fleet, folder=self.folder)
+
     def start(self, installation, names):
         """Start these nodes, in the place of whatever ran them before and on the same data."""
         self.stop(names)
@@ -53,10 +57,10 @@ class LiveSite:
             with (self.folder / "logs" / f"{name}.log").open("ab") as log:
                 self._running[name] = subprocess.Popen(command, env=installation.environment, stdout=log, stderr=log)
 
-    def stop(self, names):
+    def stop(self, names, how=signal.SIGTERM):
         processes = [self._running.pop(name) for name in names if name in self._running]
         for process in processes:
-            process.terminate()
+            process.send_signal(how)
         for process in processes:
             process.wait(30)
 
@@ -105,16 +109,18 @@ class LiveSite:
 
 
 @contextmanager
-def live_site(release, folder, method="admm"):
+def live_site(release, folder, method="admm", *, has_registers=False):
     with ExitStack() as stack:
-        yield LiveSite(release, folder, method, stack)
+        yield LiveSite(release, folder, method, stack, has_registers)
 
 
-def _devices(name, port):
+def _devices(name, port, has_registers):
     devices = {
         "home_broker": {"url": f"mqtt://127.0.0.1:{port}"},
         "meter": {"driver": "mqtt", "power_w": f"{name}/power"},
     }
+    if has_registers:
+        devices["meter"] |= {"import_wh": f"{name}/import", "export_wh": f"{name}/export"}
     if name == "sun":
         inverter = {"driver": "mqtt", "pv_w": "sun/pv", "control": True, "setpoint_topic": "sun/setpoint"}
         devices |= {"inverter_kva": 60, "inverter": inverter | {"revert_seconds": 3}}
@@ -130,10 +136,13 @@ def _playing_devices(port, setpoints):
     client.loop_start()
 
     def publish():
+        began = time.time()
         while not done.wait(TIMING["tick_seconds"]):
             client.publish("sun/pv", -METERS_W["sun"])
             for name, watts in METERS_W.items():
                 client.publish(f"{name}/power", watts)
+                for register, sign in ("import", 1), ("export", -1):
+                    client.publish(f"{name}/{register}", 5e6 + max(sign * watts, 0) * (time.time() - began) / 3600)
 
     publisher = threading.Thread(target=publish)
     publisher.start()
