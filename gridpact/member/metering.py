@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from gridpact.devices.readings import MeterReading
 from gridpact.market.settlement import Energy
-from gridpact.member.registers import rise_wh
+from gridpact.member.registers import ROUNDING_WH, rise_wh
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Metered
@@ -23,8 +23,6 @@ from gridpact.units import HOUR_S
 _NEW_METER_AFTER_S = 900
 # Registers that the node adds up itself are stored this often, which is the most that a crash can lose of them.
 _STORE_SUMS_EVERY_S = 300
-# Registers that differ by more than this from the sum of the readings have jumped, and are not merely rounded.
-_ROUNDING_WH = 2
 
 
 @dataclass(slots=True)
@@ -39,7 +37,7 @@ class _Register:
 
     def is_possible(self, rise_wh: float, most_wh: float, *, may_fall: bool) -> bool:
         """A fall can take back a glitch that was believed, and then comes off the slots that follow."""
-        least_wh = -self.unexplained_wh if may_fall else 0
+        least_wh = -ROUNDING_WH - (self.unexplained_wh if may_fall else 0)
         # More time would make any jump look possible, so one that was doubted must go back to be believed.
         return least_wh <= rise_wh <= most_wh and rise_wh <= self.doubted_rise_wh / 2
 
@@ -52,7 +50,7 @@ class _Register:
         whole_wh = min(max(round(self.unreported_wh), 0), most_wh)
         self.unreported_wh -= whole_wh
         self.signed_wh += whole_wh
-        if abs(self.read_wh - self.unreported_wh - self.signed_wh) > _ROUNDING_WH:
+        if abs(self.read_wh - self.unreported_wh - self.signed_wh) > ROUNDING_WH:
             self.signed_wh = round(self.read_wh - self.unreported_wh)
         return whole_wh
 

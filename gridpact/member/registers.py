@@ -1,5 +1,7 @@
 """What a meter's two registers can do between two readings."""
 
+# Registers are signed in whole Wh, so two figures for one that differ by no more than this agree.
+ROUNDING_WH = 2
 # Where a register starts again from 0: on a display of four digits of kWh or more, or in 32 bits of some unit.
 _WRAPS_WH = sorted([10.0**digits for digits in range(7, 13)] + [2**32 * unit_wh for unit_wh in (0.1, 0.5, 1, 10)])
 # It must have come within this share of that, or a new meter would pass for a wrap.

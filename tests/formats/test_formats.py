@@ -134,4 +134,4 @@ def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_a
     # Its homes are on new cards here, which nothing in the old ledger can make up for.
     replayed = run("replay", copy, "--store", copy / "store.sqlite", "--json", expect=1).json
     assert replayed["mismatches"] == 0 and replayed["slots"] >= 5
-    assert {(each["from"], each["until"]) for each in replayed["gaps"]} == {(iso(slot), iso(slot + HOUR))}
+    assert {(each["from"], each["until"]) for each in replayed["gaps"]} == {(iso(slot - HOUR), iso(slot + HOUR))}
