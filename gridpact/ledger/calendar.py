@@ -77,11 +77,14 @@ class Calendar:
     def prices(self, slot: int, files: Mapping[PriceFile, Series]) -> dict[str, Prices]:
         """Of each member that has any in a slot."""
         site, tariffs = self.site_at(slot), self._entry_at(self._tariffs, slot).site.at(slot)
-        by_name = tariffs.tariff_prices(slot, site.timing.slot_s, files)
-        own = {name: by_name[tariffs.tariff_name(customer)] for name, customer in tariffs.customer.items()}
-        if tariffs is not site and (gone := site.customer.keys() - own.keys()):
-            own |= {name: site.prices(slot, files).get(name) for name in gone}
-        return {name: prices for name, prices in own.items() if prices and site.is_member(name, slot)}
+        by_tariff: dict[str, Prices | None] = {}
+        tariff_of: dict[str, str] = {}
+        # Settings that are dated back may no longer name every member and tariff of that time.
+        for each in [site] if tariffs is site else [site, tariffs]:
+            by_tariff |= each.tariff_prices(slot, site.timing.slot_s, files)
+            tariff_of |= {name: each.tariff_name(customer) for name, customer in each.customer.items()}
+        members = (name for name in site.customer if site.is_member(name, slot))
+        return {name: prices for name in members if (prices := by_tariff[tariff_of[name]])}
 
     def _entry_at(self, dated: list[tuple[int, Configured]], time: float) -> Configured:
         return in_force(dated, time)

@@ -13,7 +13,7 @@ from gridpact.errors import PeerError
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.member.inbox import Inbox
 from gridpact.member.registers import ROUNDING_WH, rise_wh
-from gridpact.protocol.checks import HAS_LEFT, NOT_NEXT, UNKNOWN_CONTRACTS, most_metered_wh
+from gridpact.protocol.checks import HAS_LEFT, UNKNOWN_CONTRACTS, most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Billed, Commit, Metered, Receipt
 from gridpact.protocol.records import Reported, Unreported
@@ -67,7 +67,7 @@ class Reporter:
             self._send_next()
         elif receipt.refusal == UNKNOWN_CONTRACTS and not self._sending.notices:
             self._send_next(with_notices=True)
-        elif receipt.refusal == NOT_NEXT and not is_same:
+        elif receipt.refusal != HAS_LEFT and not is_same:
             self._send_next()
         else:
             self._context.warn(

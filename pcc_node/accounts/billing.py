@@ -93,7 +93,8 @@ class Biller:
 
         def has_lapsed(name: str) -> bool:
             has_left = calendar.membership(name)[1] <= now
-            return waited_s >= (_LEAVER_SLOTS * site.timing.slot_s if has_left else LAPSES_S)
+            is_skipped = self._books.meters[name].until > record.slot
+            return is_skipped or waited_s >= (_LEAVER_SLOTS * site.timing.slot_s if has_left else LAPSES_S)
 
         absent = unmetered(record) if waited_s and not (has_news or record.unpriced) else ()
         return Waits(

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from gridpact.errors import PeerError
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Notice, Receipt
-from gridpact.protocol.records import SentState, SequenceState, Undelivered
+from gridpact.protocol.records import ConfigurationState, SentState, SequenceState, Undelivered
 
 # A home that has not acknowledged this many commits and bills is left out, so that its queue stays bounded.
 MOST_UNDELIVERED = 200
@@ -22,6 +22,8 @@ class Outbox:
         self._context = context
         self._sequence = (context.recall_one(SequenceState) or SequenceState()).last
         self._sent = {record.to: record.sequence for record in context.recall(SentState)}
+        # Release 0.1.0 did not note what it had sent to whom.
+        self._is_upgraded = context.recall_one(ConfigurationState) is not None
         self._queues: dict[str, deque[Undelivered]] = defaultdict(deque)
         self._tried_at: dict[str, float] = defaultdict(float)
         for record in context.recall(Undelivered):
@@ -47,7 +49,7 @@ class Outbox:
     def deliver(self, to: str, notice: Notice) -> None:
         # Starting from the time keeps the numbers rising even after the ledger is restored from a backup.
         self._sequence = max(self._sequence + 1, int(self._context.now.time * 1000))
-        previous = self._sent.get(to)
+        previous = self._sent.get(to, None if self._is_upgraded else 0)
         sequence = max(self._sequence, (previous or 0) + 1)
         notice = notice.model_copy(update={"sequence": sequence, "previous": previous})
         if self._context.is_simulated:  # where nothing is lost
