@@ -8,7 +8,7 @@ from pathlib import Path
 
 from deploy.node_configs import read_node_config
 from gridpact.errors import InputError
-from gridpact.ledger.backup import backups_in, verify_backup
+from gridpact.ledger.backup import best_backup, verify_backup
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import is_in_use
 
@@ -24,8 +24,8 @@ class Restored:
 def restore_backup(backup: Path, config_file: Path) -> Restored:
     config = read_node_config(config_file)
     path, key = config_file.parent / config.store, config.identity(config_file.parent).key
-    if backup.is_dir() and (found := backups_in(backup, config.site)):
-        backup = found[-1]
+    if backup.is_dir():
+        backup = best_backup(backup, config.site)
     if is_in_use(path):
         raise InputError(f"{path}: its node is running; stop it first, with: systemctl stop gridpact@{config.id}")
     entries = verify_backup(backup, key)

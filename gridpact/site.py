@@ -209,13 +209,17 @@ class Site(Model):
     def time(self, moment: str) -> int:
         return parse_time(moment, self.timezone)
 
+    @property
+    def changes_in_order(self) -> list[Change]:
+        return sorted(self.changes, key=lambda each: self.time(each.start))
+
     @cached_property
     def eras(self) -> list[tuple[int, "Site"]]:
         """The site before its changes and after each, with the time from which it holds."""
         if not self.changes:
             return [(0, self)]
         eras: list[tuple[int, Site]] = [(0, self.replace(changes=[]))]
-        for change in sorted(self.changes, key=lambda each: self.time(each.start)):
+        for change in self.changes_in_order:
             since, before = eras[-1]
             after = before._changed(change)
             since = max(since, self.time(change.start))
@@ -316,9 +320,9 @@ class Site(Model):
     def prices(self, slot: int, files: Mapping[PriceFile, "Series"]) -> dict[str, Prices]:
         """Return the prices of each member that has any in this slot."""
         site = self.at(slot)
-        by_name = site.tariff_prices(slot, site.timing.slot_s, files)
+        by_name = {
+            name: slot_prices(tariff, slot, site.timing.slot_s, site.timezone, files)
+            for name, tariff in site.tariffs.items()
+        }
         members = (each for each in site.customers if site.is_member(each.id, slot))
         return {each.id: prices for each in members if (prices := by_name[site.tariff_name(each)])}
-
-    def tariff_prices(self, slot: int, slot_s: int, files: Mapping[PriceFile, "Series"]) -> dict[str, Prices | None]:
-        return {name: slot_prices(tariff, slot, slot_s, self.timezone, files) for name, tariff in self.tariffs.items()}

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from gridpact.errors import InputError
-from gridpact.ledger.backup import backup_path, backups_in, verify_backup
+from gridpact.ledger.backup import backup_path, backups_in, first_row, verify_backup
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.stuck import Stuck
 from gridpact.node.runner import Runner
@@ -32,7 +32,6 @@ class Backups:
             try:
                 if made := await in_a_thread(lambda: self.make_if_due(time.time())):
                     runner.log.info("backup", f"wrote {made}")
-                self.stuck = []
             except (InputError, OSError) as error:
                 advice = "see that the folder is there with room to spare, and that the user gridpact can write to it"
                 self.stuck = [Stuck("backup", f"the ledger is not backed up ({error}); {advice}")]
@@ -42,14 +41,20 @@ class Backups:
         folder, site = self._folder, self._identity.site
         if not self._settings.folder:
             folder.mkdir(exist_ok=True)
-        path, earlier = backup_path(folder, site, now), backups_in(folder, site)
+        path, own = backup_path(folder, site, now), first_row(self._ledger)
+        first_rows = {each: first_row(each) for each in backups_in(folder, site)}
+        earlier = [each for each, row in first_rows.items() if row in (own, None)]
+        others = f"{folder} holds backups of another ledger of this site, which are kept"
+        is_alone = len(earlier) == len(first_rows)
+        self.stuck = [] if is_alone else [Stuck("backup", f"{others}; run gridpact restore, or move them away")]
+
         # One that is dated ahead was made on a wrong clock, and is the first to go.
         earlier.sort(key=lambda each: each <= path)
         saved, has_these_settings = self._holdings(earlier[-1]) if earlier else (0, False)
         is_recent = (
             earlier and backup_path(folder, site, now - self._settings.every_hours * HOUR_S) < earlier[-1] <= path
         )
-        if (is_recent and has_these_settings) or path in earlier:
+        if (is_recent and has_these_settings) or path in first_rows:
             return None
 
         while shutil.disk_usage(folder).free < self._ledger.stat().st_size + _SPARE_BYTES:

@@ -4,7 +4,7 @@ A time server can be wrong, so the site's time runs on evenly through a step of 
 
     at once          if it is small; or forward, where the PCC's own time was only a guess
     after 24 slots   forward; or backward by no more than that, and the market then waits for its last slot to pass
-    into a leap      and annuls what was booked after that time
+    after 3 slots    backward into a leap, and annuls what was booked after that time
 
 A leap is a time that the PCC has jumped over. At a start it cannot tell an outage from a clock that is ahead, and takes
 it for an outage. Only a clock that later falls back into the leap shows that it was not.
@@ -14,12 +14,14 @@ from collections.abc import Iterator
 
 from gridpact.ledger.stuck import Stuck
 from gridpact.protocol.machine import Context
-from gridpact.protocol.records import ClockState
+from gridpact.protocol.records import ClockState, Settled
 from gridpact.units import iso
 
 # A minute of an hourly slot.
 _SMALL_STEP_SLOTS = 1 / 60
 _DOUBT_SLOTS = 24
+# Whatever is booked meanwhile is annulled too, so this wait is short.
+_ANNULS_AFTER_SLOTS = 3
 # Every slot of a leap is billed, so a longer one is never believed. It is over a year of quarter-hours.
 _LONGEST_LEAP_SLOTS = 40_000
 _LEAPS_KEPT = 8
@@ -89,12 +91,19 @@ class Timekeeper:
 
     def _is_in_a_leap(self) -> bool:
         """A real outage long ago does not count: most of the time to be annulled must have been leapt over."""
-        clock, time = self._context.clock, self._context.clock.system.time
-        # After a start, the clock may only be waiting for its time server.
-        if clock.stepped_at is None and self._doubted_s < self._context.timing.slot_s:
+        clock, leaps, slot_s = self._context.clock, self._state.leaps, self._context.timing.slot_s
+        time = clock.system.time
+        leap = next(((start, end) for start, end in leaps if start <= time < end), None)
+        leapt_s = sum(end - max(start, time) for start, end in leaps if end > time)
+        if not (leap and leapt_s >= clock.offset_s / 2 > 0 and self._doubted_s >= _ANNULS_AFTER_SLOTS * slot_s):
             return False
-        leapt_s = sum(end - max(start, time) for start, end in self._state.leaps if end > time)
-        return any(start <= time < end for start, end in self._state.leaps) and leapt_s >= clock.offset_s / 2 > 0
+
+        # Slots that the homes have measured did pass, whatever the clock says.
+        settled = self._context.archive.entries(Settled, start=int(time) + slot_s, end=int(leap[1]) - slot_s)
+        if any(bill.metered and not (bill.is_estimated or bill.is_correction) for e in settled for bill in e.bills):
+            self._keep(leaps=[each for each in leaps if each != leap])
+            return False
+        return True
 
     def _keep(self, **changes: object) -> None:
         self._state = self._context.keep(self._state.model_copy(update=changes))

@@ -141,6 +141,11 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
     checked.notes.append(f"Buses: {len(site.tree)}. Customers: {len(site.customers)}.")
     checked.attempt(lambda: find_controller(site.control.controller), f"{path}: ")
 
+    checked.notes += [
+        f'The correction "{each.id}" is for {each.customer}, who is not in this file. It must be an earlier member.'
+        for each in site.corrections
+        if each.customer not in site.customer
+    ]
     checked.notes += dict.fromkeys(note for _, era in site.eras for note in _shortened_deadlines(era.timing))
 
     for rate in sorted(site.price_files, key=lambda rate: rate.file):

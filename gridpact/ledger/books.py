@@ -11,12 +11,12 @@ from gridpact.changes import Correction
 from gridpact.errors import PeerError
 from gridpact.ledger.billing import bill_readings, end_sharing, is_open, share_the_rest, unmetered
 from gridpact.ledger.calendar import Calendar
-from gridpact.ledger.meter_accounts import MeterAccounts, Part
+from gridpact.ledger.meter_accounts import BILLED_AFTER_LEAVING, MeterAccounts, Part
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices
 from gridpact.protocol.archive import Archive
 from gridpact.protocol.messages import Billed, Commit, Metered, SignedContract
-from gridpact.protocol.records import Configured, MetersState, Settled, Unsettled
+from gridpact.protocol.records import Configured, Gap, MetersState, Settled, Unsettled
 from gridpact.protocol.wire import unseal
 from gridpact.site import PCC
 from gridpact.units import FAR_FUTURE
@@ -49,12 +49,21 @@ class Books:
         self.unsettled = {record.slot: record for record in unsettled}
         self.seller_share: float | None = None  # of the slot that was settled last
 
-    def configure(self, entry: Configured) -> None:
-        """Whoever takes an id that was used before begins a new account."""
-        before = self.calendar.latest.site.customer if self.calendar else entry.site.customer
-        self.calendar.add(entry)
+    def configure(self, entry: Configured) -> range:
+        """Return the earlier time whose tariffs it changes."""
+        calendar = self.calendar
+        before = calendar.latest.site.customer if calendar else entry.site.customer
+        left = {name: calendar.membership(name)[1] for name in entry.site.membership}
+        dated_back = calendar.add(entry)
+
+        # Whoever takes an id that was used before begins a new account.
         for name in (entry.site.customer.keys() - before.keys()) & self.meters.names:
             self.meters.skip_to(name, entry.since or 0)
+        for name in sorted(left):
+            start = calendar.slot_at(calendar.membership(name)[1] - 1)[1]
+            if start < (end := min(self.meters[name].until, left[name])):
+                self.meters.note(Gap(customer=name, start=start, end=end, cause=BILLED_AFTER_LEAVING))
+        return dated_back
 
     def expect(self, slot: int, contracts: list[Contract], prices: dict[str, Prices], share: float | None) -> None:
         """Hold a slot's contracts, and the terms that they were made on, until the meters report."""
@@ -65,6 +74,10 @@ class Books:
         record = self.unsettled.get(metered.slot)
         known = sum(name in (each.seller, each.buyer) for each in record.contracts) if record else 0
         return metered.contracts > known and not metered.notices
+
+    def billed_prices(self, slot: int, readings: Mapping[str, Metered]) -> dict[str, Prices]:
+        """At which a slot was billed before, going by the bills that these readings return."""
+        return self._returned(slot, readings).prices
 
     def slot_for(self, name: str, metered: Metered) -> int:
         """One that was billed before keeps the slot that it had then."""
@@ -81,7 +94,7 @@ class Books:
 
         slot_end = returned.slot_end or self.calendar.slot_at(slot)[1]
         parts = {name: self.meters.take(name, readings[name], slot, slot_end) for name in sorted(readings)}
-        members = {name: part for name, part in parts.items() if site.is_member(name, slot) or name in prices}
+        members = {name: part for name, part in parts.items() if name in prices or self.calendar.is_member(name, slot)}
         bills, further, record = _bill_parts(record, prices, readings, members, shares=site.market.sharing)
         # The wait runs from the first reading, so that after an outage all homes have time to catch up.
         if site.market.sharing and members and record.sharing_since is None:

@@ -1,7 +1,9 @@
 """The site's settings over the years: which held for a slot, and who was a member in it."""
 
 from collections.abc import Iterable, Mapping
+from typing import TypeVar
 
+from gridpact.ledger.tariff_history import Tariffs
 from gridpact.market.settlement import Prices
 from gridpact.protocol.records import Configured
 from gridpact.series import Series
@@ -10,13 +12,18 @@ from gridpact.tariff import PriceFile
 from gridpact.timing import in_force
 from gridpact.units import FAR_FUTURE
 
+T = TypeVar("T")
+
 
 class Calendar:
     def __init__(self, entries: Iterable[Configured] = ()) -> None:
         self._settings: list[tuple[int, Configured]] = []
-        self._tariffs: list[tuple[int, Configured]] = []
-        self._periods: dict[str, tuple[int, int]] = {}  # in which each id was last in the site file
-        self._last_keys: dict[str, str] = {}  # of those that no longer are
+        self._tariffs: list[tuple[int, Tariffs]] = []
+        self._dated_back: list[range] = []
+        self._listed: dict[str, tuple[int, int]] = {}  # when each id's latest holder was in the site file
+        self._stated: dict[str, tuple[int, int]] = {}  # the dates that it last had there
+        self._last_keys: dict[str, str] = {}  # of those that have been taken out
+        self.reused: set[str] = set()  # ids that somebody had before
         for entry in entries:
             self.add(entry)
 
@@ -29,26 +36,33 @@ class Calendar:
 
     @property
     def first_slot(self) -> int:
-        return self._settings[0][1].slot
+        """That the ledger can bill in full."""
+        return _since(self._settings[0][1])
 
-    def add(self, entry: Configured) -> None:
-        since = entry.slot + entry.site.timing.slot_s if entry.since is None else entry.since
-        if not self:
-            since = 0
-        before = self.latest.site.customer if self else {}
-        for name in before.keys() - entry.site.customer.keys():
-            joins, leaves = self.membership(name)
-            self._periods[name] = joins, min(leaves, since)
-            self._last_keys[name] = self.latest.keys.get(name, "")
-        for name in entry.site.customer.keys() - before.keys():
-            self._periods[name] = since, FAR_FUTURE
-            self._last_keys.pop(name, None)
+    @property
+    def names(self) -> Iterable[str]:
+        return self._listed.keys()
+
+    @property
+    def slot_lengths_s(self) -> set[int]:
+        return {era.timing.slot_s for _, entry in self._settings for _, era in entry.site.eras}
+
+    def add(self, entry: Configured) -> range:
+        """Return the earlier time whose tariffs it changes, which is mostly none."""
+        since, tariffs, dates = _since(entry) if self else 0, Tariffs(entry.site), list[int]()
+        self._list_members(entry, since)
+        if self:
+            before = Tariffs(self.latest.site)
+            for _, earlier in self._tariffs:
+                dates = earlier.amend(before, tariffs)
 
         self._settings.append((since, entry))
-        self._tariffs.append((since if entry.tariffs_since is None else entry.tariffs_since, entry))
+        self._tariffs.append((since, tariffs))
+        self._dated_back.append(range(min([since, *dates]), since))
+        return self._dated_back[-1]
 
     def site_at(self, time: float) -> Site:
-        return self._entry_at(self._settings, time).site.at(time)
+        return self._in_force(self._settings, time).site.at(time)
 
     def slot_at(self, time: float) -> tuple[int, int]:
         """The start and the end of the slot that holds a time."""
@@ -56,35 +70,47 @@ class Calendar:
         return timing.slot_of(time), timing.slot_of(time) + timing.slot_s
 
     def membership(self, name: str) -> tuple[int, int]:
-        """From when and until when an id's latest holder is a member."""
-        since, until = self._periods.get(name, (0, 0))
-        joins, leaves = self.latest.site.membership.get(name, (0, FAR_FUTURE))
-        return max(since, joins), min(until, leaves)
+        """From when and until when an id's latest holder is a member. A date holds even if it was given late."""
+        (since, until), (joins, leaves) = self._listed.get(name, (0, 0)), self._stated.get(name, (0, FAR_FUTURE))
+        return joins or since, min(until, leaves)
+
+    def is_member(self, name: str, slot: int) -> bool:
+        joins, leaves = self.membership(name)
+        return joins <= slot < leaves
 
     def members(self, slot: int) -> list[str]:
         """Those with a key, from whom a reading can come."""
-        entry = self._entry_at(self._settings, slot)
-        return [name for name in entry.site.customer if name in entry.keys and entry.site.is_member(name, slot)]
+        keys = self._in_force(self._settings, slot).keys
+        return [name for name in self.names if name in keys and self.is_member(name, slot)]
 
     def key(self, name: str) -> str:
         """One who was taken out of the site file still signs its last readings."""
         return self.latest.keys.get(name) or self._last_keys.get(name, "")
 
     def is_dated_back(self, slot: int) -> bool:
-        entry = self._entry_at(self._tariffs, slot)
-        return entry.tariffs_since is not None and slot < (entry.since or 0)
+        return any(slot in each for each in self._dated_back)
 
-    def prices(self, slot: int, files: Mapping[PriceFile, Series]) -> dict[str, Prices]:
-        """Of each member that has any in a slot."""
-        site, tariffs = self.site_at(slot), self._entry_at(self._tariffs, slot).site.at(slot)
-        by_tariff: dict[str, Prices | None] = {}
-        tariff_of: dict[str, str] = {}
-        # Settings that are dated back may no longer name every member and tariff of that time.
-        for each in [site] if tariffs is site else [site, tariffs]:
-            by_tariff |= each.tariff_prices(slot, site.timing.slot_s, files)
-            tariff_of |= {name: each.tariff_name(customer) for name, customer in each.customer.items()}
-        members = (name for name in site.customer if site.is_member(name, slot))
-        return {name: prices for name in members if (prices := by_tariff[tariff_of[name]])}
+    def prices(self, slot: int, files: Mapping[PriceFile, Series], only: str = "") -> dict[str, Prices]:
+        """Of each member that has any in a slot, or of one customer, whether it was a member then or not."""
+        names = [only] if only else [name for name in self.names if self.is_member(name, slot)]
+        return self._in_force(self._tariffs, slot).prices(names, slot, self.site_at(slot).timing.slot_s, files)
 
-    def _entry_at(self, dated: list[tuple[int, Configured]], time: float) -> Configured:
+    def _list_members(self, entry: Configured, since: int) -> None:
+        before, now = self.latest.site.customer if self else {}, entry.site.customer
+        for name in before.keys() - now.keys():
+            self._last_keys[name] = self.latest.keys.get(name, "")
+        for name in now.keys() - before.keys():
+            self.reused |= self._listed.keys() & {name}
+            self._last_keys.pop(name, None)
+        for name in now:
+            self._stated[name] = entry.site.membership.get(name, (0, FAR_FUTURE))
+            self._listed[name] = min(self._listed[name][0], since) if name in before else since, FAR_FUTURE
+        for name in self._listed.keys() - now.keys():
+            self._listed[name] = self._listed[name][0], min(self._listed[name][1], since)
+
+    def _in_force(self, dated: list[tuple[int, T]], time: float) -> T:
         return in_force(dated, time)
+
+
+def _since(entry: Configured) -> int:
+    return entry.slot + entry.site.timing.slot_s if entry.since is None else entry.since

@@ -16,6 +16,7 @@ from gridpact.protocol.records import Gap, MetersState
 # Where more are open, a customer's new gap is joined to its last.
 _MOST_GAPS = 1000
 _NEVER_READ = Account()
+BILLED_AFTER_LEAVING = "it was billed for this time before the date of its leaving was known"
 
 
 @dataclass(frozen=True, slots=True)
@@ -46,6 +47,13 @@ class MeterAccounts:
             return Account(until=self._calendar.slot_at(self._read_until[name])[1])
         return self._accounts.get(name, _NEVER_READ)
 
+    def due(self, name: str) -> int:
+        """Where its next reading should begin. A member with no date to join on begins whenever it does, at 0."""
+        calendar, until = self._calendar, self[name].until
+        if joins := calendar.latest.site.membership.get(name, (0, 0))[0]:
+            return max(until, calendar.first_slot, calendar.slot_at(joins - 1)[1])
+        return until
+
     def has(self, name: str, metered: Metered) -> bool:
         """Whether a reading has been taken already."""
         account = self[name]
@@ -72,9 +80,7 @@ class MeterAccounts:
         energy: Energy | None = _energy_until(metered, end) - _energy_until(metered, start)
 
         causes = []
-        # A member with no date to join on begins with its first reading.
-        joins, _ = self._calendar.site_at(slot).membership.get(name, (0, 0))
-        if 0 < (due := max(account.until, self._calendar.slot_at(joins - 1)[1] if joins else 0)) < slot:
+        if 0 < (due := self.due(name)) < slot and not self._has_longer_slots(name, metered):
             causes.append((due, slot, "its node reported nothing"))
         if metered.is_incomplete:
             causes.append((start, end, "its meter was replaced or could not be read"))
@@ -83,10 +89,10 @@ class MeterAccounts:
             causes.append((start, end, f"a reading of {said} is more than connection_kw allows"))
             energy = None
 
-        site = self._calendar.site_at
-        gaps = [Gap(customer=name, start=a, end=b, cause=why) for a, b, why in causes if site(a).is_member(name, a)]
+        joins, leaves = self._calendar.membership(name)
+        gaps = [Gap(customer=name, start=a, end=b, cause=why) for a, b, why in causes if joins < b and a < leaves]
         for gap in gaps:
-            self._note(gap)
+            self.note(gap)
         self._read_until[name] = start
         self._accounts[name] = Account(until=end, registers=_registers_at(metered, end))
         is_whole = metered.slot == slot and metered.seconds in (0, slot_end - slot)
@@ -115,7 +121,7 @@ class MeterAccounts:
             if not registers and energy != Energy(0, 0):
                 said = f"{energy.import_wh / 1000:g} kWh in and {energy.export_wh / 1000:g} kWh out"
                 cause = f"{said} were reported while the clock was wrong"
-                self._note(Gap(customer=name, start=self._calendar.slot_at(slot - 1)[0], end=slot, cause=cause))
+                self.note(Gap(customer=name, start=self._calendar.slot_at(slot - 1)[0], end=slot, cause=cause))
 
     def close_gaps(self, name: str, start: int, end: int) -> None:
         """Those that a correction touches."""
@@ -125,6 +131,13 @@ class MeterAccounts:
         account = self[name]
         return max(account.until, metered.slot) if account.registers else metered.slot
 
+    def _has_longer_slots(self, name: str, metered: Metered) -> bool:
+        """A home of release 0.1.0 does not say how long its readings are, and may keep to an earlier length."""
+        since_last_s = metered.slot - self._read_until.get(name, 0)
+        return (
+            not metered.seconds and since_last_s in self._calendar.slot_lengths_s and metered.slot % since_last_s == 0
+        )
+
     def _is_possible(self, name: str, metered: Metered, slot: int) -> bool:
         site = self._calendar.site_at(slot)
         if not (customer := site.customer.get(name)):
@@ -132,7 +145,7 @@ class MeterAccounts:
         most_wh = most_metered_wh(1000 * customer.connection_kw, metered.seconds or site.timing.slot_s)
         return max(metered.energy.import_wh, metered.energy.export_wh) <= most_wh
 
-    def _note(self, gap: Gap) -> None:
+    def note(self, gap: Gap) -> None:
         last = next((each for each in reversed(self.gaps) if each.customer == gap.customer), None)
         if last and ((last.end >= gap.start and last.cause == gap.cause) or len(self.gaps) >= _MOST_GAPS):
             self.gaps[self.gaps.index(last)] = last.model_copy(update={"end": gap.end})

@@ -22,6 +22,7 @@ class Standing:
     joins: int
     leaves: int
     gaps: list[Gap]
+    is_reused: bool  # its id had another holder in that period
     is_final: bool  # it has left, and nothing more is to come
 
     @classmethod
@@ -33,4 +34,5 @@ class Standing:
             name in record.unpriced or name in record.sharers or name in by_party(record.contracts)
             for record in books.unsettled.values()
         )
-        return cls(joins, leaves, gaps, is_final=is_read and leaves <= end and not (gaps or is_awaited))
+        is_reused = name in books.calendar.reused and start < joins
+        return cls(joins, leaves, gaps, is_reused, is_final=is_read and leaves <= end and not (gaps or is_awaited))

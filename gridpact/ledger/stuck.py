@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from gridpact.ledger.books import Books
+from gridpact.ledger.meter_accounts import BILLED_AFTER_LEAVING
 from gridpact.protocol.records import Gap
 from gridpact.units import iso
 
@@ -37,14 +38,16 @@ def stuck(books: Books, now: float) -> Iterator[Stuck]:
 
 
 def unreported(books: Books, until: int) -> Iterator[Gap]:
-    """For each meter that has ever reported, the time of its membership since."""
-    for name in sorted(books.meters.names):
-        joins, leaves = books.calendar.membership(name)
-        start, end = max(books.meters[name].until, joins), min(leaves, until)
+    """For each member, the time since its last reading. One that is shut out and has never reported owes none."""
+    calendar = books.calendar
+    for name in sorted(name for name in calendar.names if name in books.meters.names or name in calendar.latest.keys):
+        joins, leaves = calendar.membership(name)
+        start, end = max(books.meters[name].until or calendar.first_slot, joins), min(leaves, until)
         if start < end:
             cause = "it has left without its last readings" if leaves < until else "its node has not reported"
             yield Gap(customer=name, start=start, end=end, cause=cause)
 
 
 def describe(gap: Gap) -> str:
-    return f"{gap.customer} is not billed in full from {iso(gap.start)} until {iso(gap.end)}: {gap.cause}"
+    wrong = "is billed too much" if gap.cause == BILLED_AFTER_LEAVING else "is not billed in full"
+    return f"{gap.customer} {wrong} from {iso(gap.start)} until {iso(gap.end)}: {gap.cause}"

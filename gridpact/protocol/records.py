@@ -33,7 +33,6 @@ class Configured(Body):
     site: Site
     keys: dict[str, str]
     since: int | None = added(None)  # the first slot that it holds for; release 0.1.0 billed every slot by the latest
-    tariffs_since: int | None = added(None)  # where a change of tariff is dated before that
     is_simulated: bool = False  # by `simulate`, so that no offer or contract that follows is signed
 
     @property

@@ -115,13 +115,15 @@ def bill(
                 if value or column not in RARE_LINES
             ]
             show_table((f"{name} {names[name]}".strip(), site.currency), rows)
-            slots = sum(books.calendar.site_at(slot).is_member(name, slot) for slot in summary.slots)
+            slots = sum(books.calendar.is_member(name, slot) for slot in summary.slots)
             _show_standing(standings[name], slots, summary.metered_slots[name], last, site.timezone)
 
 
 def _show_standing(standing: "Standing", slots: int, metered_slots: int, until: int, zone: str) -> None:
     for gap in standing.gaps:
-        say(f"Not billed in full from {local(gap.start, zone)} to {local(gap.end, zone)}: {gap.cause}.")
+        say(f"A correction is needed from {local(gap.start, zone)} to {local(gap.end, zone)}: {gap.cause}.")
+    if standing.is_reused:
+        say(f"Before {local(standing.joins, zone)} this id had another holder; --from and --until part the two.")
     if standing.is_final:
         say(f"This is the final statement. The membership ended at {local(standing.leaves, zone)}.")
     elif standing.leaves <= until:

@@ -77,7 +77,9 @@ def _ledger_status(run: Path, as_json: bool) -> None:
 
     with open_ledger(run) as ledger:
         site, entries, slots = ledger.configuration().site, ledger.head()[0], ledger.slots(newest=1)
-        problems = [each.text for each in stuck(stored_books(ledger), max(slots, default=0))]
+        # A simulation stores no accounts.
+        books = stored_books(ledger)
+        problems = [each.text for each in stuck(books, max(slots, default=0))] if books.meters.names else []
     view = Views(run).slot(max(slots, default=0))
 
     if as_json:

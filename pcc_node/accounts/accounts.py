@@ -10,7 +10,7 @@ from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Recall
 from gridpact.protocol.records import Configured, MetersState, Rewound, Unsettled
-from gridpact.site import PCC, Site
+from gridpact.site import PCC
 from gridpact.timing import common_edge
 from gridpact.units import DAY_S, iso
 from pcc_node.accounts.billing import Biller
@@ -41,7 +41,9 @@ class Accounts:
         if self.calendar:
             yield from stuck(self.books, self._context.now.time)
             yield from self._corrections.stuck
-        for name in filter(self.outbox.is_backed_up, self.outbox.waiting_for):
+        for name in filter(
+            self.outbox.is_backed_up, self.calendar.members(self._context.slot) if self.calendar else ()
+        ):
             yield Stuck("notices", f"{name} takes no bills, so it cannot trade; run gridpact doctor on its node")
 
     def leavers_key(self, name: str) -> str | None:
@@ -62,24 +64,22 @@ class Accounts:
         if old and (old.site, old.keys) == (setup.site, keys) and old.since is not None and old.slot <= context.slot:
             return False
 
-        since, dated_back = self._first_free_slot(committed_slot), None
+        since = self._first_free_slot(committed_slot)
         if old:
             self.readings.close_batches()
             since = common_edge(since, calendar.site_at(since).timing, setup.site.at(since).timing)
-            dated_back = min((time for time in _new_tariff_dates(old.site, setup.site) if time < since), default=None)
             context.warn("settings", f"the site's new settings hold from {iso(since)}")
         entry = Configured(
             slot=context.slot,
             site=setup.site,
             keys=keys,
             since=since,
-            tariffs_since=dated_back,
             is_simulated=context.is_simulated,
         )
         context.effects.entries.append(entry)
-        self.books.configure(entry)
+        dated_back = self.books.configure(entry)
         context.keep(self.books.meters.state)
-        if dated_back is not None and (first := context.archive.next_slot(dated_back)):
+        if dated_back and (first := context.archive.next_slot(dated_back.start)):
             self._corrections.reprice(first, since)
         return True
 
@@ -133,17 +133,6 @@ class Accounts:
         return self.calendar.slot_at(time)[1] if self.calendar else self._context.slot_end(time)
 
     def _oldest_unbilled(self) -> int:
-        books, entry = self.books, self.calendar.latest
         members = self.calendar.members(self._context.slot)
-        times = [books.meters[name].until or self.calendar.first_slot for name in members]
-        dated_back = [entry.tariffs_since] if entry.tariffs_since and entry.slot == self._context.slot else []
-        corrected = [entry.site.time(each.start) for each, _ in self._corrections.unbooked()]
-        return min([self._context.slot, *times, *books.unsettled, *dated_back, *corrected])
-
-
-def _new_tariff_dates(old: Site, new: Site) -> Iterator[int]:
-    """Of the changes of a tariff that the new site has, and the old one did not."""
-    known = [(each.start, each.tariffs, each.customers) for each in old.changes]
-    for each in new.changes:
-        if (each.tariffs or each.customers) and (each.start, each.tariffs, each.customers) not in known:
-            yield new.time(each.start)
+        times = [self.books.meters[name].until or self.calendar.first_slot for name in members]
+        return min([self._context.slot, *times, *self.books.unsettled, *self._corrections.first_slots])

@@ -16,6 +16,7 @@ from gridpact.protocol.checks import LAPSES_S, SHARING_ENDS_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, Metered
 from gridpact.protocol.records import Settled, Unsettled
+from gridpact.timing import common_edge
 from gridpact.units import iso
 from pcc_node.accounts.outbox import Outbox
 from pcc_node.accounts.prices import SlotPrices
@@ -58,6 +59,8 @@ class Biller:
 
     def settle(self, slot: int, readings: Mapping[str, Metered] = {}, payloads: Sequence[bytes] = ()) -> None:
         context, books = self._context, self._books
+        if any(metered.notices for metered in readings.values()):
+            self._date_lost_settings(slot, books.billed_prices(slot, readings))
         waits = self._waits(books.unsettled.get(slot) or Unsettled(slot=slot), has_news=bool(readings))
         entry = books.settle(slot, readings, self._prices.of(slot), waits)
         if not context.is_simulated:
@@ -70,14 +73,28 @@ class Biller:
             context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
 
     def book(self, entry: Settled) -> None:
-        context = self._context
+        context, calendar = self._context, self._books.calendar
         context.effects.entries.append(entry)
         for bill in entry.bills:
             share = self._books.seller_share if bill.shared else None
-            self._outbox.deliver(bill.customer, Billed(slot=entry.slot, bill=bill, seller_share=share))
+            # An id's new holder is told nothing of the one before.
+            if bill.customer not in calendar.reused or entry.slot >= calendar.membership(bill.customer)[0]:
+                self._outbox.deliver(bill.customer, Billed(slot=entry.slot, bill=bill, seller_share=share))
         self._store(entry.slot)
         if entry.readings or entry.correction:
             context.keep(self._books.meters.state)
+
+    def _date_lost_settings(self, slot: int, billed: Mapping[str, Prices]) -> None:
+        """A restored PCC takes its site file for new. A returned bill that fits only that file shows that it is not."""
+        context, calendar = self._context, self._books.calendar
+        latest, known = calendar.latest, self._prices.of(slot)
+        stated = latest.site.prices(slot, self._prices.files(slot))
+        since = common_edge(slot, calendar.site_at(slot).timing, latest.site.at(slot).timing)
+        if since < (latest.since or 0) and any(
+            known.get(name) != own == stated.get(name) for name, own in billed.items()
+        ):
+            context.effects.entries.append(entry := latest.model_copy(update={"slot": context.slot, "since": since}))
+            self._books.configure(entry)
 
     def _store(self, slot: int) -> None:
         if record := self._books.unsettled.get(slot):

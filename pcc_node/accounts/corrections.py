@@ -22,9 +22,14 @@ class Corrections:
 
     @property
     def stuck(self) -> Iterator[Stuck]:
-        for correction, slot in self.unbooked():
+        for correction, slot in self._unbooked():
             if reason := self._obstacle(correction, slot):
                 yield Stuck("correction", f'the correction "{correction.id}" waits: {reason}')
+
+    @property
+    def first_slots(self) -> list[int]:
+        """Where each that is not finished stands."""
+        return [*(self._state.repricing or ())[:1], *(slot for _, slot in self._unbooked())]
 
     def reprice(self, start: int, end: int) -> None:
         earlier = self._state.repricing or (start, end)
@@ -35,7 +40,7 @@ class Corrections:
         for _ in range(_SLOTS_A_TICK):
             if self._state.repricing:
                 self._reprice_a_slot(*self._state.repricing)
-            elif due := next((each for each in self.unbooked() if not self._obstacle(*each)), None):
+            elif due := next((each for each in self._unbooked() if not self._obstacle(*each)), None):
                 self._book_a_slot(*due)
             else:
                 break
@@ -47,10 +52,11 @@ class Corrections:
         self._keep(repricing=(slot_end, end) if slot_end < end else None)
 
     def _book_a_slot(self, correction: Correction, slot: int) -> None:
-        self._biller.book(self._books.correct(correction, slot, self._prices.of(slot)[correction.customer]))
+        prices = self._prices.of(slot, correction.customer)[correction.customer]
+        self._biller.book(self._books.correct(correction, slot, prices))
         self._keep(booked_until=self._state.booked_until | {correction.id: self._books.calendar.slot_at(slot)[1]})
 
-    def unbooked(self) -> Iterator[tuple[Correction, int]]:
+    def _unbooked(self) -> Iterator[tuple[Correction, int]]:
         """Each with the next slot to book."""
         site = self._books.calendar.latest.site
         for correction in site.corrections:
@@ -60,13 +66,16 @@ class Corrections:
 
     def _obstacle(self, correction: Correction, slot: int) -> str:
         books, name = self._books, correction.customer
+        if name not in books.calendar.names:
+            return f"the site has never had a customer {name}; correct that"
         until, (joins, leaves) = books.calendar.latest.site.time(correction.until), books.calendar.membership(name)
-        if not (joins <= slot and until <= books.calendar.slot_at(leaves - 1)[1]):
-            return f"{name} is not a member for all of that time; correct its customer or its dates"
-        # Otherwise the node could come back and report the same energy.
-        if books.meters[name].until < until and self._context.now.time < leaves:
+        reported = max(books.meters[name].until, joins, books.calendar.first_slot)
+        # Otherwise its node could come back and report the same energy, or what lies before would be skipped.
+        if reported < until and self._context.now.time < leaves:
             return f"the node of {name} has not reported up to {iso(until)}; it is booked once that has, or has left"
-        return "" if name in self._prices.of(slot) else f"{iso(slot)} has no price; give the PCC one"
+        if books.calendar.slot_at(reported - 1)[1] < slot:
+            return f"{name} is billed only until {iso(reported)}; let a correction begin there"
+        return "" if self._prices.of(slot, name) else f"{iso(slot)} has no price; give the PCC one"
 
     def _keep(self, **changes: object) -> None:
         self._state = self._context.keep(self._state.model_copy(update=changes))

@@ -15,6 +15,8 @@ from pcc_node.accounts.outbox import Outbox
 
 # Readings that arrive within this time of each other share one ledger entry.
 _BATCH_S = 1.0
+# Far beyond any register, and still exact as a float.
+_MOST_WH = 2**53
 
 
 @dataclass
@@ -77,7 +79,14 @@ class MeterReadings:
 
     def _refusal(self, sender: str, metered: Metered) -> str:
         books, energy = self._books, metered.energy
-        if min(energy.import_wh, energy.export_wh) < 0 or bool(metered.seconds) != bool(metered.registers):
+        figures_wh = [
+            wh
+            for each in (energy, metered.registers, metered.old_registers)
+            if each
+            for wh in (each.import_wh, each.export_wh)
+        ]
+        is_a_number = min(figures_wh[:2]) >= 0 and max(map(abs, figures_wh)) <= _MOST_WH
+        if not is_a_number or bool(metered.seconds) != bool(metered.registers):
             return "it is no reading of a meter"
         # A home may have another length of slot than the site, while one of the two waits for its new settings.
         if metered.slot % math.gcd(60, books.calendar.site_at(metered.slot).timing.slot_s) and not metered.registers:

@@ -20,12 +20,15 @@ class SlotPrices:
         self._files: Mapping[PriceFile, Series] = {}
         self._days: dict[int, Mapping[PriceFile, Series]] = {}  # for this tick
 
-    def of(self, slot: int) -> dict[str, Prices]:
+    def of(self, slot: int, only: str = "") -> dict[str, Prices]:
+        return self._calendar.prices(slot, self.files(slot), only)
+
+    def files(self, slot: int) -> Mapping[PriceFile, Series]:
         if self._context.is_simulated:  # where no file changes
-            return self._calendar.prices(slot, self._files)
+            return self._files
         if (day := price_log.day_of(slot)) not in self._days:
             self._days[day] = price_log.as_files(price_log.logged(self._context.archive, day))
-        return self._calendar.prices(slot, self._days[day])
+        return self._days[day]
 
     def on_tick(self) -> None:
         self._days = {}

@@ -67,7 +67,7 @@ class Cycle:
         prices = self._setup.prices(self.slot)
         left_out = self.left_out
         left_out |= {name: "no price for this slot" for name in self._setup.members if name not in prices}
-        left_out |= dict.fromkeys(self._behind, "owes meter readings or receipts")
+        left_out |= {name: "owes meter readings or receipts" for name in self._behind if name in self._setup.members}
 
         invited = {name: prices[name] for name in self._setup.members if name not in left_out}
         site, now = self._setup.site, self._context.now.time

@@ -114,7 +114,7 @@ def test_the_files_of_a_site_with_dates_still_open_and_replay(run, tmp_path):
 
     assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
     (far,) = run("bill", copy, "--customer", "far", "--json").json["statements"]
-    assert far["local_bought_kwh"] + far["tariff_bought_kwh"] == pytest.approx(8 * 4 + 0.5)
+    assert far["local_bought_kwh"] + far["tariff_bought_kwh"] == pytest.approx(11 * 4 + 0.5)
 
 
 def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_as_one(run, tmp_path):
@@ -126,7 +126,7 @@ def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_a
 
     with open_store(copy / "ledger.sqlite", pcc.identity) as store:
         pcc.entries, pcc.state = [row.entry for row in store.archive.rows()], {each.key: each for each in store.state()}
-        count = len(pcc.entries)
+        count, read_until = len(pcc.entries), pcc.state["meters"].read_until
         restart(net, PCC)
         net.run(slot + 3 * HOUR + 30)
         store.apply(Effects(pcc.entries[count:]))
@@ -134,4 +134,5 @@ def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_a
     # Its homes are on new cards here, which nothing in the old ledger can make up for.
     replayed = run("replay", copy, "--store", copy / "store.sqlite", "--json", expect=1).json
     assert replayed["mismatches"] == 0 and replayed["slots"] >= 5
-    assert {(each["from"], each["until"]) for each in replayed["gaps"]} == {(iso(slot - HOUR), iso(slot + HOUR))}
+    gaps = {each["customer"]: (each["from"], each["until"]) for each in replayed["gaps"]}
+    assert gaps == {name: (iso(last + HOUR), iso(slot + HOUR)) for name, last in read_until.items()}

@@ -50,22 +50,23 @@ def test_a_site_that_starts_days_ahead_annuls_that_time_and_bills_each_kwh_once(
 
     set_clocks(net, 0)
     restart(net, *(net.hosts if restarts else ()))
-    net.run(NOON + 8 * HOUR + 30)
-    assert len(entries(net, Rewound)) == 1 and committed(net)[-3:] == [6, 7, 8] and stuck(net) == {}
+    net.run(NOON + 10 * HOUR + 30)
+    assert len(entries(net, Rewound)) == 1 and committed(net)[-3:] == [8, 9, 10] and stuck(net) == {}
     statement = run("bill", replayed(run, net, tmp_path), "--customer", "far", "--json").json["statements"][0]
-    assert statement["local_bought_kwh"] + statement["tariff_bought_kwh"] == pytest.approx(32, abs=0.001)
+    assert statement["local_bought_kwh"] + statement["tariff_bought_kwh"] == pytest.approx(40, abs=0.001)
 
 
-def test_a_clock_that_falls_back_into_an_outage_of_long_ago_annuls_nothing():
+@pytest.mark.parametrize(("back_at", "behind"), [(5, 17), (19, 12)], ids=["long ago", "just now"])
+def test_a_clock_that_falls_back_into_a_real_outage_annuls_nothing(back_at, behind):
     net = years()
     net.run(NOON + HOUR)
     net.crash(PCC)
-    net.run(NOON + 5 * HOUR)
+    net.run(NOON + back_at * HOUR)
     net.boot(PCC)
     net.run(NOON + 20 * HOUR)
-    set_clocks(net, -17 * HOUR)
-    net.run(NOON + 23 * HOUR + 30)
-    assert entries(net, Rewound) == [] and billed_wh(net, "far") == 23 * 4000
+    set_clocks(net, -behind * HOUR)
+    net.run(NOON + 25 * HOUR + 30)
+    assert entries(net, Rewound) == [] and billed_wh(net, "far") == 25 * 4000
 
 
 @pytest.mark.parametrize("error_s", [3 * HOUR, -3 * HOUR])

@@ -249,3 +249,72 @@ def test_deadlines_are_shortened_to_fit_and_a_slow_home_costs_no_slot(run, tmp_p
     net.route = lambda sender, _, packet: [(25 if sender == "far" else 0.01, packet)]
     net.run(NOON + HOUR - 200)
     assert [commit.left_out for commit in entries(net, Committed)] == [{}] * 4
+
+
+def on_the_tariff(run, net, folder, name):
+    return run("bill", replayed(run, net, folder), "--customer", name, "--json").json["statements"][0]["bill"]
+
+
+def test_dating_one_tariff_back_leaves_the_history_of_another_alone(run, tmp_path):
+    _, near, far = street()["customers"]
+    tariffs = {"flat": {"retail_price": 0.3}, "other": {"retail_price": 0.3}}
+    net = years(tariffs=tariffs, customers=[near | {"tariff": "other"}, far | {"tariff": "flat"}])
+    net.run(NOON + HOUR + 60)
+    install(net, *net.hosts, tariffs=tariffs | {"other": {"retail_price": 0.5}})
+    net.run(NOON + 3 * HOUR + 60)
+    install(net, *net.hosts, changes=rise("12:00"))
+    net.run(NOON + 4 * HOUR + 30)
+    assert on_the_tariff(run, net, tmp_path, "near") == pytest.approx(2 * 2 * 0.3 + 2 * 2 * 0.5)
+    assert on_the_tariff(run, net, tmp_path, "far") == pytest.approx(4 * 4 * 0.4)
+
+
+@pytest.mark.parametrize(
+    ("edit", "dear_hours"),
+    [({"changes": rise("15:00")}, 2), ({"changes": []}, 0), ({"changes": [], "tariffs": DEARER}, 4)],
+    ids=["postponed", "withdrawn", "tidied away"],
+)
+def test_a_change_that_has_begun_can_be_moved_withdrawn_or_tidied_away(run, tmp_path, edit, dear_hours):
+    net = years(customers=street()["customers"][1:], changes=rise("13:00"))
+    net.run(NOON + 4 * HOUR + 60)
+    install(net, *net.hosts, **edit)
+    net.run(NOON + 5 * HOUR + 30)
+    assert on_the_tariff(run, net, tmp_path, "far") == pytest.approx(4 * (5 * 0.3 + dear_hours * 0.1))
+
+
+def test_a_move_that_is_entered_late_shows_on_both_sides_until_it_is_corrected(run, tmp_path):
+    _, near, far = street()["customers"]
+    net = years(customers=[near, far])
+    net.run(NOON + 4 * HOUR + 60)
+    moved = [near, far | {"leaves": "2027-01-15T14:00"}, far | {"id": "new", "joins": "2027-01-15T14:00"}]
+    install(net, PCC, "new", customers=moved)
+    net.run(NOON + 6 * HOUR + 30)
+    assert [(gap.customer, gap.start - NOON, gap.end - NOON) for gap in net.hosts[PCC].machine.books.meters.gaps] == [
+        ("far", 2 * HOUR, 4 * HOUR),
+        ("new", 2 * HOUR, 5 * HOUR),
+    ]
+
+    since = {"from": "2027-01-15T14:00"}
+    off = since | {"id": "off", "customer": "far", "until": "2027-01-15T16:00", "import_kwh": -8}
+    on = since | {"id": "on", "customer": "new", "until": "2027-01-15T17:00", "import_kwh": 12}
+    install(net, PCC, corrections=[off, on])
+    net.run(NOON + 7 * HOUR + 30)
+    assert (billed_wh(net, "far"), billed_wh(net, "new"), stuck(net)) == (8000, 20_000, {})
+    replayed(run, net, tmp_path)
+
+
+def test_a_leavers_correction_skips_nothing_before_it():
+    sun, near, far = street()["customers"]
+    net = years(customers=[sun, near, far | {"leaves": "2027-01-15T16:00"}])
+    net.run(NOON + HOUR + 60)
+    net.crash("far")
+    last = {"id": "last", "customer": "far", "from": "2027-01-15T15:00", "until": "2027-01-15T16:00", "import_kwh": 4}
+    install(net, PCC, corrections=[last])
+    net.run(NOON + 5 * HOUR)
+    assert billed_wh(net, "far") == 4000 and "billed only until 2027-01-15T13:00:00Z" in stuck(net)["correction"]
+
+
+def test_a_member_whose_node_has_never_reported_shows():
+    net = years()
+    net.crash("far")
+    net.run(NOON + 7 * HOUR)
+    assert stuck(net)["meter"].startswith("far is not billed in full from 2027-01-15T12:00:00Z")

@@ -23,6 +23,7 @@ from helpers import (
     entries,
     install,
     replayed,
+    street,
     stuck,
     with_battery,
     years,
@@ -171,7 +172,7 @@ def test_what_an_older_home_cannot_give_back_is_a_gap_until_it_is_corrected(run,
     ledger = replayed(run, net, tmp_path, expect=1)
     assert gap in stuck(net)["gap"] and gap in run("replay", ledger, expect=1).out
     assert "add a correction" in run("status", ledger, expect=1).err
-    assert "Not billed in full from 2027-01-15 13:00" in run("bill", ledger, "--customer", "far").out
+    assert "A correction is needed from 2027-01-15 13:00" in run("bill", ledger, "--customer", "far").out
 
     correction = {"id": "card", "customer": "far", "from": "2027-01-15T13:00", "until": "2027-01-15T16:00"}
     for _ in range(2):
@@ -195,3 +196,26 @@ def test_a_home_cannot_return_a_price_that_the_pcc_never_signed():
     net.route = route
     net.run(NOON + 2 * HOUR + 60)
     assert [bill.prices.retail_micro for bill in bills(net, "far")] == [300_000] * 2
+
+
+def test_settings_that_the_backup_lacks_hold_through_the_outage_too(run, tmp_path):
+    sun, near, far = street()["customers"]
+    net = years(customers=[sun, near])
+    net.run(NOON + HOUR + 60)
+    saved = backup(net, PCC)
+    install(net, PCC, "sun", "near", "far", customers=[sun, near, far], tariffs={"flat": {"retail_price": 0.4}})
+    net.run(NOON + 4 * HOUR + 60)
+    lose(net, PCC, 3 * HOUR, saved)
+    net.run(NOON + 9 * HOUR + 30)
+    assert [bill.prices.retail_micro for bill in bills(net, "near") if bill.metered] == [300_000] * 2 + [400_000] * 7
+    assert billed_wh(net, "far") == 7 * 4000 and stuck(net) == {}
+    replayed(run, net, tmp_path)
+
+
+def test_an_older_home_that_keeps_longer_slots_has_no_gaps():
+    net = years(timing={"tick_seconds": 150})
+    as_release_0_1_0(net, "far")
+    net.run(NOON + 60)
+    install(net, PCC, timing={"tick_seconds": 150, "slot_minutes": 15})
+    net.run(NOON + 4 * HOUR + 200)
+    assert billed_wh(net, "far") == 16_000 and "gap" not in stuck(net)

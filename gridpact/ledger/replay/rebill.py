@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 
 from gridpact.ledger import price_log
 from gridpact.ledger.books import Books, Waits
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.calendar import Calendar, T
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.settlement import Prices
 from gridpact.protocol.archive import Archive, NoArchive
@@ -13,6 +13,7 @@ from gridpact.protocol.messages import Metered
 from gridpact.protocol.records import Configured, Gap, MetersState, Priced, Settled
 from gridpact.series import Series
 from gridpact.tariff import PriceFile
+from gridpact.units import FAR_FUTURE
 
 
 class Rebiller:
@@ -36,20 +37,20 @@ class Rebiller:
         self.books.rewind(slot, self.archive)
         self._files = None
 
-    def prices(self, slot: int, logged: Mapping[str, Prices]) -> dict[str, Prices]:
+    def prices(self, slot: int, logged: Mapping[str, Prices], only: str = "") -> dict[str, Prices]:
         """Neither release 0.1.0 nor `simulate` logs its price files, so there prices from those stand as logged."""
         calendar, day = self.books.calendar, price_log.day_of(slot)
         if calendar.latest.since is None or calendar.latest.is_simulated:
-            return {**logged, **calendar.prices(slot, {})}
+            return {**logged, **calendar.prices(slot, {}, only)}
         if not self._files or self._files[0] != day:
             self._files = day, price_log.as_files(price_log.logged(self.archive, day))
-        return calendar.prices(slot, self._files[1])
+        return calendar.prices(slot, self._files[1], only)
 
     def settle(self, entry: Settled, readings: Mapping[str, Metered]) -> None:
         books, slot = self.books, entry.slot
         prices = self.prices(slot, {bill.customer: bill.prices for bill in entry.bills})
         if entry.correction:
-            again: Settled | None = self._correct(entry, prices)
+            again: Settled | None = self._correct(entry)
         elif entry.reprices:
             again = books.reprice(slot, prices, self.archive)
         else:
@@ -72,12 +73,13 @@ class Rebiller:
         if slot != self.books.slot_for(name, metered):
             raise Differs(f"readings.{name}", "this message does not belong here")
 
-    def _correct(self, entry: Settled, prices: Mapping[str, Prices]) -> Settled:
+    def _correct(self, entry: Settled) -> Settled:
         site = self.books.calendar.latest.site
         correction = next((each for each in site.corrections if each.id == entry.correction), None)
         if not correction or (entry.correction, entry.slot) in self._booked:
             raise Differs("correction", "the site has no such correction, or it is booked twice")
         self._booked.add((entry.correction, entry.slot))
+        prices = self.prices(entry.slot, {bill.customer: bill.prices for bill in entry.bills}, correction.customer)
         return self.books.correct(correction, entry.slot, prices[correction.customer])
 
     def _compare(self, entry: Settled, again: Settled) -> None:
@@ -95,5 +97,10 @@ class Rebiller:
 class _Undated(Calendar):
     """Release 0.1.0 billed every slot by the latest settings, and is replayed so until its ledger was upgraded."""
 
-    def _entry_at(self, dated: list[tuple[int, Configured]], time: float) -> Configured:
-        return self.latest if self.latest.since is None else super()._entry_at(dated, time)
+    def membership(self, name: str) -> tuple[int, int]:
+        if self.latest.since is None and name in self.latest.site.customer:
+            return 0, FAR_FUTURE
+        return super().membership(name)
+
+    def _in_force(self, dated: list[tuple[int, T]], time: float) -> T:
+        return dated[-1][1] if self.latest.since is None else super()._in_force(dated, time)

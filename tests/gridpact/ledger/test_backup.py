@@ -96,6 +96,19 @@ def test_restore_takes_the_newest_backup_and_keeps_what_was_there(run, pcc):
     assert (count(ledger), [count(each) for each in ledger.parent.glob("*.replaced-*")]) == (2, [3])
 
 
+def test_a_new_cards_empty_ledger_neither_pushes_out_a_backup_nor_is_restored(run, pcc):
+    folder, identity, ledger = pcc
+    write(ledger, identity, 9)
+    (backups := Backups(Backup(keep=1), ledger, identity)).make_if_due(NOON)
+    ledger.unlink()
+    with open_store(ledger, identity) as store:
+        store.apply(Effects([Abandoned(slot=NOON + DAY, reason="x")]))
+
+    empty = backups.make_if_due(NOON + DAY)
+    assert "run gridpact restore" in backups.stuck[0].text
+    assert "with 9 entries" in run("restore", empty.parent, "--config", folder / "node.toml").out
+
+
 def test_restore_refuses_a_running_node_and_another_nodes_or_a_damaged_backup(run, refused, pcc, tmp_path):
     folder, identity, ledger = pcc
     write(ledger, identity, 50)

@@ -164,7 +164,11 @@ def test_a_member_that_never_reports_cannot_make_the_pcc_hold_ever_more(monkeypa
     assert sum(bill.customer == "far" and bool(bill.metered) for e in entries(net, Settled) for bill in e.bills) == 9
 
 
-@pytest.mark.parametrize(("slot", "export_wh"), [(NOON + 5 * HOUR, 1), (NOON + 1, 1), (NOON, 10**6), (NOON, -1)])
+@pytest.mark.parametrize(
+    ("slot", "export_wh"),
+    [(NOON + 5 * HOUR, 1), (NOON + 1, 1), (NOON, 10**6), (NOON, -1), (NOON, 10**400)],
+    ids=range(5),
+)
 def test_an_impossible_meter_reading_is_never_billed(slot, export_wh):
     net = network()
     net.run(NOON + 60)
