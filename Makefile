@@ -8,8 +8,9 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: .venv/.installed
 	$(BIN)/gridpact demo
 
+# Many tests wait for real time, so three at once keep two cores busy.
 test: .venv/.developing
-	$(BIN)/pytest -n 2 $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 3 $(PYTEST_FLAGS)
 
 faults: .venv/.installed
 	$(BIN)/gridpact faults --schedules 10000

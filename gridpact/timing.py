@@ -11,7 +11,9 @@ from gridpact.errors import InputError
 from gridpact.schema import Model, Number, Positive
 from gridpact.units import HOUR_S
 
-# A cycle must have time for offers, one round, signatures, and signatures again without a home that fell silent.
+# In times for an answer: a slow home's last round, its silence at the signing, and the others' signing again.
+CLOSING_ANSWERS = 2.5
+# With the offers before that, and a moment for some rounds.
 _ANSWERS_A_CYCLE = 4
 _NOISE = 1e-6
 

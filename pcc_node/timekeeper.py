@@ -92,14 +92,16 @@ class Timekeeper:
     def _is_in_a_leap(self) -> bool:
         """A real outage long ago does not count: most of the time to be annulled must have been leapt over."""
         clock, leaps, slot_s = self._context.clock, self._state.leaps, self._context.timing.slot_s
-        time = clock.system.time
+        time = clock.system.time - self._doubted_s  # where it fell to
         leap = next(((start, end) for start, end in leaps if start <= time < end), None)
         leapt_s = sum(end - max(start, time) for start, end in leaps if end > time)
         if not (leap and leapt_s >= clock.offset_s / 2 > 0 and self._doubted_s >= _ANNULS_AFTER_SLOTS * slot_s):
             return False
 
         # Slots that the homes have measured did pass, whatever the clock says.
-        settled = self._context.archive.entries(Settled, start=int(time) + slot_s, end=int(leap[1]) - slot_s)
+        settled = self._context.archive.entries(
+            Settled, start=int(clock.system.time) + slot_s, end=int(leap[1]) - slot_s
+        )
         if any(bill.metered and not (bill.is_estimated or bill.is_correction) for e in settled for bill in e.bills):
             self._keep(leaps=[each for each in leaps if each != leap])
             return False

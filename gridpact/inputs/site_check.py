@@ -21,7 +21,7 @@ from gridpact.inputs.prices import read_prices
 from gridpact.inputs.profiles import Profiles
 from gridpact.schema import parse
 from gridpact.site import UNRELATED, Site
-from gridpact.timing import Timing
+from gridpact.timing import CLOSING_ANSWERS, Timing
 from gridpact.units import DAY_S, iso
 
 # Each pass uncovers one more level of the file, and none is deeper than this.
@@ -129,8 +129,7 @@ def _shortened_deadlines(timing: Timing) -> Iterator[str]:
     before = f"to fit in the {timing.market_s:g} s before a slot"
     if timing.answer_seconds and timing.answer_s < timing.answer_seconds:
         yield f"answer_seconds is shortened from {timing.answer_seconds:g} to {timing.answer_s:g}, {before}."
-    # After the offers, and with time left for a last round and for signing twice
-    if (rounds_s := timing.market_s - 4 * timing.answer_s) < timing.negotiation_s:
+    if (rounds_s := timing.market_s - (1 + CLOSING_ANSWERS) * timing.answer_s) < timing.negotiation_s:
         yield (
             f"With a slow home, ADMM's deadline is shortened from {timing.negotiation_s:g} s to as little as "
             f"{rounds_s:g} s, {before}. The PCC then clears centrally."

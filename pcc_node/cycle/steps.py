@@ -23,6 +23,7 @@ from gridpact.protocol.negotiation import Missing, Negotiation
 from gridpact.protocol.records import Committed, CycleState, DayPlan, Planned
 from gridpact.protocol.requests import Answers, Ask, Compute, Script
 from gridpact.protocol.signing import contract_text
+from gridpact.timing import CLOSING_ANSWERS
 from pcc_node.cycle.day_plan import DayPlanner
 from pcc_node.setup import Setup
 
@@ -77,10 +78,10 @@ class Cycle:
         answers = yield from self._collect_offers(invited, outlooks)
         if outlooks and answers.replies:
             self.phase = "plan"
-            deadline = self._deadline(self._context.timing.planning_s, answers_after=4)
+            deadline = self._deadline(self._context.timing.planning_s, answers_after=1 + CLOSING_ANSWERS)
             self._day = yield from self._day_planner.run(self._setup, self.slot, answers, outlooks, deadline)
         left_out |= answers.missing
-        self._negotiate_until = self._deadline(self._context.timing.negotiation_s, answers_after=3)
+        self._negotiate_until = self._deadline(self._context.timing.negotiation_s, answers_after=CLOSING_ANSWERS)
 
         while offers := {name: offer for name, offer in answers.replies.items() if name not in left_out}:
             try:
@@ -89,8 +90,8 @@ class Cycle:
                 left_out |= missing.reasons
         raise NoMarket("nobody could take part: " + "; ".join(sorted(set(left_out.values()))[:3]))
 
-    def _deadline(self, seconds: float, *, answers_after: int) -> float:
-        """For beginning another round. It leaves time for that round, for a plan's last one, and for signing twice."""
+    def _deadline(self, seconds: float, *, answers_after: float) -> float:
+        """For beginning another round, so that the slot does not begin first. A plan has one more round after it."""
         context = self._context
         return min(context.now.monotonic + seconds, self._ends_at - answers_after * context.timing.answer_s)
 

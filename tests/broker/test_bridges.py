@@ -93,7 +93,7 @@ async def test_only_the_coordinators_messages_and_the_ledgers_leave_a_region(dis
 
     assert {each for each in crossed if each[1] != "refusal"} == {
         *product(fleet.site.coordinators, ["iterate", "region-reading"]),
-        *product(fleet.site.customer, ["offer", "consent", "metered", "receipt"]),
+        *product(fleet.site.customer, ["offer", "consent", "metered", "receipt", "hello"]),
     }
 
 

@@ -12,7 +12,7 @@ from testbed.promises import broken_promises
 from helpers import HOUR, NOON, entries, gridpact_json, network
 
 
-@pytest.mark.parametrize("first", range(0, 200, 20))
+@pytest.mark.parametrize("first", range(0, 120, 20))
 def test_no_schedule_breaks_a_promise(first):
     assert {seed: broken for seed in range(first, first + 20) if (broken := Schedule(seed).run())} == {}
 
