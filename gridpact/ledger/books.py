@@ -17,9 +17,8 @@ from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices
 from gridpact.protocol.archive import Archive
 from gridpact.protocol.messages import Billed, Commit, Metered, SignedContract
 from gridpact.protocol.records import Configured, Gap, MetersState, Settled, Unsettled
-from gridpact.protocol.wire import unseal
+from gridpact.protocol.wire import peek, unseal
 from gridpact.site import PCC
-from gridpact.units import FAR_FUTURE
 
 
 @dataclass(frozen=True)
@@ -144,7 +143,7 @@ class Books:
             known = {name: prices.get(name, old) for name, old in record.prices.items()}
             self.unsettled[slot] = record.model_copy(update={"prices": known})
         on_tariff: dict[tuple[str, Prices], Energy] = defaultdict(lambda: NO_ENERGY)
-        for bill in _bills(archive, slot, slot + 1):
+        for bill in (bill for entry in archive.entries(Settled, start=slot, end=slot + 1) for bill in entry.bills):
             traded = bill.energy_delivered + bill.energy_shared
             on_tariff[bill.customer, bill.prices] += (bill.metered or NO_ENERGY) - traded
 
@@ -156,14 +155,14 @@ class Books:
         return Settled(slot=slot, readings=[], bills=bills, reprices=True) if bills or record else None
 
     def rewind(self, slot: int, archive: Archive) -> None:
-        annulled: dict[str, Energy] = defaultdict(lambda: NO_ENERGY)
-        for bill in _bills(archive, slot):
-            if bill.metered and not bill.is_correction:
-                annulled[bill.customer] += bill.metered
-        for record in [self.unsettled.pop(each) for each in list(self.unsettled) if each >= slot]:
-            for name in record.unpriced:
-                annulled[name] += record.metered[name]
-        self.meters.rewind(slot, annulled)
+        annulled: dict[str, dict[int, Metered]] = defaultdict(dict)
+        for entry in archive.entries(Settled, start=slot):
+            for envelope in (peek(payload.encode()) for payload in entry.readings):
+                if isinstance(envelope.body, Metered):
+                    annulled[envelope.sender][envelope.body.slot] = envelope.body
+        self.unsettled = {each: record for each, record in self.unsettled.items() if each < slot}
+        for name in [name for name in self.meters.names if self.meters[name].until > slot]:
+            self.meters.rewind(name, slot, [*annulled[name].values()])
 
     def _returned(self, slot: int, readings: Mapping[str, Metered]) -> _Returned:
         returned, configured = _Returned(), self.calendar.latest
@@ -237,10 +236,6 @@ def _bill_parts(
         record = record.model_copy(update={"estimated": sorted({*record.estimated, *estimated})})
     bills, record = bill_readings(record, prices, energy, sharers)
     return bills, further, record
-
-
-def _bills(archive: Archive, start: int, end: int = FAR_FUTURE) -> Iterable[Bill]:
-    return (bill for entry in archive.entries(Settled, start=start, end=end) for bill in entry.bills)
 
 
 def _pair(contract: Contract) -> tuple[str, str]:

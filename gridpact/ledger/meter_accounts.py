@@ -8,7 +8,7 @@ from collections.abc import KeysView
 from dataclasses import dataclass
 
 from gridpact.ledger.calendar import Calendar
-from gridpact.market.settlement import Energy
+from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.messages import Account, Metered
 from gridpact.protocol.records import Gap, MetersState
@@ -85,8 +85,7 @@ class MeterAccounts:
         if metered.is_incomplete:
             causes.append((start, end, "its meter was replaced or could not be read"))
         if not self._is_possible(name, metered, slot):
-            said = f"{metered.energy.import_wh / 1000:g} kWh in and {metered.energy.export_wh / 1000:g} kWh out"
-            causes.append((start, end, f"a reading of {said} is more than connection_kw allows"))
+            causes.append((start, end, f"a reading of {_in_words(metered.energy)} is more than connection_kw allows"))
             energy = None
 
         joins, leaves = self._calendar.membership(name)
@@ -111,17 +110,15 @@ class MeterAccounts:
         if time > self[name].until:
             self._read_until[name], self._accounts[name] = time - 1, Account(until=time)
 
-    def rewind(self, slot: int, annulled: dict[str, Energy]) -> None:
-        """Take back what was billed from a slot on. A home that signs its registers will report it again."""
-        self.gaps = [gap for gap in self.gaps if gap.start < slot]
-        for name in [name for name in self.names if self[name].until > slot]:
-            registers, energy = self[name].registers, annulled.get(name, Energy(0, 0))
-            self._read_until[name] = slot - 1
-            self._accounts[name] = Account(until=slot, registers=registers and registers - energy)
-            if not registers and energy != Energy(0, 0):
-                said = f"{energy.import_wh / 1000:g} kWh in and {energy.export_wh / 1000:g} kWh out"
-                cause = f"{said} were reported while the clock was wrong"
-                self.note(Gap(customer=name, start=self._calendar.slot_at(slot - 1)[0], end=slot, cause=cause))
+    def rewind(self, name: str, slot: int, annulled: list[Metered]) -> None:
+        """Take back the readings from a slot on. A home that signs its registers will report that energy again."""
+        self.gaps = [gap for gap in self.gaps if gap.customer != name or gap.start < slot]
+        registers = _registers_at(annulled[0], max(slot, annulled[0].slot)) if annulled else None
+        self._read_until[name], self._accounts[name] = slot - 1, Account(until=slot, registers=registers)
+        if annulled and not registers:
+            said = _in_words(sum((each.energy for each in annulled), NO_ENERGY))
+            start = self._calendar.slot_at(slot - 1)[0]
+            self.note(Gap(customer=name, start=start, end=slot, cause=f"{said} were reported on a wrong clock"))
 
     def close_gaps(self, name: str, start: int, end: int) -> None:
         """Those that a correction touches."""
@@ -156,9 +153,13 @@ class MeterAccounts:
 def _energy_until(metered: Metered, time: int) -> Energy:
     if metered.seconds:
         return metered.energy.share(time - metered.slot, metered.seconds)
-    return metered.energy if time > metered.slot else Energy(0, 0)
+    return metered.energy if time > metered.slot else NO_ENERGY
 
 
 def _registers_at(metered: Metered, time: int) -> Energy | None:
     opening = metered.opening
     return opening + _energy_until(metered, time) if opening and time < metered.end else metered.registers
+
+
+def _in_words(energy: Energy) -> str:
+    return f"{energy.import_wh / 1000:g} kWh in and {energy.export_wh / 1000:g} kWh out"

@@ -40,6 +40,7 @@ from gridpact.member.sharing import SharingCheck
 from gridpact.member.trader import Trader
 from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire
+from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import Account, Message, Open, Reading, Welcome
@@ -167,7 +168,10 @@ class Member(Machine):
         context, account = self.context, welcome.account
         self._greeter.on_welcome(welcome)
         now = context.now.time
-        if now < welcome.annulled_until and self._metering.time > now + TOLERANCE_S:
+        ahead_s = self._metering.time - now
+        # A PCC that has lost its ledger since knows of no wrong time. Then this node's own clock must bear it out.
+        is_borne_out = context.now.is_real and not context.clock.offset_s and ahead_s > 2 * context.timing.slot_s
+        if is_borne_out or (now < welcome.annulled_until and ahead_s > TOLERANCE_S):
             self._annul(account)
         else:
             if account.registers and self._metering.time < account.until <= now:
@@ -182,7 +186,7 @@ class Member(Machine):
         self.trader.forget_the_future()
         self._reporter.begin_again(account)
         self._metering.go_on_from(account)
-        self._inbox.recall(slot)
+        self._inbox.recall(slot - LAPSES_S)
 
     def _save_history(self) -> None:
         """Store the forecaster's readings once an hour, and only when the PCC has confirmed the clock."""

@@ -67,15 +67,15 @@ class Reporter:
             self._send_next()
         elif receipt.refusal == UNKNOWN_CONTRACTS and not self._sending.notices:
             self._send_next(with_notices=True)
-        elif receipt.refusal != HAS_LEFT and not is_same:
+        elif receipt.refusal == HAS_LEFT:
+            self._has_left = True
+            self._send_next()
+        elif not is_same:
             self._send_next()
         else:
             self._context.warn(
                 "reading", f"the PCC does not take the reading of {iso(receipt.slot)}: {receipt.refusal}"
             )
-            if receipt.refusal == HAS_LEFT:
-                self._has_left = True
-                self._send_next()
         return None
 
     def begin_again(self, account: Account | None) -> None:

@@ -14,6 +14,7 @@ from gridpact_cli.screen import err, local, say, show_json, show_table
 if TYPE_CHECKING:
     from gridpact.ledger.reader import Ledger
     from gridpact.ledger.standing import Standing
+    from gridpact.protocol.records import Configured
 
 
 def report(
@@ -116,17 +117,18 @@ def bill(
             ]
             show_table((f"{name} {names[name]}".strip(), site.currency), rows)
             slots = sum(books.calendar.is_member(name, slot) for slot in summary.slots)
-            _show_standing(standings[name], slots, summary.metered_slots[name], last, site.timezone)
+            _show_standing(standings[name], slots, summary.metered_slots[name], last, books.calendar.latest)
 
 
-def _show_standing(standing: "Standing", slots: int, metered_slots: int, until: int, zone: str) -> None:
+def _show_standing(standing: "Standing", slots: int, metered_slots: int, until: int, configured: "Configured") -> None:
+    zone, is_simulated = configured.site.timezone, configured.is_simulated
     for gap in standing.gaps:
         say(f"A correction is needed from {local(gap.start, zone)} to {local(gap.end, zone)}: {gap.cause}.")
     if standing.is_reused:
         say(f"Before {local(standing.joins, zone)} this id had another holder; --from and --until part the two.")
     if standing.is_final:
         say(f"This is the final statement. The membership ended at {local(standing.leaves, zone)}.")
-    elif standing.leaves <= until:
+    elif standing.leaves <= until and not is_simulated:
         say(f"The membership ended at {local(standing.leaves, zone)}, but this statement is not final yet.")
     if slots > metered_slots and not (standing.gaps or standing.is_final):
         say(f"{slots - metered_slots} of {slots} slots wait for this customer's meter or for a price.")
