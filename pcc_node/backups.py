@@ -51,10 +51,8 @@ class Backups:
         # One that is dated ahead was made on a wrong clock, and is the first to go.
         earlier.sort(key=lambda each: each <= path)
         saved, has_these_settings = self._holdings(earlier[-1]) if earlier else (0, False)
-        is_recent = (
-            earlier and backup_path(folder, site, now - self._settings.every_hours * HOUR_S) < earlier[-1] <= path
-        )
-        if (is_recent and has_these_settings) or path in first_rows:
+        too_old = backup_path(folder, site, now - self._settings.every_hours * HOUR_S)
+        if (has_these_settings and too_old < earlier[-1] <= path) or path in first_rows:
             return None
 
         while shutil.disk_usage(folder).free < self._ledger.stat().st_size + _SPARE_BYTES:

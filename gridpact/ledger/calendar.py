@@ -1,16 +1,18 @@
 """The site's settings over the years: which held for a slot, and who was a member in it."""
 
 from collections.abc import Iterable, Mapping
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from gridpact.ledger.tariff_history import Tariffs
 from gridpact.market.settlement import Prices
 from gridpact.protocol.records import Configured
-from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.tariff import PriceFile
 from gridpact.timing import in_force
 from gridpact.units import FAR_FUTURE
+
+if TYPE_CHECKING:  # a home has no numpy
+    from gridpact.series import Series
 
 T = TypeVar("T")
 
@@ -90,7 +92,7 @@ class Calendar:
     def is_dated_back(self, slot: int) -> bool:
         return any(slot in each for each in self._dated_back)
 
-    def prices(self, slot: int, files: Mapping[PriceFile, Series], only: str = "") -> dict[str, Prices]:
+    def prices(self, slot: int, files: Mapping[PriceFile, "Series"], only: str = "") -> dict[str, Prices]:
         """Of each member that has any in a slot, or of one customer, whether it was a member then or not."""
         names = [only] if only else [name for name in self.names if self.is_member(name, slot)]
         return self._in_force(self._tariffs, slot).prices(names, slot, self.site_at(slot).timing.slot_s, files)

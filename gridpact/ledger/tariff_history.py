@@ -6,12 +6,14 @@ key, and the key's own value has not been edited in its place, then it was withd
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gridpact.market.settlement import Prices
-from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.tariff import PriceFile, Tariff, slot_prices
+
+if TYPE_CHECKING:  # a home has no numpy
+    from gridpact.series import Series
 
 # A tariff's name and one of its two prices, or a customer's id and "tariff".
 _Key = tuple[str, str]
@@ -43,7 +45,9 @@ class Tariffs:
         self._values = new._values | self._values
         return [each.since for each in added + withdrawn]
 
-    def prices(self, names: list[str], slot: int, slot_s: int, files: Mapping[PriceFile, Series]) -> dict[str, Prices]:
+    def prices(
+        self, names: list[str], slot: int, slot_s: int, files: Mapping[PriceFile, "Series"]
+    ) -> dict[str, Prices]:
         """Of those of some customers that have any in a slot."""
         values = self._values
         if changed := {each.key: each.value for each in self._changes if each.since <= slot}:

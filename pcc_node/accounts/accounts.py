@@ -38,21 +38,19 @@ class Accounts:
 
     @property
     def stuck(self) -> Iterator[Stuck]:
-        if self.calendar:
-            yield from stuck(self.books, self._context.now.time)
-            yield from self._corrections.stuck
-        for name in filter(
-            self.outbox.is_backed_up, self.calendar.members(self._context.slot) if self.calendar else ()
-        ):
+        if not self.calendar:
+            return
+        yield from stuck(self.books, self._context.now.time)
+        yield from self._corrections.stuck
+        for name in filter(self.outbox.is_backed_up, self.calendar.members(self._context.slot)):
             yield Stuck("notices", f"{name} takes no bills, so it cannot trade; run gridpact doctor on its node")
 
     def leavers_key(self, name: str) -> str | None:
         """For a while, one who was taken out of the site file may still send its last readings and get its bills."""
         if not self.calendar or name in self.calendar.latest.site.customer:
             return None
-        return (
-            self.calendar.key(name) if self._context.now.time < self.calendar.membership(name)[1] + LAPSES_S else None
-        )
+        _, left = self.calendar.membership(name)
+        return self.calendar.key(name) if self._context.now.time < left + LAPSES_S else None
 
     def configure(self, setup: Setup, committed_slot: int) -> bool:
         """Put new settings in the ledger, to hold from the first slot that is still free. Say whether they are new."""
