@@ -3,14 +3,17 @@ BIN := .venv/bin
 # Tests start hundreds of processes, and with this set each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test faults guard check format bench emulate
+.PHONY: demo test slow faults guard check format bench emulate
 
 demo: .venv/.installed
 	$(BIN)/gridpact demo
 
 # Many tests wait for real time, so three at once keep two cores busy.
 test: .venv/.developing
-	$(BIN)/pytest -n 3 $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 3 -m "not slow" $(PYTEST_FLAGS)
+
+slow: .venv/.developing
+	$(BIN)/pytest -n 3 -m slow
 
 faults: .venv/.installed
 	$(BIN)/gridpact faults --schedules 10000

@@ -5,6 +5,8 @@ import shutil
 import socket
 import subprocess
 
+import pytest
+
 from deploy.software import pack_wheel
 from testbed.brokers import start_broker
 from testbed.processes import Children
@@ -45,6 +47,7 @@ def flash_and_boot(run, folder, name, system):
     return root
 
 
+@pytest.mark.slow
 async def test_flashed_cards_boot_into_nodes_that_trade_on_real_meters(run, tmp_path_factory, monkeypatch):
     folder = tmp_path_factory.mktemp("pi")
     async with (
@@ -91,6 +94,7 @@ async def test_flashed_cards_boot_into_nodes_that_trade_on_real_meters(run, tmp_
     assert not any(b"Traceback" in log for log in contents(folder / "logs").values())
 
 
+@pytest.mark.slow
 def test_first_boot_finishes_after_power_cuts_and_an_upgrade_keeps_the_data(run, tmp_path):
     root, fleet = tmp_path / "root", tmp_path / "fleet"
     boot, wheels = boot_folder(root / "boot/firmware", IMAGED["trixie"]), local_wheels(tmp_path / "wheels")

@@ -37,6 +37,7 @@ def problems(site):
         return error.read().decode()
 
 
+@pytest.mark.slow
 @needs_mosquitto
 def test_a_restore_a_lost_card_a_price_rise_and_a_new_length_of_slot(tmp_path):
     with live_site(TODAY, tmp_path, "central", has_registers=True) as site:

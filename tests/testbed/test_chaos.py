@@ -6,6 +6,7 @@ from helpers import PAPER, PLANNING, gridpact, gridpact_json, needs_mosquitto, s
 
 
 @pytest.mark.parametrize(("broker", "seed"), [pytest.param("mosquitto", 1, marks=needs_mosquitto), ("embedded", 2)])
+@pytest.mark.slow
 def test_killing_and_cutting_off_real_processes_breaks_no_promise(testbed, tmp_path, broker, seed):
     run, output = testbed(write_site(tmp_path, street()), "--slots", 8, "--chaos", seed, "--broker", broker)
     assert "broke no promise" in output
@@ -25,6 +26,7 @@ def test_killing_and_cutting_off_real_processes_breaks_no_promise(testbed, tmp_p
 
 
 @needs_mosquitto
+@pytest.mark.slow
 def test_a_fault_may_begin_in_the_tick_in_which_another_ends(testbed, tmp_path):
     site = tmp_path / "site.toml"
     site.write_text(PAPER.read_text() + "\n[timing]\nanswer_seconds = 2\n")
