@@ -103,6 +103,10 @@ class _Seen:
     monotonic: float
     reading: MeterReading
 
+    def since(self, earlier: "_Seen") -> float:
+        """In seconds. The clock may have been put back, and the meter counts on regardless."""
+        return max(self.time - earlier.time, self.monotonic - earlier.monotonic)
+
 
 class Metering:
     def __init__(self, context: Context, connection_w: float, on_metered: Callable[[Metered], None]) -> None:
@@ -172,8 +176,7 @@ class Metering:
         registers, read_wh = (count.imports, count.exports), (seen.reading.import_wh, seen.reading.export_wh)
         rises_wh = [rise_wh(each.read_wh, wh) for each, wh in zip(registers, read_wh, strict=True)]
         rises = list(zip(registers, rises_wh, strict=True))
-        # The clock may have been put back, and the meter counts on regardless.
-        seconds = max(seen.time - count.time, seen.monotonic - self._trusted.monotonic if self._trusted else 0)
+        seconds = max(seen.time - count.time, seen.since(self._trusted) if self._trusted else 0)
         most_wh = most_metered_wh(self._connection_w, seconds)
 
         def are_possible(*, may_fall: bool) -> bool:
@@ -223,12 +226,12 @@ class Metering:
         rises_wh = [seen.reading.import_wh - first.reading.import_wh, seen.reading.export_wh - first.reading.export_wh]
         if not all(0 <= wh <= most_wh for wh in rises_wh):
             return [0, 0], True
-        if not self._trusted or first.time - self._trusted.time > self._gap_s:
+        if not self._trusted or (between_s := first.since(self._trusted)) > self._gap_s:
             return rises_wh, True
 
         # For the moment between the two meters, the old one's last power stands in.
         last = self._trusted.reading
-        between_wh = last.active_w * (first.time - self._trusted.time) / HOUR_S
+        between_wh = last.active_w * between_s / HOUR_S
         import_wh = rise_wh(count.imports.read_wh, last.import_wh) + max(-between_wh, 0)
         export_wh = rise_wh(count.exports.read_wh, last.export_wh) + max(between_wh, 0)
         return [import_wh + rises_wh[0], export_wh + rises_wh[1]], False
