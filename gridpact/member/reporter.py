@@ -12,7 +12,7 @@ from dataclasses import astuple
 from gridpact.errors import PeerError
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.member.inbox import Inbox
-from gridpact.member.registers import ROUNDING_WH, rise_wh
+from gridpact.member.registers import rise_wh
 from gridpact.protocol.checks import HAS_LEFT, UNKNOWN_CONTRACTS, most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Billed, Commit, Metered, Receipt
@@ -139,9 +139,9 @@ class Reporter:
         assert goal
         end = min(self._context.slot_end(start), reached) if has_gap else reached
         rises_wh = [round(rise_wh(*each)) for each in zip(astuple(registers), astuple(goal), strict=True)]
-        # Inside a time that it has estimated, the account can be ahead of this node's figure.
+        # Where either of the two is an estimate, the account can be ahead of this node's figure.
         most_wh = most_metered_wh(self._connection_w, reached - start)
-        least_wh = -most_wh if first.estimated else -ROUNDING_WH
+        least_wh = -most_wh if first.estimated else -most_metered_wh(self._connection_w, 0)
 
         if is_one_meter := all(least_wh <= wh <= most_wh for wh in rises_wh):
             total = Energy(*(max(wh, 0) for wh in rises_wh))
