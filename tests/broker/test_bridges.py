@@ -72,6 +72,10 @@ async def test_when_a_bridge_is_cut_the_other_regions_go_on_and_it_returns_by_it
 async def test_only_the_coordinators_messages_and_the_ledgers_leave_a_region(district):
     fleet, placement, relay = await district(listener="watcher")
     crossed = set()
+    expected = {
+        *product(fleet.site.coordinators, ["iterate", "region-reading"]),
+        *product(fleet.site.customer, ["offer", "consent", "metered", "receipt", "hello"]),
+    }
 
     async def watch(client):
         async for message in client.messages:
@@ -88,13 +92,12 @@ async def test_only_the_coordinators_messages_and_the_ledgers_leave_a_region(dis
         async with nodes_of(fleet) as (parts, runners):
             await until(lambda: is_billed() and any(parts["sun"].inverter.commands))
             await until(lambda: runners[PCC].machine.dispatcher.readings.fresh.keys() == fleet.site.customer.keys())
+            # The watcher can be behind the PCC.
+            await until(lambda: expected <= crossed)
         watching.cancel()
     relay.remove()
 
-    assert {each for each in crossed if each[1] != "refusal"} == {
-        *product(fleet.site.coordinators, ["iterate", "region-reading"]),
-        *product(fleet.site.customer, ["offer", "consent", "metered", "receipt", "hello"]),
-    }
+    assert {each for each in crossed if each[1] != "refusal"} == expected
 
 
 async def test_a_refusal_crosses_the_bridge(district):
