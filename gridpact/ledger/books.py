@@ -59,7 +59,7 @@ class Books:
         for name in (entry.site.customer.keys() - before.keys()) & self.meters.names:
             self.meters.skip_to(name, entry.since or 0)
         for name in sorted(left):
-            start = calendar.slot_at(calendar.membership(name)[1] - 1)[1]
+            start = calendar.first_slot_from(calendar.membership(name)[1])
             if start < (end := min(self.meters[name].until, left[name])):
                 self.meters.note(Gap(customer=name, start=start, end=end, cause=BILLED_AFTER_LEAVING))
         return dated_back

@@ -71,6 +71,10 @@ class Calendar:
         timing = self.site_at(time).timing
         return timing.slot_of(time), timing.slot_of(time) + timing.slot_s
 
+    def first_slot_from(self, time: int) -> int:
+        """The first that begins at or after a time."""
+        return self.slot_at(time - 1)[1]
+
     def membership(self, name: str) -> tuple[int, int]:
         """From when and until when an id's latest holder is a member. A date holds even if it was given late."""
         (since, until), (joins, leaves) = self._listed.get(name, (0, 0)), self._stated.get(name, (0, FAR_FUTURE))

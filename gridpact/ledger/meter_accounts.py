@@ -51,7 +51,7 @@ class MeterAccounts:
         """Where its next reading should begin. A member with no date to join on begins whenever it does, at 0."""
         calendar, until = self._calendar, self[name].until
         if joins := calendar.latest.site.membership.get(name, (0, 0))[0]:
-            return max(until, calendar.first_slot, calendar.slot_at(joins - 1)[1])
+            return max(until, calendar.first_slot, calendar.first_slot_from(joins))
         return until
 
     def has(self, name: str, metered: Metered) -> bool:
@@ -122,7 +122,7 @@ class MeterAccounts:
 
     def close_gaps(self, name: str, start: int, end: int) -> None:
         """Those that a correction touches."""
-        self.gaps = [gap for gap in self.gaps if not (gap.customer == name and gap.start < end and start < gap.end)]
+        self.gaps = [gap for gap in self.gaps if not gap.touches(name, start, end)]
 
     def _start(self, name: str, metered: Metered) -> int:
         account = self[name]

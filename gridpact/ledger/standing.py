@@ -28,7 +28,7 @@ class Standing:
     @classmethod
     def of(cls, books: Books, name: str, start: int, end: int) -> "Standing":
         joins, leaves = books.calendar.membership(name)
-        gaps = [gap for gap in books.meters.gaps if gap.customer == name and gap.start < end and start < gap.end]
+        gaps = [gap for gap in books.meters.gaps if gap.touches(name, start, end)]
         is_read = name in books.meters.names and not any(gap.customer == name for gap in unreported(books, leaves))
         is_awaited = any(
             name in record.unpriced or name in record.sharers or name in by_party(record.contracts)

@@ -111,6 +111,9 @@ class Gap(Data):
     end: int
     cause: str
 
+    def touches(self, customer: str, start: int, end: int) -> bool:
+        return self.customer == customer and self.start < end and start < self.end
+
 
 class Settled(Body):
     kind: Literal["settled"] = "settled"

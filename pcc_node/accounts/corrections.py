@@ -73,7 +73,7 @@ class Corrections:
         # Otherwise its node could come back and report the same energy, or what lies before would be skipped.
         if reported < until and self._context.now.time < leaves:
             return f"the node of {name} has not reported up to {iso(until)}; it is booked once that has, or has left"
-        if books.calendar.slot_at(reported - 1)[1] < slot:
+        if books.calendar.first_slot_from(reported) < slot:
             return f"{name} is billed only until {iso(reported)}; let a correction begin there"
         return "" if self._prices.of(slot, name) else f"{iso(slot)} has no price; give the PCC one"
 
