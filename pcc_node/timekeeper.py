@@ -6,13 +6,15 @@ A time server can be wrong, so the site's time runs on evenly through a step of 
     after 24 slots   forward; or backward by no more than that, and the market then waits for its last slot to pass
     after 3 slots    backward into a leap, and annuls what was booked after that time
 
-A leap is a time that the PCC has jumped over. At a start it cannot tell an outage from a clock that is ahead, and takes
-it for an outage. Only a clock that later falls back into the leap shows that it was not.
+A leap is a time that the PCC has jumped over. After a boot it cannot tell an outage from a clock that is ahead, and
+takes it for an outage. Only a clock that later falls back into the leap shows that it was not. Where only the program
+has restarted, the monotonic clock tells how long it was away.
 """
 
 from collections.abc import Iterator
 
 from gridpact.ledger.stuck import Stuck
+from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.records import ClockState, Settled
 from gridpact.units import iso
@@ -52,10 +54,7 @@ class Timekeeper:
         if not context.now.is_real:
             return False
         if self._started_at is None:
-            self._started_at = context.now.monotonic
-            if seen and not 0 <= context.now.time - seen <= _LONGEST_LEAP_SLOTS * slot_s:
-                context.move_clock(seen - context.now.time)
-                self._has_resumed = True
+            self._start()
 
         was, has_leapt_back = context.now.time, False
         if context.clock.offset_s and ((has_leapt_back := self._is_in_a_leap()) or self._is_believed()):
@@ -72,7 +71,19 @@ class Timekeeper:
             self._keep(seen=now, leaps=[*leaps, (seen, now)][-_LEAPS_KEPT:])
         elif context.slot > seen:
             self._keep(seen=now)
+        boot, zero = self._state.boot, now - context.now.monotonic
+        if context.clock.boot and not (boot and boot[0] == context.clock.boot and abs(boot[1] - zero) <= TOLERANCE_S):
+            self._keep(boot=(context.clock.boot, zero))
         return has_leapt_back
+
+    def _start(self) -> None:
+        context, seen, boot = self._context, self._state.seen, self._state.boot
+        self._started_at = context.now.monotonic
+        if boot and boot[0] == context.clock.boot:
+            context.move_clock(boot[1] + context.now.monotonic - context.now.time)
+        elif seen and not 0 <= context.now.time - seen <= _LONGEST_LEAP_SLOTS * context.timing.slot_s:
+            context.move_clock(seen - context.now.time)
+            self._has_resumed = True
 
     @property
     def _doubted_s(self) -> float:

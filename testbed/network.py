@@ -45,7 +45,8 @@ class Host:
     warnings: list[tuple[str, str]] = field(default_factory=list)
     command: Command | None = None
     clock_error_s: float = 0
-    switched_on: float = 0  # where its device has been restarted, and not only its program
+    boots: int = 0  # of its device, and not only of its program
+    switched_on: float = 0  # when its monotonic clock read 0
     has_ticked: bool = False
     alarm: float | None = None
     # Called after each write to the store. If it returns True, the node dies before it sends anything.
@@ -99,6 +100,7 @@ class SimulatedNetwork:
             keys = home_keys(self.site, name, self.setup.keys)
             host.machine = Coordinator(host.identity, self.site.timing, pcc_key=pcc_key, home_keys=keys)
         host.machine.context.archive = MemoryArchive(host.entries)
+        host.machine.context.clock.boot = f"{host.boots} {host.switched_on}"
 
     def publish(self, sender: str, packet: Packet) -> None:
         *_, kind = levels = packet.topic.split("/")

@@ -27,7 +27,7 @@ class House:
     def __init__(self, customer: Customer) -> None:
         self.customer, self._is_controlled = customer, customer.is_controlled
         self.import_wh = self.export_wh = self.stored_wh = self._discharged_wh = 0.0
-        self._billed_wh = 0, 0
+        self._billed_wh, self.serial = (0, 0), customer.id
 
     def sense(
         self, power_w: list[float], command: Command | None, hours: float
@@ -43,7 +43,9 @@ class House:
             most_var = math.sqrt(max((1000 * self.customer.inverter_kva) ** 2 - (pv_w + battery_w) ** 2, 0))
             var = min(max(command.reactive_var, -most_var), most_var)
 
-        meter = MeterReading(self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var)
+        meter = MeterReading(
+            self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var, serial=self.serial
+        )
         return meter, InverterReading(pv_w, sun_w - pv_w, battery_w, self.stored_wh if battery else None, var)
 
     def bill(self, prices: Prices | None) -> int:

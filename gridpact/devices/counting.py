@@ -1,7 +1,7 @@
 """From whatever a meter says to readings fit for a bill."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TypeGuard
 
 from gridpact.devices.readings import MeterReading
@@ -24,6 +24,7 @@ class Values:
     import_wh: float | None = None
     export_wh: float | None = None
     reactive_var: float | None = None
+    serial: str = field(default="", kw_only=True)
 
 
 @dataclass(frozen=True, slots=True)
@@ -78,6 +79,7 @@ class Counter:
         self._import = _Register(start_wh[0], is_read=has_import)
         self._export = _Register(start_wh[1], is_read=has_export)
         self._power_w: float | None = None
+        self._serial = ""
         self._reactive_var = self._time = self._by_power_wh = self._by_registers_wh = 0.0
         self.discord = ""  # how power and registers contradict each other, if they do
 
@@ -93,7 +95,10 @@ class Counter:
             self._reactive_var = values.reactive_var * scaling.power_scale
 
         read = (values.export_wh, values.import_wh) if scaling.swap_registers else (values.import_wh, values.export_wh)
+        is_new_meter, self._serial = values.serial not in ("", self._serial), values.serial or self._serial
         for register, wh, sign in zip((self._import, self._export), read, (1, -1), strict=True):
+            if register.is_read and is_new_meter:
+                register.wh = None
             if register.is_read and wh is not None and math.isfinite(wh):
                 self._by_registers_wh += sign * register.take(wh * scaling.energy_scale, now)
         self._compare()
@@ -115,7 +120,9 @@ class Counter:
         if self._power_w is None or self._import.wh is None or self._export.wh is None:
             return None
         is_summed = not (self._import.is_read and self._export.is_read)
-        return MeterReading(self._import.wh, self._export.wh, -self._power_w, -self._reactive_var, is_summed)
+        return MeterReading(
+            self._import.wh, self._export.wh, -self._power_w, -self._reactive_var, is_summed, self._serial
+        )
 
     def _compare(self) -> None:
         by_power, by_registers = self._by_power_wh, self._by_registers_wh

@@ -90,4 +90,4 @@ class MqttMeterDriver(MeterDriver):
 
     def _on_packet(self, packet: Packet) -> None:
         self.read()  # counts the power so far, or drops it if it went stale
-        self._take(Values(**{name: self._feed.get(name) for name in self._feed.take(packet)}))
+        self._take(Values(serial="", **{name: self._feed.get(name) for name in self._feed.take(packet)}))

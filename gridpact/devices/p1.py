@@ -17,6 +17,8 @@ _LONGEST_TELEGRAM = 16_384
 # A header line and an empty one begin a telegram. One that is cut short ends where the next begins.
 _HEADER = rb"/[^/!\r\n]*+\r?\n\r?\n"
 _TELEGRAM = re.compile(_HEADER + rb"(?:(?!" + _HEADER + rb")[^!])*+![0-9A-F]{0,4}\r?\n")
+# The electricity meter's own number. Other channels than 0 belong to gas and water.
+_SERIAL = re.compile(r"^0-0:96\.1\.1\((\w+)\)", re.MULTILINE)
 _UNITS = {"w": 1, "wh": 1, "var": 1, "kw": 1000, "kwh": 1000, "kvar": 1000}
 _NUMBERS = ["1.7.0", "2.7.0", "3.7.0", "4.7.0", *(f"{flow}.8.{tariff}" for flow in (1, 2) for tariff in range(5))]
 
@@ -58,7 +60,8 @@ def parse_telegram(text: str) -> Telegram:
     def net(into: str, out_of: str) -> float | None:
         return numbers[into] - numbers.get(out_of, 0) if into in numbers else None
 
-    values = Values(net("1.7.0", "2.7.0"), register(1), register(2), net("3.7.0", "4.7.0"))
+    serial = found[1] if (found := _SERIAL.search(text)) else ""
+    values = Values(net("1.7.0", "2.7.0"), register(1), register(2), net("3.7.0", "4.7.0"), serial=serial)
     return Telegram(values, lines["stamp"].value if "stamp" in lines else None, has_checksum)
 
 

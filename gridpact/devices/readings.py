@@ -10,6 +10,7 @@ class MeterReading:
     active_w: float
     reactive_var: float = 0
     is_summed: bool = False  # the node adds up the power itself, so a crash loses whatever it has not stored
+    serial: str = ""  # where the meter tells it
 
 
 @dataclass(slots=True)

@@ -9,6 +9,8 @@ from gridpact.devices.driver import DeviceError
 # The codes of units in DLMS.
 _WATT = 27
 _WATT_HOUR = 30
+# Where newer and older meters give their own number.
+_SERIALS = "96.1.0", "0.0.9"
 
 
 class SmlDecoder:
@@ -22,9 +24,11 @@ class SmlDecoder:
         try:
             if not (frame := self._reader.get_frame()):
                 return None
+            entries = frame.get_obis()
+            serial = next((str(each.value) for each in entries if each.obis.obis_short in _SERIALS), "")
             numbers = {
                 entry.obis.obis_short: value
-                for entry in frame.get_obis()
+                for entry in entries
                 if entry.unit in (_WATT, _WATT_HOUR) and isinstance(value := entry.get_value(), int | float)
             }
         except CrcError:
@@ -37,4 +41,4 @@ class SmlDecoder:
             power_w = numbers["1.7.0"] - numbers.get("2.7.0", 0)
         if power_w is None:
             raise DeviceError("the meter sends no power; enter its PIN and switch its full data set on")
-        return Values(power_w, numbers.get("1.8.0"), numbers.get("2.8.0"))
+        return Values(power_w, numbers.get("1.8.0"), numbers.get("2.8.0"), serial=serial)

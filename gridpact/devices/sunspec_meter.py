@@ -11,6 +11,10 @@ from gridpact.devices.sunspec import Device
 
 # The ids of the meter models, with integers and with floats.
 _METERS = *range(201, 205), *range(211, 215)
+_INVERTERS = *range(101, 104), *range(111, 114), 701
+# The common model, and the offset and length of the serial number in it.
+_COMMON = 1
+_SERIAL = 50, 16
 
 
 class SunSpecMeterDriver(MeterDriver):
@@ -20,12 +24,15 @@ class SunSpecMeterDriver(MeterDriver):
 
     async def _session(self) -> None:
         device = await Device.find(self._bus, self._settings.unit)
+        # A map that several devices share begins with another's common model.
+        common = None if device.models.keys() & set(_INVERTERS) else await device.read(_COMMON)
+        serial = text if common and (text := common.text(*_SERIAL)).isascii() else ""
         while block := await device.read(*_METERS):
             imported, exported = block["TotWhImp"], block["TotWhExp"]
             # An accumulator of 0 means "not implemented", but beside one that counts it is a true zero.
             if not (imported or exported):
                 imported = exported = None
             if block["W"] is not None:
-                self._take(Values(block["W"], imported, exported, block["Var"]))
+                self._take(Values(block["W"], imported, exported, block["Var"], serial=serial))
             await asyncio.sleep(self._settings.poll_seconds)
         raise DeviceError(f"unit {self._settings.unit} is no meter; a meter often has a unit number of its own")

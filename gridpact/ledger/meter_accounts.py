@@ -93,7 +93,7 @@ class MeterAccounts:
         for gap in gaps:
             self.note(gap)
         self._read_until[name] = start
-        self._accounts[name] = Account(until=end, registers=_registers_at(metered, end))
+        self._accounts[name] = _account_at(metered, end)
         is_whole = metered.slot == slot and metered.seconds in (0, slot_end - slot)
         return Part(energy, is_first=account.until <= slot, is_whole=is_whole, gaps=gaps)
 
@@ -101,7 +101,7 @@ class MeterAccounts:
         """Open an account inside its first reading, or at the start of it."""
         if metered.registers and slot > metered.slot:
             self._read_until[name] = metered.slot
-            self._accounts[name] = Account(until=slot, registers=_registers_at(metered, slot))
+            self._accounts[name] = _account_at(metered, slot)
         else:
             self.skip_to(name, metered.slot)
 
@@ -113,9 +113,9 @@ class MeterAccounts:
     def rewind(self, name: str, slot: int, annulled: list[Metered]) -> None:
         """Take back the readings from a slot on. A home that signs its registers will report that energy again."""
         self.gaps = [gap for gap in self.gaps if gap.customer != name or gap.start < slot]
-        registers = _registers_at(annulled[0], max(slot, annulled[0].slot)) if annulled else None
-        self._read_until[name], self._accounts[name] = slot - 1, Account(until=slot, registers=registers)
-        if annulled and not registers:
+        account = _account_at(annulled[0], max(slot, annulled[0].slot)) if annulled else _NEVER_READ
+        self._read_until[name], self._accounts[name] = slot - 1, account.model_copy(update={"until": slot})
+        if annulled and not account.registers:
             said = _in_words(sum((each.energy for each in annulled), NO_ENERGY))
             start = self._calendar.slot_at(slot - 1)[0]
             self.note(Gap(customer=name, start=start, end=slot, cause=f"{said} were reported on a wrong clock"))
@@ -159,6 +159,10 @@ def _energy_until(metered: Metered, time: int) -> Energy:
 def _registers_at(metered: Metered, time: int) -> Energy | None:
     opening = metered.opening
     return opening + _energy_until(metered, time) if opening and time < metered.end else metered.registers
+
+
+def _account_at(metered: Metered, time: int) -> Account:
+    return Account(until=time, registers=_registers_at(metered, time), meter=metered.meter_at(time))
 
 
 def _in_words(energy: Energy) -> str:

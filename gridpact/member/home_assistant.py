@@ -5,23 +5,20 @@ import json
 from pathlib import Path
 
 from gridpact.errors import InputError
-from gridpact.ledger.reader import open_ledger
+from gridpact.ledger.own_bills import OwnAccount
 from gridpact.market.settlement import Statement
 from gridpact.member.config import CustomerConfig
 from gridpact.member.machine import Member
 from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
 from gridpact.node.runner import Runner
-from gridpact.protocol.messages import Billed
-from gridpact.protocol.records import Notified
-from gridpact.protocol.wire import peek
 from gridpact.units import MICRO, WH_PER_KWH, currency
 
 
 async def announce(config: CustomerConfig, folder: Path, runner: Runner) -> None:
     assert config.home_broker and config.home_assistant
     prefix, root = config.home_assistant.discovery_prefix, f"gridpact-home/v1/{config.site}/{config.id}"
-    account, shown = _Account(folder / config.store), b""
+    account, shown = OwnAccount(folder / config.store, config.timezone), b""
 
     def introduce(_: object = None) -> None:
         for packet in [*_discovery(config, prefix, root), Packet(f"{root}/status", b"online", retain=True)]:
@@ -50,24 +47,10 @@ async def announce(config: CustomerConfig, folder: Path, runner: Runner) -> None
                 await asyncio.to_thread(account.catch_up)
             except InputError as error:
                 runner.log.warn("store", str(error))
-            if (state := _state(runner, account.statement)) != shown:
+            if (state := _state(runner, account.total)) != shown:
                 shown = state
                 link.publish(Packet(f"{root}/state", state, retain=True))
             await asyncio.sleep(min(10, config.timing.slot_s / 4))
-
-
-class _Account:
-    def __init__(self, store: Path) -> None:
-        self._store, self._last_entry = store, 0
-        self.statement = Statement()
-
-    def catch_up(self) -> None:
-        with open_ledger(self._store) as ledger:
-            for row in ledger.rows_after(self._last_entry):
-                notice = peek(entry.notice.encode()).body if isinstance(entry := row.entry, Notified) else None
-                if isinstance(notice, Billed):
-                    self.statement.add(notice.bill)
-                self._last_entry = row.number
 
 
 def _state(runner: Runner, statement: Statement) -> bytes:

@@ -2,7 +2,7 @@
 
 Each tick, the rise of the registers since the last trusted reading is spread evenly over the time between the two.
 When a slot ends, its share is reported. A rise that the connection could not have carried is held back until the
-registers either return, as after a glitch, or stay, as on a new meter.
+registers either return, as after a glitch, or stay, as on a new meter. So is a rise under a new serial number.
 """
 
 import math
@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 
 from gridpact.devices.readings import MeterReading
 from gridpact.market.settlement import Energy
-from gridpact.member.registers import ROUNDING_WH, rise_wh
+from gridpact.member.registers import ROUNDING_WH, are_different, meter_of, rise_wh
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Metered
@@ -66,6 +66,7 @@ class _Count:
     first_slot: int
     is_estimated: bool
     is_incomplete: bool
+    meter: int
 
     @classmethod
     def of(cls, stored: MeterCheckpoint, slot: int) -> "_Count":
@@ -74,7 +75,9 @@ class _Count:
         if (reported := stored.reported) and reported.registers:
             slot, signed_wh = reported.until, [reported.registers.import_wh, reported.registers.export_wh]
         imports, exports = map(_Register, stored.registers_wh, stored.unreported_wh, signed_wh)
-        return cls(stored.time, imports, exports, slot, stored.first_slot, stored.estimated, stored.is_incomplete)
+        return cls(
+            stored.time, imports, exports, slot, stored.first_slot, stored.estimated, stored.is_incomplete, stored.meter
+        )
 
     @property
     def signed(self) -> Energy:
@@ -89,6 +92,7 @@ class _Count:
             first_slot=self.first_slot,
             reported=Account(until=self.since, registers=self.signed),
             is_incomplete=self.is_incomplete,
+            meter=self.meter,
         )
 
     def flow_until(self, time: float, import_wh_a_second: float, export_wh_a_second: float) -> None:
@@ -130,7 +134,9 @@ class Metering:
             registers_wh = seen.reading.import_wh, seen.reading.export_wh
             now = self._context.now.time
             time = seen.time if 0 <= now - seen.time <= self._gap_s else now  # the clock may have been set since
-            first = MeterCheckpoint(time=time, registers_wh=registers_wh, first_slot=coming_slot)
+            first = MeterCheckpoint(
+                time=time, registers_wh=registers_wh, first_slot=coming_slot, meter=meter_of(seen.reading.serial)
+            )
             self._count, self._trusted = self._counting_from(self._context.keep(first)), seen
 
     def go_on_from(self, account: Account) -> None:
@@ -138,7 +144,9 @@ class Metering:
         self._count = self._stored_at_start = self._trusted = self._doubted = None
         if registers := account.registers:
             registers_wh = registers.import_wh, registers.export_wh
-            stored = MeterCheckpoint(time=account.until, registers_wh=registers_wh, first_slot=0, reported=account)
+            stored = MeterCheckpoint(
+                time=account.until, registers_wh=registers_wh, first_slot=0, reported=account, meter=account.meter
+            )
             self._count = self._counting_from(self._context.keep(stored))
 
     def on_tick(self, reading: MeterReading | None) -> None:
@@ -179,8 +187,10 @@ class Metering:
         seconds = max(seen.time - count.time, seen.since(self._trusted) if self._trusted else 0)
         most_wh = most_metered_wh(self._connection_w, seconds)
 
+        is_same_meter = not are_different(meter := meter_of(seen.reading.serial), count.meter)
+
         def are_possible(*, may_fall: bool) -> bool:
-            return all(each.is_possible(wh, most_wh, may_fall=may_fall) for each, wh in rises)
+            return is_same_meter and all(each.is_possible(wh, most_wh, may_fall=may_fall) for each, wh in rises)
 
         since, is_incomplete = count.time, False
         if seen.reading.is_summed and not self._trusted:
@@ -201,6 +211,7 @@ class Metering:
         has_ended_a_slot = self._spread(count, seen.time, rises_wh, is_incomplete=is_incomplete)
         for register, wh in zip(registers, read_wh, strict=True):
             register.read_wh, register.doubted_rise_wh = wh, math.inf
+        count.meter = meter
         is_due = seen.reading.is_summed and seen.time // _STORE_SUMS_EVERY_S > since // _STORE_SUMS_EVERY_S
         if has_ended_a_slot or is_due:
             self._context.keep(count.checkpoint())
@@ -262,6 +273,7 @@ class Metering:
                 energy=energy,
                 registers=count.signed,
                 old_registers=None if opening + energy == count.signed else opening,
+                meter=count.meter,
                 estimated=count.is_estimated,
                 is_incomplete=count.is_incomplete,
             )

@@ -12,7 +12,7 @@ from dataclasses import astuple
 from gridpact.errors import PeerError
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.member.inbox import Inbox
-from gridpact.member.registers import rise_wh
+from gridpact.member.registers import are_different, rise_wh
 from gridpact.protocol.checks import HAS_LEFT, UNKNOWN_CONTRACTS, most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Billed, Commit, Metered, Receipt
@@ -120,7 +120,7 @@ class Reporter:
         if not (first and account.registers):
             return first and first.model_copy(update={"is_earliest": True})
         is_next = first.slot == account.until and first.opening == account.registers
-        return first if is_next else self._estimate(account.until, account.registers, first)
+        return first if is_next else self._estimate(account, first)
 
     def _stored_after(self, account: Account) -> Metered | None:
         """The earliest reading that the account lacks."""
@@ -132,18 +132,19 @@ class Reporter:
             slot = found + 1
         return None
 
-    def _estimate(self, start: int, registers: Energy, first: Metered) -> Metered:
+    def _estimate(self, account: Account, first: Metered) -> Metered:
         """A reading from the account on, at the even rate that leads to the first one that this node has."""
-        has_gap = first.slot > start
+        start, registers, has_gap = account.until, account.registers, first.slot > account.until
         goal, reached = (first.opening, first.slot) if has_gap else (first.registers, first.end)
-        assert goal
+        assert registers and goal
         end = min(self._context.slot_end(start), reached) if has_gap else reached
         rises_wh = [round(rise_wh(*each)) for each in zip(astuple(registers), astuple(goal), strict=True)]
         # Where either of the two is an estimate, the account can be ahead of this node's figure.
         most_wh = most_metered_wh(self._connection_w, reached - start)
         least_wh = -most_wh if first.estimated else -most_metered_wh(self._connection_w, 0)
 
-        if is_one_meter := all(least_wh <= wh <= most_wh for wh in rises_wh):
+        is_replaced = are_different(meter := first.meter_at(reached), account.meter)
+        if is_one_meter := not is_replaced and all(least_wh <= wh <= most_wh for wh in rises_wh):
             total = Energy(*(max(wh, 0) for wh in rises_wh))
             goal = goal + total - Energy(*rises_wh)  # after a small fall, the account waits for the meter
         else:
@@ -156,6 +157,7 @@ class Reporter:
             energy=energy,
             registers=closing,
             old_registers=None if registers + energy == closing else registers,
+            meter=meter if end == reached else account.meter,
             estimated=True,
             is_incomplete=not is_one_meter or (first.is_incomplete and not has_gap),
         )

@@ -17,6 +17,7 @@ from gridpact.mqtt.link import Link, tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.node.log import Log
+from gridpact.node.wall_clock import boot_id
 from gridpact.protocol.machine import Effects, Event, Job, Machine, Now, Tick
 from gridpact.protocol.records import State
 from gridpact.runtime import cancel_all
@@ -145,7 +146,7 @@ class Runner:
 
     def _boot(self) -> Machine:
         machine = self._parts.boot(self._parts.store.state())
-        machine.context.archive = self._parts.store.archive
+        machine.context.archive, machine.context.clock.boot = self._parts.store.archive, boot_id()
         return machine
 
     def _restart(self) -> None:

@@ -2,6 +2,7 @@
 
 import asyncio
 import time
+from pathlib import Path
 
 
 class WallClock:
@@ -20,3 +21,12 @@ class WallClock:
 
     async def run(self) -> None:
         await asyncio.Future()
+
+
+def boot_id() -> str:
+    """Changes with a boot, and with a sleep, in which the monotonic clock stands still. Only Linux tells."""
+    try:
+        slept_s = time.clock_gettime(time.CLOCK_BOOTTIME) - time.monotonic()
+        return f"{Path('/proc/sys/kernel/random/boot_id').read_text().strip()} {round(slept_s)}"
+    except (AttributeError, OSError):
+        return ""

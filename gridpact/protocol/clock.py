@@ -18,6 +18,7 @@ class SiteClock:
         self.offset_s = 0.0  # the site's time less the system's
         self.stepped_at: float | None = None  # the monotonic time of the system clock's latest step
         self.system = Now(0, 0)
+        self.boot = ""  # where the driver knows it: the same for as long as the monotonic clock has run on
 
     @property
     def now(self) -> Now:

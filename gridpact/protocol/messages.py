@@ -173,6 +173,7 @@ class Metered(Body):
     seconds: Annotated[int, Field(ge=0, le=2 * HOUR_S)] = added(0)
     registers: Energy | None = added(None)  # at its end
     old_registers: Energy | None = added(None)  # at its start, where the meter was replaced or has wrapped since
+    meter: Whole = added(0)  # whose `registers` they are: a digest of its serial number, where that is known
     is_incomplete: bool = added(False)  # some energy could not be read at all
 
     is_earliest: bool = added(False)  # the home has no reading between this and its account
@@ -188,12 +189,16 @@ class Metered(Body):
         """The registers at its start."""
         return self.old_registers or (self.registers and self.registers - self.energy)
 
+    def meter_at(self, time: int) -> int:
+        return 0 if self.old_registers and time < self.end else self.meter
+
 
 class Account(Data):
     """How far the PCC has taken a home's meter. The next reading must begin at this time and these registers."""
 
     until: Time = 0
     registers: Energy | None = None  # unknown before its first reading, and for a home of release 0.1.0
+    meter: Whole = added(0)
 
 
 class Receipt(Body):

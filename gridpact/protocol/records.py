@@ -234,6 +234,7 @@ class ClockState(SoleState):
     seen: float = 0  # the time early in the PCC's latest slot
     leaps: list[tuple[float, float]] = []  # from and to, where that time has jumped: by an outage, or by a fault
     annulled_until: int = 0
+    boot: tuple[str, float] | None = None  # the device's, and the site's time at which its monotonic clock read 0
 
 
 class CorrectionsState(SoleState):
@@ -319,6 +320,7 @@ class MeterCheckpoint(SoleState):
     first_slot: int
     reported: Account | None = added(None)  # where its last signed reading ended
     is_incomplete: bool = added(False)
+    meter: int = added(0)  # as in a reading
 
 
 class Unreported(SlotState):

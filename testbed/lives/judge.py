@@ -4,10 +4,11 @@ from collections import Counter, defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 
+from gridpact.ledger.own_bills import own_bills
 from gridpact.ledger.replay.findings import Differs
 from gridpact.ledger.replay.recompute import Recomputer
 from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices
-from gridpact.protocol.messages import Billed, Commit, History
+from gridpact.protocol.messages import Commit
 from gridpact.protocol.records import (
     Committed,
     Configured,
@@ -61,21 +62,6 @@ def missing_wh(street: Street, end: int) -> list[tuple[str, Period, int, int]]:
         for each in _stretches(street, name, settled, end)
         if any(each.period.touches(gap.start, gap.end) for gap in _reported_gaps(street, name))
     ]
-
-
-def own_bills(entries: Iterable[Entry]) -> list[tuple[int, Bill]]:
-    """What a home's store says that it has been billed. A history takes the place of what came before it."""
-    notices = [peek(each.notice.encode()).body for each in entries if isinstance(each, Notified)]
-    histories = [each for each in notices if isinstance(each, History)]
-
-    def latest_for(slot: int) -> History | None:
-        return next((h for h in reversed(histories) if h.slot <= slot and (h.until is None or slot < h.until)), None)
-
-    bills = [each for history in histories for each in history.bills if latest_for(each.slot) is history]
-    for each in notices:
-        if isinstance(each, Billed) and not ((history := latest_for(each.slot)) and each.sequence <= history.sequence):
-            bills.append(each)
-    return [(each.slot, each.bill) for each in bills]
 
 
 def _membership(street: Street, name: str, end: int) -> tuple[int, int]:

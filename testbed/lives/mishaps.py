@@ -137,6 +137,7 @@ class Life:
         house = self.street.houses[name := self._home()]
         began_wh = self._chance.choice([0, 700])
         house.offsets_wh = began_wh - house.import_wh, began_wh - house.export_wh
+        house.serial = f"{name} from {self._network.now}"
         self._truth.new_meters.setdefault(name, []).append(self._network.now)
         self._until(self._network.now + HOUR_S)
 

@@ -115,6 +115,7 @@ class Street:
 
     def stop(self, name: str, seconds: float) -> None:
         self.network.crash(name)
+        self.network.hosts[name].boots += 1
         until = self.down_until[name] = max(self.network.now + seconds, self.down_until.get(name, 0))
         self.network.at(until, partial(self._start, name))
 

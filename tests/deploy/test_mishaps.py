@@ -7,10 +7,10 @@ import urllib.error
 
 import pytest
 
+from gridpact.ledger.own_bills import own_bills
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Committed, Settled, signed_contracts
 from gridpact.units import iso
-from testbed.lives.judge import own_bills
 
 from helpers import needs_mosquitto, wait_for
 from releases.installations import TODAY

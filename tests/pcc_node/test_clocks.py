@@ -44,11 +44,13 @@ def test_a_site_that_starts_days_ahead_annuls_that_time_and_bills_each_kwh_once(
     net = years()
     net.run(NOON + HOUR + 60)
     set_clocks(net, 3 * DAY)
+    net.hosts[PCC].boots += 1
     restart(net, *net.hosts)
     net.run(NOON + 3 * HOUR + 60)
     assert committed(net)[-1] == 3 * 24 + 3
 
     set_clocks(net, 0)
+    net.hosts[PCC].boots += restarts
     restart(net, *(net.hosts if restarts else ()))
     net.run(NOON + 10 * HOUR + 30)
     assert len(entries(net, Rewound)) == 1 and committed(net)[-3:] == [8, 9, 10] and stuck(net) == {}
@@ -62,6 +64,7 @@ def test_a_clock_that_falls_back_into_a_real_outage_annuls_nothing(back_at, behi
     net.run(NOON + HOUR)
     net.crash(PCC)
     net.run(NOON + back_at * HOUR)
+    net.hosts[PCC].boots += 1
     net.boot(PCC)
     net.run(NOON + 20 * HOUR)
     set_clocks(net, -behind * HOUR)
@@ -77,6 +80,19 @@ def test_a_step_that_lasts_is_followed_and_no_slot_is_committed_or_billed_twice(
     net.run(NOON + 32 * HOUR + 30)
     assert committed(net) == sorted(set(committed(net))) and committed(net)[-1] == 32 + error_s // HOUR
     assert billed_wh(net, "far") == 32 * 4000 and stuck(net) == {}
+
+
+@pytest.mark.parametrize("error_s", [3 * DAY, -3 * HOUR])
+def test_a_pcc_whose_program_restarts_on_a_wrong_clock_keeps_the_sites_time(error_s):
+    net = years()
+    net.run(NOON + HOUR + 60)
+    net.crash(PCC)
+    set_clocks(net, error_s)
+    net.run(NOON + HOUR + 300)
+    net.boot(PCC)
+    net.run(NOON + 4 * HOUR + 30)
+    assert committed(net) == [0, 1, 2, 3, 4] and "check its time server" in stuck(net)["clock"]
+    assert [(bill.metered.import_wh, bill.is_estimated) for bill in bills(net, "far")] == [(4000, False)] * 4
 
 
 def test_a_pcc_that_has_just_been_switched_on_follows_its_time_server_at_once():

@@ -3,12 +3,12 @@
 import numpy as np
 import pytest
 
+from gridpact.ledger.own_bills import own_bills
 from gridpact.protocol.records import Abandoned, Committed, Settled
 from gridpact.series import Series
 from gridpact.site import PCC
 from pcc_node.accounts import billing
 from pcc_node.setup import Setup
-from testbed.lives.judge import own_bills
 
 from helpers import (
     HOUR,

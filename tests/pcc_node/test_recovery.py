@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import pytest
 
+from gridpact.ledger.own_bills import OwnAccount, own_bills
+from gridpact.ledger.store import open_store
 from gridpact.market.settlement import Energy, Statement
+from gridpact.protocol.machine import Effects
 from gridpact.protocol.messages import Billed, Metered
 from gridpact.protocol.records import Settled, Unsettled, signed_contracts
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
-from testbed.lives.judge import own_bills
 
 from helpers import (
     DAY,
@@ -219,3 +221,19 @@ def test_an_older_home_that_keeps_longer_slots_has_no_gaps():
     install(net, PCC, timing={"tick_seconds": 150, "slot_minutes": 15})
     net.run(NOON + 4 * HOUR + 200)
     assert billed_wh(net, "far") == 16_000 and "gap" not in stuck(net)
+
+
+@pytest.mark.parametrize("lost", [PCC, "far"])
+def test_a_homes_own_account_counts_each_slot_once_after_a_recovery(tmp_path, lost):
+    net = years()
+    net.run(NOON + 6 * HOUR + 1800)
+    lose(net, lost, HOUR, ([], {}))
+    net.run(NOON + 10 * HOUR + 30)
+
+    account, host = OwnAccount(tmp_path / "store", "UTC"), net.hosts["far"]
+    with open_store(tmp_path / "store", host.identity) as store:
+        for entry in host.entries:
+            store.apply(Effects([entry]))
+            account.catch_up()
+    assert account.total == statements(net, NOON + 10 * HOUR)["far"] and account.total.import_wh == 40_000
+    assert account.months == {account.month_of(NOON): account.total}

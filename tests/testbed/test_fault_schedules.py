@@ -22,6 +22,10 @@ def test_a_liars_huge_gains_neither_stop_the_pcc_nor_shut_out_a_neighbour(seed):
     assert run_schedule(seed) == []
 
 
+def test_a_pcc_that_crashes_while_its_clock_is_ahead_keeps_every_promise():
+    assert run_schedule(934) == []
+
+
 def test_the_ledger_says_when_a_liar_made_admm_diverge():
     schedule = Schedule(5977)
     schedule.run()

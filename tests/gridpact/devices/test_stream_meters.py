@@ -50,6 +50,13 @@ def test_a_telegram_is_read_after_noise_and_after_half_of_another(data, values):
     assert decoded(P1Decoder(), b"\xff\x00!" + telegram()[:90] + data) == [values]
 
 
+def test_a_meter_gives_its_own_serial_number_and_not_that_of_the_gas():
+    lines = "0-1:96.1.1(4731)", "0-0:96.1.1(4530303434)", "1-0:1.7.0(1.0*kW)"
+    assert decoded(P1Decoder(), signed(*lines)) == [Values(1000, serial="4530303434")]
+    frame = sml_frame(((96, 1, 0), 255, 0, 77), (POWER, 27, 0, 5))
+    assert decoded(SmlDecoder(), frame) == [Values(5, serial="77")]
+
+
 def test_stamps_tell_summer_from_winter_in_the_repeated_hour():
     stamps = [parse_telegram(telegram(stamp=f"261025023000{season}").decode()).stamp for season in "SW"]
     assert stamps == [datetime(2026, 10, 25, hour, 30, tzinfo=UTC) for hour in (0, 1)]

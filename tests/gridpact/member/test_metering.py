@@ -62,3 +62,20 @@ def test_a_meter_that_is_replaced_while_its_node_is_off_is_no_wrap_and_leaves_a_
     (gap,) = net.hosts[PCC].machine.books.meters.gaps
     assert (gap.customer, gap.start, gap.end) == ("far", NOON + HOUR, NOON + 26 * HOUR)
     assert sum(bill.metered.import_wh for bill in bills(net, "far")) < 3 * 4000
+
+
+@pytest.mark.parametrize("loses_its_card", [False, True])
+def test_a_new_meter_that_overtakes_the_old_one_unseen_is_told_by_its_serial_number(loses_its_card):
+    net = network(timing={"tick_seconds": 600})
+    net.run(NOON + HOUR + 30)
+    net.crash("far")
+    net.run(NOON + 10 * HOUR)
+    net.houses["far"].import_wh, net.houses["far"].serial = 0, "new"
+    if loses_its_card:
+        net.hosts["far"].entries, net.hosts["far"].state = [], {}
+    net.run(NOON + 15 * HOUR)
+    net.boot("far")
+    net.run(NOON + 18 * HOUR + 30)
+
+    (gap,) = net.hosts[PCC].machine.books.meters.gaps
+    assert (gap.customer, gap.start, gap.end) == ("far", NOON + HOUR, NOON + 16 * HOUR)
