@@ -6,8 +6,7 @@ import signal
 import socket
 import subprocess
 import sys
-import threading
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 import psutil
 import pytest
@@ -16,18 +15,26 @@ from broker.mosquitto import find_mosquitto
 from deploy.provisioning import provision_fleet
 from testbed.processes import free_port, is_listening
 
-from helpers import needs, needs_mosquitto, street, wait_for, write_site
+from helpers import needs_mosquitto, street, wait_for, write_site
 
-pytestmark = [needs_mosquitto, needs("chrt", "taskset")]
-CORE = min(os.sched_getaffinity(0))
+pytestmark = needs_mosquitto
+
+# In a process of its own, so that the close comes while the broker still loads its certificates.
+HANG_UP = """
+import socket, sys
+server = socket.socket(fileno=int(sys.argv[1]))
+while True:
+    server.accept()[0].close()
+"""
 
 
-def hang_up(server):
-    """On the broker's core and ahead of it, so that the close comes before its handshake."""
-    os.sched_setaffinity(0, {CORE})
-    with suppress(OSError):
-        while True:
-            server.accept()[0].close()
+@contextmanager
+def running(command, **options):
+    with subprocess.Popen(command, **options) as process:
+        try:
+            yield psutil.Process(process.pid)
+        finally:
+            process.terminate()
 
 
 @pytest.fixture
@@ -42,25 +49,27 @@ def watched(tmp_path):
         settings = bundle / "mosquitto.conf"
         settings.write_text("user root\n" * (os.geteuid() == 0) + settings.read_text())
         line = re.search("ExecStart=/usr/bin/python3 (.*)", (bundle / "gridpact-broker.service").read_text())[1]
-        line = line.replace("/usr/sbin/mosquitto", f"taskset -c {CORE} chrt --idle 0 {find_mosquitto()}")
-        patience = {"GRIDPACT_BROKER_PATIENCE_S": "1"}
-        command = [sys.executable, *line.split()]
-        with subprocess.Popen(command, cwd=bundle, env=os.environ | patience, stderr=output) as watchdog:
-            try:
-                yield psutil.Process(watchdog.pid), far_end, port, log
-            finally:
-                watchdog.terminate()
+        line = line.replace("/usr/sbin/mosquitto", str(find_mosquitto()))
+        # It freezes some seconds after the second close, unless a client has come by then. So the watchdog comes late.
+        patience = {"GRIDPACT_BROKER_PATIENCE_S": "5"}
+        hang_up = [sys.executable, "-c", HANG_UP, str(far_end.fileno())]
+        with running(hang_up, pass_fds=[far_end.fileno()]):
+            with socket.create_connection(far_end.getsockname()) as line_up:
+                assert line_up.recv(1) == b""
+            with running([sys.executable, *line.split()], cwd=bundle, env=os.environ | patience, stderr=output) as dog:
+                yield dog, port, log
     assert not is_listening(port)
 
 
 def test_a_broker_that_an_orderly_close_has_frozen_is_started_again(watched):
-    watchdog, far_end, port, log = watched
-    threading.Thread(target=hang_up, args=[far_end], daemon=True).start()
-    # On a busy machine an earlier broker may have been taken for frozen, since it runs at the lowest priority.
-    wait_for(lambda: "unexpected eof" in log.read_text().rpartition("has frozen")[2] and watchdog.children())
-    first, restarts = watchdog.children()[0], log.read_text().count("has frozen")
-    if "version 2.0.11" not in log.read_text():  # which alone freezes by itself
+    watchdog, port, log = watched
+    wait_for(lambda: "unexpected eof" in log.read_text() and watchdog.children())
+    first = watchdog.children()[0]
+
+    # Only version 2.0.11 freezes by itself, and only if the closes win their race. One that answers on is stopped.
+    wait_for(lambda: "did not return a certificate" in log.read_text().rpartition("eof")[2] or not first.is_running())
+    with suppress(psutil.NoSuchProcess):
         first.send_signal(signal.SIGSTOP)
 
-    wait_for(lambda: log.read_text().count("has frozen") > restarts and is_listening(port))
-    assert not first.is_running() and watchdog.is_running()
+    wait_for(lambda: not first.is_running() and is_listening(port))
+    assert "has frozen" in log.read_text() and watchdog.is_running()
