@@ -64,9 +64,18 @@ def emhass(folder: Path) -> None:
         for surplus_w, retail, feed_in, first in home_days():
             prices = [Prices(round(1e6 * buy), round(1e6 * sell)) for buy, sell in zip(retail, feed_in, strict=True)]
             stored_wh, started = first * BATTERY.capacity_wh, time.perf_counter()
-            own_w = HomeDay(
-                BATTERY, stored_wh=stored_wh, surplus_w=surplus_w, connection_w=50_000, hours=(1.0,) * 24, prices=prices
-            ).alone()
+            own_w = (
+                HomeDay(
+                    BATTERY,
+                    stored_wh=stored_wh,
+                    surplus_w=surplus_w,
+                    connection_w=50_000,
+                    hours=(1.0,) * 24,
+                    prices=prices,
+                )
+                .alone()
+                .battery_w
+            )
             seconds = time.perf_counter() - started
             for watts in own_w:
                 stored_wh = BATTERY.stored_after(watts, stored_wh, 1)

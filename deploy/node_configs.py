@@ -99,7 +99,8 @@ def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -
         changes=[
             OwnChange(since=since, timing=era.timing, tariff=_own_tariff(era, name)) for since, era in site.eras[1:]
         ],
-        home=customer.home,
+        # Without a plan they run by themselves, as part of the house.
+        home=customer.home if site.control.plans else customer.home.replace(flexible=[]),
         **{field: getattr(customer, field) for field in Devices.model_fields},
     )
 
@@ -145,7 +146,7 @@ def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
 
     changes = [each.replace(tariffs=with_copies(each.tariffs, f"-{site.time(each.start)}")) for each in site.changes]
     unknown = dict.fromkeys(("profile", "load_kw", "load_kvar", "pv_kw", *Devices.model_fields))
-    customers = [customer.replace(**unknown) for customer in site.customers]
+    customers = [customer.replace(**unknown, flexible=[]) for customer in site.customers]
     return site.replace(tariffs=with_copies(site.tariffs), changes=changes, customers=customers)
 
 

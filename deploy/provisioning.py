@@ -153,8 +153,7 @@ def _add_installers(fleet: Fleet, placement: Placement, active: list[str]) -> No
         folder = fleet.site.backup.folder if name == PCC else None
         unit = unit.replace("@BACKUPS@", f"ReadWritePaths=-{folder}\n" if folder else "")
         write_file(bundle / f"gridpact@{name}.service", unit)
-        has_battery = name in fleet.site.customer and fleet.site.customer[name].battery is not None
-        needed = requirements(program, plans=has_battery and fleet.site.control.plans)
+        needed = requirements(program, plans=name in fleet.site.planners)
         write_file(bundle / "requirements.txt", "\n".join([*needed, ""]))
         _write_installer(bundle, "install-node.sh")
 

@@ -27,7 +27,7 @@ SYSTEMS = {"bookworm": ("3.11", 36), "trixie": ("3.13", 41)}
 
 
 def requirements(program: Program, *, plans: bool = False) -> list[str]:
-    """Only a home that `plans` for a battery needs a solver."""
+    """Only a home that `plans` needs a solver."""
     declared = [Requirement(text) for text in distribution("gridpact").requires or ()]
     always = [each for each in declared if not each.marker]
     if program == "pcc_node":

@@ -21,6 +21,8 @@ def assemble(path: Path, stack: ExitStack) -> Parts:
     # A home that cannot steer its battery must not offer what is in it.
     may_steer = config.home.controllable and config.inverter is not None and config.inverter.control
     config = config.replace(home=config.home.replace(controllable=may_steer))
+    if config.inverter:
+        config = config.replace(inverter=config.inverter.replace(control=may_steer))
 
     catalogue, warn = Catalogue(config, path, stack), partial(Log(config.id).warn, "inverter")
     inverter = catalogue.inverter(config.home, warn, may_curtail=config.curtail)

@@ -1,13 +1,21 @@
-"""A home's equipment: its connection, its inverter and its battery, with what its owner allows."""
+"""A home's equipment: its connection, its inverter, its battery and its flexible loads, with what its owner allows."""
 
 import math
 from typing import Annotated
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from gridpact.battery_model import Battery
-from gridpact.schema import Model, NotNegative, Positive, Price
+from gridpact.errors import InputError
+from gridpact.flexible import FlexibleLoad
+from gridpact.schema import Model, NotNegative, Positive, Price, added, repeated
 from gridpact.units import MICRO, NOISE
+
+
+def _named_apart(loads: list[FlexibleLoad]) -> list[FlexibleLoad]:
+    if name := next(repeated(load.id for load in loads), None):
+        raise InputError(f'two loads are called "{name}"; give each an id of its own')
+    return loads
 
 
 class Home(Model):
@@ -18,6 +26,7 @@ class Home(Model):
     battery: Battery | None = None
     inverter_kva: NotNegative = 0
     controllable: bool = True
+    flexible: Annotated[list[FlexibleLoad], Field(max_length=8), AfterValidator(_named_apart)] = added([])
 
     @property
     def price_cap_micro(self) -> int | None:

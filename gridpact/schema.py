@@ -3,11 +3,11 @@
 import difflib
 import json
 from collections.abc import Hashable, Iterable, Iterator
-from datetime import datetime
-from typing import Annotated, Any, Self, TypeVar, cast
+from datetime import datetime, time
+from typing import Annotated, Any, Literal, Self, TypeVar, cast, get_args
 from zoneinfo import ZoneInfo
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Discriminator, Field, Tag, ValidationError
 from pydantic_core import ErrorDetails
 
 from gridpact.errors import InputError
@@ -48,6 +48,33 @@ def _moment(value: object) -> str:
 
 # Without an offset, it is the site's local time.
 Moment = Annotated[str, BeforeValidator(_moment)]
+
+
+def _time_of_day(value: object) -> str:
+    try:
+        return (value if isinstance(value, time) else time.fromisoformat(str(value).zfill(5))).strftime("%H:%M")
+    except ValueError:
+        raise ValueError('write a time of day such as "07:30"') from None
+
+
+def _days(value: object) -> object:
+    if not isinstance(value, str):
+        return value
+    if value not in ("weekdays", "weekends"):
+        raise ValueError('write "weekdays", "weekends", or a list such as ["mon", "thu"]')
+    return list(WEEK[:5] if value == "weekdays" else WEEK[5:])
+
+
+Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
+WEEK: tuple[Weekday, ...] = get_args(Weekday)
+Days = Annotated[list[Weekday], Field(min_length=1), BeforeValidator(_days)]
+TimeOfDay = Annotated[str, BeforeValidator(_time_of_day)]
+
+# A constant, the name of a column of the customer's profile, or several columns with their factors.
+Power = Annotated[
+    Annotated[Number, Tag("constant")] | Annotated[str, Tag("column")] | Annotated[dict[str, Number], Tag("mix")],
+    Discriminator(lambda value: {str: "column", dict: "mix"}.get(type(value), "constant")),
+]
 
 T = TypeVar("T")
 

@@ -31,6 +31,7 @@ from gridpact.schema import (
     parse,
     repeated,
 )
+from gridpact.schema import Power as Power
 from gridpact.tariff import PriceFile, Tariff, slot_prices
 from gridpact.timing import Timing, common_edge, in_force
 from gridpact.units import FAR_FUTURE, parse_time
@@ -44,11 +45,6 @@ PCC = "pcc"
 UNRELATED = "unrelated"
 COORDINATOR_PREFIX = "region-"
 
-# A constant, the name of a column of the customer's profile, or several columns with their factors.
-Power = Annotated[
-    Annotated[Number, Tag("constant")] | Annotated[str, Tag("column")] | Annotated[dict[str, Number], Tag("mix")],
-    Discriminator(lambda value: {str: "column", dict: "mix"}.get(type(value), "constant")),
-]
 Neighbours = Annotated[
     Annotated[Count, Field(ge=0), Tag("count")] | Annotated[Literal["all"], Tag("word")],
     Discriminator(lambda value: "word" if isinstance(value, str) else "count"),
@@ -294,6 +290,12 @@ class Site(Model):
     def controlled(self) -> frozenset[str]:
         """The customers whose inverters follow the controller."""
         return frozenset(customer.id for customer in self.customers if customer.is_controlled)
+
+    @cached_property
+    def planners(self) -> frozenset[str]:
+        """The customers that have something to plan for."""
+        able = (each.id for each in self.customers if (each.battery and each.is_controlled) or each.flexible)
+        return frozenset(able if self.control.plans else ())
 
     @cached_property
     def bus(self) -> dict[str, int]:

@@ -1,31 +1,23 @@
 """Flat, time-of-use and dynamic tariffs, and their prices in a slot."""
 
 from collections.abc import Mapping
-from datetime import datetime, time
+from datetime import datetime
 from functools import lru_cache
-from typing import TYPE_CHECKING, Annotated, Literal, get_args
+from typing import TYPE_CHECKING, Annotated
 from zoneinfo import ZoneInfo
 
-from pydantic import BeforeValidator, ConfigDict, Discriminator, Field, Tag
+from pydantic import ConfigDict, Discriminator, Field, Tag
 
 from gridpact.inputs.hints import PriceFile as PriceFile
 from gridpact.market.settlement import Prices
-from gridpact.schema import Model, Price
+from gridpact.schema import WEEK, Days, Model, Price, TimeOfDay
+from gridpact.schema import Weekday as Weekday
 from gridpact.units import MICRO
 
 if TYPE_CHECKING:
     from gridpact.series import Series
 
-Weekday = Literal["mon", "tue", "wed", "thu", "fri", "sat", "sun"]
-_WEEK: tuple[Weekday, ...] = get_args(Weekday)
 _Change = tuple[int, str, float]  # a weekday from 0, a time of day, and the price from then on
-
-
-def _time_of_day(value: object) -> str:
-    try:
-        return (value if isinstance(value, time) else time.fromisoformat(str(value).zfill(5))).strftime("%H:%M")
-    except ValueError:
-        raise ValueError('write a time of day such as "07:30"') from None
 
 
 class Period(Model):
@@ -33,9 +25,9 @@ class Period(Model):
 
     model_config = ConfigDict(serialize_by_alias=True)
 
-    start: Annotated[str, BeforeValidator(_time_of_day)] = Field(alias="from")
+    start: TimeOfDay = Field(alias="from")
     price: Price
-    days: Annotated[list[Weekday], Field(min_length=1)] = list(_WEEK)
+    days: Days = list(WEEK)
 
 
 def _form(value: object) -> str:
@@ -57,7 +49,7 @@ def rate_micro(rate: Schedule, slot: int, slot_s: int, zone: str) -> int:
     """Return a rate's mean over a slot."""
     if not isinstance(rate, list):
         return round(rate * MICRO)
-    changes = sorted((_WEEK.index(day), period.start, period.price) for period in rate for day in period.days)
+    changes = sorted((WEEK.index(day), period.start, period.price) for period in rate for day in period.days)
     return _mean_micro(tuple(changes), slot, slot_s, zone)
 
 

@@ -32,7 +32,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
     def grid(prefix: str, state: GridState | None) -> dict[str, float | None]:
         values = {
             name.replace("_w", "_kw"): value / 1000 if value and "_w" in name else value
-            for name, value in (state or GridState()).model_dump().items()
+            for name, value in state or GridState()
         }
         return {prefix + name: value if state else None for name, value in values.items()}
 
@@ -56,6 +56,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
         "pcc_fees": currency(summary.total("fees")),
         **grid("", summary.market),
         **grid("baseline_", summary.baseline),
+        **(grid("alone_", summary.alone) if summary.alone else {}),
         "customers": [
             {
                 "id": name,
@@ -138,15 +139,7 @@ def show_report(summary: RunSummary) -> None:
     if summary.market and summary.baseline:
         for line in ["", *against_no_market(summary), ""]:
             say(line)
-        rows = [(label, cell(summary.market), cell(summary.baseline)) for label, cell in GRID_ROWS.items()]
-        rows.append(
-            (
-                f"All bills, {site.currency}",
-                money(summary.total("bill")),
-                money(summary.baseline_bills.total()),
-            )
-        )
-        show_table(("Simulated grid", "Market", "No market"), rows)
+        _show_grid(summary, summary.market, summary.baseline)
 
     say()
     _show_customers(summary)
@@ -156,6 +149,19 @@ def show_report(summary: RunSummary) -> None:
         show_table((title, "Buyer", "kWh"), [(*pair, kwh(energy_wh)) for pair, energy_wh in trades], text_columns=2)
     _show_faults(summary)
     _show_notes(summary)
+
+
+def _show_grid(summary: RunSummary, market: GridState, baseline: GridState) -> None:
+    columns = {"Market": (market, summary.total("bill")), "No market": (baseline, summary.baseline_bills.total())}
+    cells = dict(GRID_ROWS)
+    if any(customer.flexible for customer in summary.site.customers) or summary.alone or market.missed_wh:
+        cells["Needed and missed, kWh"] = lambda grid: kwh(grid.missed_wh)
+        if summary.alone and summary.alone_bills:
+            columns["Each alone"] = summary.alone, summary.alone_bills.total()
+
+    rows = [[label, *(cell(grid) for grid, _ in columns.values())] for label, cell in cells.items()]
+    rows.append([f"All bills, {summary.site.currency}", *(money(bills) for _, bills in columns.values())])
+    show_table(["Simulated grid", *columns], rows)
 
 
 def _show_customers(summary: RunSummary) -> None:

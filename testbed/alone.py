@@ -21,9 +21,7 @@ class HomesAlone:
         site, key = scenario.site, Ed25519PrivateKey.generate()
         self._scenario = scenario
         self.nodes: dict[str, Member] = {
-            name: simulated_home(site, name, key, forecasters.get(name))
-            for name, customer in site.customer.items()
-            if customer.battery and customer.is_controlled
+            name: simulated_home(site, name, key, forecasters.get(name)) for name in sorted(site.planners)
         }
         self.commands: dict[str, Command | None] = {}
 

@@ -41,7 +41,7 @@ class Lockstep:
 
         self._machines: dict[str, Machine] = {PCC: self._pcc, **self._homes}
         self._controlled = sorted(site.controlled)
-        self._planners = {name for name in site.controlled if site.control.plans and site.customer[name].battery}
+        self._planners = {name for name in site.planners if site.customer[name].battery}
         self._now = Now(0, 0)
         self._queue: deque[tuple[str, Event]] = deque()
         self._listeners: dict[str, list[str]] = {}
@@ -82,7 +82,7 @@ class Lockstep:
         kind = message.body.kind
         if kind == "reading":
             return [PCC, *self._listeners.get(message.sender, ())]
-        # Only a home that plans has a use for its bills here, and the PCC's outbox waits for no receipt.
+        # Only a home that plans for a battery has a use for its bills here, and the PCC's outbox waits for no receipt.
         if (kind == "bill" and message.to not in self._planners) or (kind == "receipt" and message.to == PCC):
             return ()
         return self._controlled if message.to == EVERYONE else [message.to]

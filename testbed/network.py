@@ -127,7 +127,7 @@ class SimulatedNetwork:
         for name, host in self.hosts.items():
             tick = Tick()
             if house := self.houses.get(name):
-                tick = Tick(*house.sense(self._powers(name, self.now), host.command, tick_s / HOUR_S))
+                tick = house.tick(self.now, self._powers(name, self.now), host.command, tick_s / HOUR_S)
             host.has_ticked = host.machine is not None
             self._handle(name, host.machine, tick)
         self.at(self.now + tick_s, partial(self._advance, self.now))

@@ -215,12 +215,14 @@ class _Run:
         return not any(map(self._bench.is_online, self._chaos.affected))
 
     def _moments(self, now: float, power_w: Floats) -> dict[str, Moment]:
-        readings = self._worlds.market.sense(power_w, self._bench.commands)
+        ticks = self._worlds.market.sense(now, power_w, self._bench.commands)
         self._worlds.look_ahead(now)
         futures_w = {name: foresight.future_w for name, foresight in self._worlds.foresights.items()}
         return {
-            name: Moment(time=now, meter=meter, inverter=inverter, future_w=futures_w.get(name, []))
-            for name, (meter, inverter) in readings.items()
+            name: Moment(
+                time=now, meter=tick.meter, inverter=tick.inverter, loads=tick.loads, future_w=futures_w.get(name, [])
+            )
+            for name, tick in ticks.items()
         }
 
     def _check_children(self, *, survivable: bool = False) -> None:

@@ -7,7 +7,7 @@ from typing import Literal, Protocol
 from pydantic import BaseModel
 
 from gridpact.files import parse_json, read_json, write_file
-from gridpact.schema import parse
+from gridpact.schema import added, parse
 
 
 class Fault(BaseModel):
@@ -46,6 +46,7 @@ class GridState(BaseModel):
     max_loading: float = 0
     hours_over_limit: float | None = None  # of a voltage, a line or the transformer; not in runs of release 0.1.0
     to_shed_wh: float | None = None  # the export that would still have to go, to hold those limits; nor this
+    missed_wh: float = added(0)  # that flexible loads needed and did not get
     stored_wh: float = 0  # in all batteries, at the end
 
     @property
@@ -63,6 +64,7 @@ class GridState(BaseModel):
             max_loading=max(self.max_loading, later.max_loading),
             hours_over_limit=_sum(self.hours_over_limit, later.hours_over_limit),
             to_shed_wh=_sum(self.to_shed_wh, later.to_shed_wh),
+            missed_wh=self.missed_wh + later.missed_wh,
             stored_wh=later.stored_wh,
         )
 
@@ -75,9 +77,10 @@ class SlotPhysics(BaseModel):
     slot: int
     market: GridState
     baseline: GridState  # the same slot under plain self-consumption
+    alone: GridState | None = added(None)  # and with each home planning alone, where that has been measured
     baseline_bills: dict[str, int]  # billionths of the currency
     alone_bills: dict[str, int] | None = None  # where the site plans: those that differ from the baseline's
-    # At the slot's end: what each battery holds less its wear so far, beyond the same in the baseline
+    # At the slot's end: what each home's stores hold less the battery's wear so far, beyond the same in the baseline
     battery_credits: dict[str, int] | None = None
     alone_credits: dict[str, int] | None = None
 

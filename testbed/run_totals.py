@@ -14,6 +14,7 @@ class RunSummary(Summary):
     info: RunInfo | None = None
     market: GridState | None = None
     baseline: GridState | None = None
+    alone: GridState | None = None
     baseline_bills: Counter[str] = field(default_factory=Counter)
     alone_bills: Counter[str] | None = None
     # For what the period has added to batteries, less their wear, beyond the baseline
@@ -53,6 +54,8 @@ def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSumma
             summary.slots.add(physics.slot)
             summary.market = (summary.market or GridState()).then(physics.market)
             summary.baseline = (summary.baseline or GridState()).then(physics.baseline)
+            if physics.alone:
+                summary.alone = (summary.alone or GridState()).then(physics.alone)
             summary.baseline_bills.update(physics.baseline_bills)
             if physics.alone_bills is not None:
                 summary.alone_bills = summary.alone_bills or Counter()

@@ -10,15 +10,17 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.files import read_toml
+from gridpact.flexible import Car, Heat
 from gridpact.grid.controller import find_controller
 from gridpact.inputs.prices import read_price_files
 from gridpact.inputs.profiles import LOAD, PV, Profiles
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY
 from gridpact.series import Series
-from gridpact.site import Site
+from gridpact.site import Customer, Site
 from gridpact.tariff import PriceFile
 from gridpact.timing import Timing
 from gridpact.units import DAY_S, iso, parse_time
+from testbed.appliances import Appliance, SimulatedCar, SimulatedHeat, stays_by_habit, stays_by_use
 
 # A day of five minutes. Profiles are read in such pieces, so that a year takes no more memory than a day.
 _TICKS_AT_ONCE = 288
@@ -50,6 +52,24 @@ class Scenario:
             power_w = self._means_w(first + done * tick_s, tick_s, steps)
             for step in range(steps):
                 yield first + (done + step) * tick_s, power_w[..., step]
+
+    def appliances(self, customer: Customer) -> dict[str, Appliance]:
+        """A home's flexible loads, as they are at the start."""
+        return {load.id: self._appliance(customer, load) for load in customer.flexible}
+
+    def _appliance(self, customer: Customer, load: Car | Heat) -> Appliance:
+        zone, tick_s = self.site.timezone, self.site.timing.tick_seconds
+        if isinstance(load, Car) and load.use_kw is None:
+            return SimulatedCar(load, [*stays_by_habit(load, zone, self.start, self.end)])
+
+        use_w = self.profiles.use_w(customer, load, self.start, tick_s, round((self.end - self.start) / tick_s))
+        if isinstance(load, Car):
+            return SimulatedCar(load, [*stays_by_use(load, zone, self.start, tick_s, use_w.tolist())])
+
+        def use_at_w(time: float) -> float:
+            return float(use_w[int((time - self.start) // tick_s)]) if self.start <= time < self.end else 0
+
+        return SimulatedHeat(load, use_at_w)
 
     def future_w(self, time: float) -> Floats:
         """Each home's true surplus for each quarter of an hour, far enough for any forecast."""

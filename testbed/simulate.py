@@ -8,7 +8,7 @@ from gridpact.ledger.store import open_store
 from gridpact.market.case import Case
 from gridpact.market.clearing import runnable
 from gridpact.market.settlement import Statement
-from gridpact.protocol.machine import Effects, Tick
+from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Entry, Planned, Settled
 from gridpact.runtime import collect_garbage_rarely
 from testbed.lockstep import Lockstep
@@ -60,8 +60,7 @@ class _Simulation:
         nodes, ended = self.nodes, None
         for now, power_w in self._scenario.ticks():
             self._worlds.look_ahead(now)
-            readings = self._worlds.market.sense(power_w, nodes.commands)
-            nodes.tick(now, {name: Tick(*each) for name, each in readings.items()})
+            nodes.tick(now, self._worlds.market.sense(now, power_w, nodes.commands))
 
             if ended:
                 entries, nodes.entries = nodes.entries, []

@@ -1,12 +1,12 @@
-"""The simulated physical site: homes, batteries and meters on an AC grid."""
+"""The simulated physical site: homes with their devices and meters on an AC grid."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from gridpact.arrays import Floats
-from gridpact.devices.readings import Command, InverterReading, MeterReading
+from gridpact.devices.readings import Command, InverterReading, LoadReading, MeterReading
 from gridpact.errors import InputError, SolverError
 from gridpact.grid.controller import Homes
 from gridpact.grid.min_loss import MinLoss
@@ -14,9 +14,10 @@ from gridpact.grid.power_flow import broken_limits, power_flows
 from gridpact.market.settlement import Prices
 from gridpact.planning.forecast import Foresight
 from gridpact.protocol.machine import Tick
-from gridpact.site import Customer, Site
+from gridpact.site import Customer
 from gridpact.units import HOUR_S, MICRO, iso
 from testbed.alone import HomesAlone
+from testbed.appliances import Appliance
 from testbed.run_folder import GridState, SlotPhysics
 from testbed.scenario import Scenario
 
@@ -24,8 +25,10 @@ Commands = Mapping[str, Command | None]
 
 
 class House:
-    def __init__(self, customer: Customer) -> None:
+    def __init__(self, customer: Customer, appliances: Mapping[str, Appliance] | None = None) -> None:
         self.customer, self._is_controlled = customer, customer.is_controlled
+        self.appliances, self.time = appliances or {}, 0.0
+        self._loads: dict[str, LoadReading] = {}  # as they were last sensed
         self.import_wh = self.export_wh = self.stored_wh = self._discharged_wh = 0.0
         self._billed_wh, self.serial = (0, 0), customer.id
 
@@ -33,6 +36,13 @@ class House:
         self, power_w: list[float], command: Command | None, hours: float
     ) -> tuple[MeterReading, InverterReading]:
         load_w, load_var, sun_w = power_w
+        if self.appliances:
+            wanted_w = command.loads_w if command else {}
+            self._loads = {
+                name: each.read(self.time, wanted_w.get(name), hours) for name, each in self.appliances.items()
+            }
+            load_w += sum(reading.power_w for reading in self._loads.values())
+
         battery = self.customer.battery
         if not (command and self._is_controlled):
             pv_w, var = sun_w, 0.0
@@ -48,6 +58,11 @@ class House:
         )
         return meter, InverterReading(pv_w, sun_w - pv_w, battery_w, self.stored_wh if battery else None, var)
 
+    def tick(self, time: float, power_w: list[float], command: Command | None, hours: float) -> Tick:
+        """What its node reads. The house stays at this time until the next."""
+        self.time = time
+        return Tick(*self.sense(power_w, command, hours), self._loads)
+
     def bill(self, prices: Prices | None) -> int:
         """Read the meter, and return what it has counted since the last time, at the tariff."""
         (import_wh, export_wh), self._billed_wh = self._billed_wh, (round(self.import_wh), round(self.export_wh))
@@ -59,54 +74,67 @@ class House:
             self.export_wh += meter.active_w * hours
         else:
             self.import_wh -= meter.active_w * hours
+        for name, reading in self._loads.items():
+            self.appliances[name].advance(reading, hours)
         if battery := self.customer.battery:
             self.stored_wh = battery.stored_after(inverter.battery_w, self.stored_wh, hours)
             self._discharged_wh += max(inverter.battery_w, 0) * hours
 
-    def battery_worth(self, prices: Prices) -> float:
-        """What its battery holds, at the middle of its two prices, less the wear that it has had."""
-        battery = self.customer.battery
-        assert battery
-        middle_micro = (prices.retail_micro + prices.feed_in_micro) / 2
-        return battery.efficiency * self.stored_wh * middle_micro - self._discharged_wh * battery.wear_price * MICRO
+    def worth(self, prices: Prices) -> float:
+        """What its battery holds, at the middle of its two prices and less its wear, and what its loads have had."""
+        worth = sum(each.ahead_wh for each in self.appliances.values()) * prices.retail_micro
+        if battery := self.customer.battery:
+            middle_micro = (prices.retail_micro + prices.feed_in_micro) / 2
+            worth += battery.efficiency * self.stored_wh * middle_micro
+            worth -= self._discharged_wh * battery.wear_price * MICRO
+        return worth
 
 
 class World:
     """Batteries start empty, so every kWh that they give was first put in."""
 
-    def __init__(self, site: Site) -> None:
+    def __init__(self, scenario: Scenario, names: Collection[str] | None = None) -> None:
+        """With only some of the homes, it cannot be measured."""
+        site = scenario.site
         self._grid, self._hours = site.tree, site.timing.tick_seconds / HOUR_S
         self._bus = np.array(list(site.bus.values()))
-        self.houses = {customer.id: House(customer) for customer in site.customers}
+        self._columns = [column for column, name in enumerate(site.customer) if names is None or name in names]
+        customers = [site.customers[column] for column in self._columns]
+        self.houses = {each.id: House(each, scenario.appliances(each)) for each in customers}
+        self.is_whole = len(customers) == len(site.customers)
 
         # For each tick since the grid was last measured
         self._bus_w: list[Floats] = []
         self._bus_var: list[Floats] = []
-        self._shed_wh = 0.0
+        self._shed_wh = self._missed_wh = 0.0
 
-    def sense(self, power_w: Floats, commands: Commands) -> dict[str, tuple[MeterReading, InverterReading]]:
+    def sense(self, time: float, power_w: Floats, commands: Commands) -> dict[str, Tick]:
         return {
-            name: house.sense(own_w, commands.get(name), self._hours)
-            for (name, house), own_w in zip(self.houses.items(), power_w.T.tolist(), strict=True)
+            name: house.tick(time, own_w, commands.get(name), self._hours)
+            for (name, house), own_w in zip(self.houses.items(), power_w.T[self._columns].tolist(), strict=True)
         }
 
-    def advance(self, power_w: Floats, commands: Commands) -> None:
+    def advance(self, time: float, power_w: Floats, commands: Commands) -> None:
         """Let one tick pass."""
         powers = []
-        for (name, house), own_w in zip(self.houses.items(), power_w.T.tolist(), strict=True):
+        for (name, house), own_w in zip(self.houses.items(), power_w.T[self._columns].tolist(), strict=True):
+            house.time = time
             meter, inverter = house.sense(own_w, commands.get(name), self._hours)
             house.advance(meter, inverter, self._hours)
             powers.append((meter.active_w, meter.reactive_var, inverter.shed_w))
 
-        watts, var, shed_w = np.array(powers).T
-        self._bus_w.append(self._grid.by_bus(self._bus, watts))
-        self._bus_var.append(self._grid.by_bus(self._bus, var))
-        self._shed_wh += shed_w.sum() * self._hours
+        if self.is_whole:
+            watts, var, shed_w = np.array(powers).T
+            self._bus_w.append(self._grid.by_bus(self._bus, watts))
+            self._bus_var.append(self._grid.by_bus(self._bus, var))
+            self._shed_wh += shed_w.sum() * self._hours
 
     def measure(self) -> GridState:
         """Return what the grid has been through since the last call."""
         flows = power_flows(self._grid, np.array(self._bus_w), np.array(self._bus_var))
         over_limit = [tick for tick, flow in enumerate(flows) if broken_limits(self._grid, flow)]
+        appliances = (each for house in self.houses.values() for each in house.appliances.values())
+        missed_before_wh, self._missed_wh = self._missed_wh, sum(wh for each in appliances for _, wh in each.missed)
         state = GridState(
             loss_wh=sum(flow.loss_w for flow in flows) * self._hours,
             curtailed_wh=self._shed_wh,
@@ -117,6 +145,7 @@ class World:
             max_loading=max((flow.current_a / self._grid.rating_a).max() for flow in flows),
             hours_over_limit=self._hours * len(over_limit),
             to_shed_wh=self._hours * sum(map(self._to_shed_w, over_limit)),
+            missed_wh=self._missed_wh - missed_before_wh,
             stored_wh=sum(house.stored_wh for house in self.houses.values()),
         )
         self._bus_w, self._bus_var, self._shed_wh = [], [], 0.0
@@ -134,14 +163,13 @@ class SideBySide:
 
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self.market, self._baseline = World(scenario.site), World(scenario.site)
+        self.market, self._baseline = World(scenario), World(scenario)
         self.foresights = {name: Foresight() for name in scenario.site.customer if scenario.foresight}
         self._alone = HomesAlone(scenario, self.foresights) if scenario.site.control.plans else None
-        # Other homes do alone what they do with no market.
-        self._houses_alone: dict[str, House] = {}
-        if self._alone:
-            able = scenario.site.controlled if scenario.site.control.curtail else self._alone.nodes
-            self._houses_alone = {name: House(scenario.site.customer[name]) for name in sorted(able)}
+        # Other homes do alone what they do with no market. Flexible loads can stampede, so then the grid is measured.
+        site = scenario.site
+        able = site.planners | (site.controlled if site.control.curtail and site.control.plans else frozenset())
+        self._world_alone = World(scenario, None if any(site.customer[name].flexible for name in able) else able)
 
     def look_ahead(self, time: float) -> None:
         """Under `--foresight`, show each home its future from this tick on."""
@@ -153,15 +181,18 @@ class SideBySide:
     def advance(self, time: float, power_w: Floats, commands: Commands) -> SlotPhysics | None:
         """Let one tick pass, and return the slot that it completes, if it does."""
         site, timing = self._scenario.site, self._scenario.site.timing
-        self.market.advance(power_w, commands)
-        self._baseline.advance(power_w, {})
-        self._advance_alone(time, power_w)
+        self.market.advance(time, power_w, commands)
+        self._baseline.advance(time, power_w, {})
+        if alone := self._alone:
+            alone.tick(time, self._world_alone.sense(time, power_w, alone.commands))
+            self._world_alone.advance(time, power_w, alone.commands)
         if (time + timing.tick_seconds) % timing.slot_s:
             return None
 
         slot = timing.slot_of(time)
         try:
             market, baseline = self.market.measure(), self._baseline.measure()
+            grid_alone = self._world_alone.measure() if self._world_alone.is_whole else None
         except SolverError as error:
             raise InputError(
                 f"site {site.id} at {iso(slot)}: {error}; check the lines and the profiles' units"
@@ -169,16 +200,17 @@ class SideBySide:
         prices = site.prices(slot, self._scenario.price_files)
         baseline_bills = {name: house.bill(prices.get(name)) for name, house in self._baseline.houses.items()}
         alone_bills = {
-            name: house.bill(self._alone_prices(prices.get(name))) for name, house in self._houses_alone.items()
+            name: house.bill(self._alone_prices(prices.get(name))) for name, house in self._world_alone.houses.items()
         }
         physics = SlotPhysics(
             slot=slot,
             market=market,
             baseline=baseline,
+            alone=grid_alone,
             baseline_bills={name: baseline_bills[name] for name in prices},
             alone_bills=alone_bills if self._alone else None,
             battery_credits=self._battery_credits(self.market.houses, prices),
-            alone_credits=self._battery_credits(self._houses_alone, prices) if self._alone else None,
+            alone_credits=self._battery_credits(self._world_alone.houses, prices) if self._alone else None,
         )
         return physics if slot in self._scenario.slots else None
 
@@ -190,20 +222,7 @@ class SideBySide:
 
     def _battery_credits(self, houses: Mapping[str, House], prices: Mapping[str, Prices]) -> dict[str, int]:
         return {
-            name: round(house.battery_worth(prices[name]) - self._baseline.houses[name].battery_worth(prices[name]))
+            name: round(house.worth(prices[name]) - self._baseline.houses[name].worth(prices[name]))
             for name, house in houses.items()
-            if house.customer.battery and name in prices
+            if (house.customer.battery or house.appliances) and name in prices
         }
-
-    def _advance_alone(self, time: float, power_w: Floats) -> None:
-        if not (alone := self._alone):
-            return
-        hours, houses = self._scenario.site.timing.tick_seconds / HOUR_S, self._houses_alone
-        own_w = dict(zip(self.market.houses, power_w.T.tolist(), strict=True))
-
-        def sense(name: str) -> tuple[MeterReading, InverterReading]:
-            return houses[name].sense(own_w[name], alone.commands.get(name), hours)
-
-        alone.tick(time, {name: Tick(*sense(name)) for name in alone.nodes})
-        for name, house in houses.items():
-            house.advance(*sense(name), hours)

@@ -2,7 +2,7 @@
 
 from typing import Protocol
 
-from gridpact.devices.readings import Command, InverterReading, MeterReading
+from gridpact.devices.readings import Command, InverterReading, LoadReading, MeterReading
 
 
 class Meter(Protocol):
@@ -15,6 +15,13 @@ class Inverter(Protocol):
 
     def command(self, command: Command | None) -> None:
         """Follow a command for a few ticks. None hands the device back to its own self-consumption."""
+
+
+class Load(Protocol):
+    def read(self) -> LoadReading | None: ...
+
+    def command(self, power_w: float | None) -> None:
+        """Draw this for a few ticks. After those, or at None, a car charges at once and heat follows its thermostat."""
 
 
 class Clock(Protocol):

@@ -1,6 +1,6 @@
 """What devices report and what they are told. Power is positive out of the home, or out of the device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 
 @dataclass(slots=True)
@@ -23,7 +23,19 @@ class InverterReading:
 
 
 @dataclass(slots=True)
+class LoadReading:
+    """Of a charger, a heat pump or a water heater. Here power is into the device."""
+
+    power_w: float
+    level_wh: float  # a car: charged since it was plugged in; heat: ahead of its thermostat, or behind if negative
+    use_w: float = 0  # heat: what would hold that level
+    room_wh: float | None = None  # a car that tells how much more it takes
+    connected_s: float | None = None  # a car that is plugged in: for how long
+
+
+@dataclass(slots=True)
 class Command:
     battery_w: float
     pv_limit_w: float | None
     reactive_var: float
+    loads_w: dict[str, float] = field(default_factory=dict)  # by id; one that is left out runs by itself

@@ -8,6 +8,7 @@ import numpy as np
 
 from gridpact.arrays import Floats
 from gridpact.errors import InputError
+from gridpact.flexible import Car, Heat
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import read_columns, read_meter
 from gridpact.series import Series
@@ -16,10 +17,12 @@ from gridpact.units import DAY_S, iso
 
 QUANTITIES = ("load_kw", "load_kvar", "pv_kw")
 LOAD, LOAD_VAR, PV = range(3)
+# Profiles are written to four digits or so.
+_ROUNDING = 1.001
 
 
-def _mix(customer: Customer, key: str) -> dict[str, float]:
-    power = getattr(customer, key)
+def _mix(owner: Customer | Car | Heat, key: str) -> dict[str, float]:
+    power = getattr(owner, key)
     return {power: 1.0} if isinstance(power, str) else power if isinstance(power, dict) else {}
 
 
@@ -59,15 +62,22 @@ class Profiles:
             if isinstance(power := getattr(customer, key), int | float):
                 self._constant_w[quantity, home] = 1000 * power
             for column, factor in _mix(customer, key).items():
-                if not profile:
-                    raise InputError(f"{place}: {key} names a column, but profile is missing; add the file that has it")
-                self._series[profile, column] = self._column(f"{place}: {key}", profile, column)
-                self._terms.append((quantity, home, (profile, column), 1000 * factor))
+                self._terms.append((quantity, home, self._read(f"{place}: {key}", profile, column), 1000 * factor))
+        for load in customer.flexible:
+            for column in _mix(load, "use_kw"):
+                self._read(f'{place}: flexible "{load.id}": use_kw', profile, column)
+
+    def _read(self, place: str, profile: MeterFile | None, column: str) -> tuple[MeterFile, str]:
+        if not profile:
+            raise InputError(f"{place} names a column, but profile is missing; add the file that has it")
+        self._series[profile, column] = self._column(place, profile, column)
+        return profile, column
 
     def _column(self, place: str, profile: MeterFile, name: str) -> Series:
         if profile not in self._columns:
             users = [each for each in self._site.customers if each.profile == profile]
             names = {column for each in users for key in QUANTITIES for column in _mix(each, key)}
+            names |= {column for each in users for load in each.flexible for column in _mix(load, "use_kw")}
             try:
                 self._columns[profile] = read_columns(self._path.parent, profile, self._site.timezone, names)
             except InputError as error:
@@ -106,6 +116,29 @@ class Profiles:
             power_w[quantity, home] += factor * means[name]
         return power_w
 
+    def use_w(self, customer: Customer, load: Car | Heat, start: float, step_s: float, steps: int) -> Floats:
+        """What a flexible load would draw unsteered."""
+        edges = start + step_s * np.arange(steps + 1)
+        use_w = np.full(steps, 1000.0 * load.use_kw if isinstance(load.use_kw, int | float) else 0.0)
+        for column, factor in _mix(load, "use_kw").items():
+            assert customer.profile
+            use_w += 1000 * factor * self._series[customer.profile, column].means(edges)
+        return use_w
+
+    def _problem_of(self, customer: Customer, load: Car | Heat, edges: range, *, allow_gaps: bool) -> str | None:
+        if load.use_kw is None and not allow_gaps:
+            if isinstance(load, Heat):
+                return "a simulation needs use_kw; give what it draws unsteered, as a constant or a column"
+            if not load.arrives or any(need.kwh is None for need in load.needs):
+                return "a simulation needs use_kw, or else arrives and the kwh of each need; add them"
+        use_w = self.use_w(customer, load, edges.start, edges.step, len(edges))
+        if (wrong := (use_w < -1e-3) | (use_w > load.power_w * _ROUNDING)).any():
+            step = wrong.argmax()
+            return f"use_kw is {use_w[step] / 1000:g} at {iso(edges[step])}; it must lie between 0 and power_kw"
+        if (unknown := np.isnan(use_w)).any() and not allow_gaps:
+            return f"use_kw has no value at {iso(edges[unknown.argmax()])}; choose another --start or fewer --slots"
+        return None
+
     def problems(self, start: int, end: int, step_s: float, *, allow_gaps: bool = False) -> list[str]:
         """Say, once for each customer, where the profiles do not cover a period or are impossible in it."""
         customers, found = self._site.customers, dict[int, str]()
@@ -125,4 +158,9 @@ class Profiles:
                     step, quantity = np.argwhere(wrong[:, home].T)[0]
                     text = fix.format(time=iso(day + step * step_s), kw=power_w[quantity, home, step] / 1000)
                     found[home] = f'{self._path}: customers "{customers[home].id}": {QUANTITIES[quantity]} {text}'
+
+        for home, customer in enumerate(customers):
+            for load in customer.flexible:
+                if problem := self._problem_of(customer, load, range(start, end, int(step_s)), allow_gaps=allow_gaps):
+                    found.setdefault(home, f'{self._path}: customers "{customer.id}": flexible "{load.id}": {problem}')
         return list(found.values())

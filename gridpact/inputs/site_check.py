@@ -16,18 +16,21 @@ from pydantic_core import ErrorDetails
 
 from gridpact.errors import InputError
 from gridpact.files import load_toml
+from gridpact.flexible import Car, next_need, next_time
 from gridpact.grid.controller import find_controller
 from gridpact.inputs.prices import read_prices
 from gridpact.inputs.profiles import Profiles
-from gridpact.schema import parse
+from gridpact.schema import WEEK, parse
 from gridpact.site import UNRELATED, Site
 from gridpact.timing import CLOSING_ANSWERS, Timing
-from gridpact.units import DAY_S, iso
+from gridpact.units import DAY_S, HOUR_S, iso
 
 # Each pass uncovers one more level of the file, and none is deeper than this.
 _MOST_PASSES = 6
 _STAND_INS: dict[str, Any] = {
     **dict.fromkeys(("length_m", "capacity_kwh", "power_kw", "rating_kva", "retail_price", "price"), 1),
+    "by": "07:00",
+    "needs": [{"by": "07:00"}],
     "tariffs": {"standard": {"retail_price": 1}},
 }
 
@@ -136,6 +139,21 @@ def _shortened_deadlines(timing: Timing) -> Iterator[str]:
         )
 
 
+def _about_flexible_loads(site: Site) -> Iterator[str]:
+    loads = [(customer.id, load) for customer in site.customers for load in customer.flexible]
+    if loads and not site.control.plans:
+        yield 'Flexible loads run by themselves, since only controller = "plan" steers them.'
+    for name, car in loads:
+        if isinstance(car, Car) and car.arrives:
+            for stay in range(len(WEEK)):
+                arrives = next_time(car.arrives, stay * DAY_S, "UTC")
+                due, need = next_need(car.needs, arrives, "UTC")
+                if (need.kwh or 0) > (most_kwh := car.power_kw * (due - arrives) / HOUR_S):
+                    stay_text = f"from {car.arrives} to {need.by}"
+                    yield f"{name}: {car.id} can get only {most_kwh:.1f} of its {need.kwh:g} kWh {stay_text}."
+                    break
+
+
 def _check_files(site: Site, path: Path, checked: Checked) -> None:
     checked.notes.append(f"Buses: {len(site.tree)}. Customers: {len(site.customers)}.")
     checked.attempt(lambda: find_controller(site.control.controller), f"{path}: ")
@@ -146,6 +164,7 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
         if each.customer not in site.customer
     ]
     checked.notes += dict.fromkeys(note for _, era in site.eras for note in _shortened_deadlines(era.timing))
+    checked.notes += _about_flexible_loads(site)
 
     for rate in sorted(site.price_files, key=lambda rate: rate.file):
         if prices := checked.attempt(partial(read_prices, path.parent, rate, site.timezone, in_a_site=True)):

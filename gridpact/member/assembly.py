@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
+from zlib import crc32
 
 from gridpact.devices.catalogue import MeterCatalogue
 from gridpact.devices.interfaces import InverterDriver
@@ -12,8 +13,9 @@ from gridpact.member.config import CustomerConfig
 from gridpact.member.health import serve_health
 from gridpact.member.home_assistant import announce
 from gridpact.member.household import Household
+from gridpact.member.loads import Loads
 from gridpact.member.machine import Member
-from gridpact.node.bench_link import BenchLink
+from gridpact.node.bench_link import BenchLink, BenchLoad
 from gridpact.node.log import Log
 from gridpact.node.runner import Parts
 from gridpact.node.wall_clock import WallClock
@@ -23,7 +25,7 @@ from gridpact.protocol.signing import Identity
 
 
 def assemble_on_testbed(config: CustomerConfig, path: Path, stack: ExitStack, *, has_inverter: bool) -> Parts:
-    """The testbed plays the home's clock, meter and inverter."""
+    """The testbed plays the home's clock and devices."""
     assert config.testbed
     folder, bench = path.parent, BenchLink(config.id, config.testbed.port)
     identity = config.identity(folder)
@@ -31,7 +33,8 @@ def assemble_on_testbed(config: CustomerConfig, path: Path, stack: ExitStack, *,
 
     boot = partial(boot_member, config, identity, bench.foresight if config.testbed.foresight else None)
     inverter = bench.inverter if has_inverter else None
-    return Parts(config, folder, store, boot, bench, bench.meter, inverter, services=[bench.run])
+    loads = {each.id: BenchLoad(bench, each.id) for each in config.home.flexible}
+    return Parts(config, folder, store, boot, bench, bench.meter, inverter, loads=loads, services=[bench.run])
 
 
 def assemble_on_devices(
@@ -56,7 +59,10 @@ def assemble_on_devices(
 def boot_member(
     config: CustomerConfig, identity: Identity, forecaster: Forecaster | None, stored: list[State]
 ) -> Member:
-    household = Household(config.home, may_curtail=config.curtail, forecaster=forecaster)
+    turn = crc32(identity.name.encode()) / 2**32
+    flexible, tick_s = config.home.flexible, config.timing.tick_seconds
+    loads = Loads(flexible, config.timezone, tick_s, turn) if flexible else None
+    household = Household(config.home, may_curtail=config.curtail, forecaster=forecaster, loads=loads)
     return Member(
         identity,
         config.timing,

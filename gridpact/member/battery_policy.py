@@ -8,7 +8,7 @@ from gridpact.battery_model import Battery
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster
 from gridpact.units import HOUR_S
 
-# A planned exchange within this share of the battery's power is what the rounds leave of none at all.
+# A planned exchange within this share of the steered power is what the rounds leave of none at all.
 _BALANCED = 0.15
 
 
@@ -19,6 +19,14 @@ class PlannedPower:
     battery_w: float
     exchange_w: float
     is_flexible: bool  # whether the battery also helps to keep the street on its plan
+    loads_w: float = 0
+
+    def on_its_side(self, exchange_w: float) -> float:
+        """The nearest exchange that does not cross to the side that the plan is not on."""
+        balanced_w = _BALANCED * (abs(self.battery_w) + self.loads_w)
+        if abs(self.exchange_w) <= balanced_w:
+            return 0
+        return max(exchange_w, 0) if self.exchange_w > 0 else min(exchange_w, 0)
 
 
 class Powers(NamedTuple):
@@ -59,10 +67,6 @@ def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_
     highest_w = battery.possible_w(max(spare_wh * battery.efficiency / hours, -surplus_w, 0), stored_wh, hours)
     lowest_w = battery.possible_w(-math.inf if battery.buy_to_store else min(-surplus_w, 0), stored_wh, hours)
 
-    wanted_w, balanced_w = -surplus_w, _BALANCED * abs(plan.battery_w)
-    if plan.exchange_w > balanced_w:
-        wanted_w = max(plan.battery_w, wanted_w)
-    elif plan.exchange_w < -balanced_w:
-        wanted_w = min(plan.battery_w, wanted_w)
+    wanted_w = plan.on_its_side(surplus_w + plan.battery_w) - surplus_w
     natural_w = min(max(wanted_w, lowest_w), highest_w)
     return Powers(natural_w, lowest_w, highest_w) if plan.is_flexible else Powers(natural_w, natural_w, natural_w)

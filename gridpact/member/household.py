@@ -1,15 +1,19 @@
-"""One home's decisions: what it can offer for a slot, what it can do now, and what to tell its inverter."""
+"""One home's decisions: what it can offer for a slot, what it can do now, and what to tell its devices."""
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 
 from gridpact.devices.readings import Command
 from gridpact.equipment import Home
 from gridpact.grid.span import Span
 from gridpact.market.settlement import Prices
 from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers, powers_under
+from gridpact.member.loads import Loads
+from gridpact.member.needs import CarNeeds
 from gridpact.member.sample import Sample
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
+from gridpact.protocol.records import CarChoice, Choices
 from gridpact.units import HOUR_S
 
 # An aim this little below the span is a rounding error, and no request to shed PV.
@@ -40,24 +44,44 @@ class Position:
     plan: PlannedPower | None = None
     twin_plan: PlannedPower | None = None  # see `Lead`
     prices: Prices | None = None
+    loads_w: Mapping[str, float] | None = None  # None where they run by themselves
 
 
 class Household:
-    def __init__(self, home: Home, *, may_curtail: bool, forecaster: Forecaster | None = None) -> None:
-        self.home, self.history = home, History()
+    def __init__(
+        self, home: Home, *, may_curtail: bool, forecaster: Forecaster | None = None, loads: Loads | None = None
+    ) -> None:
+        self._configured, self._site_curtails = home, may_curtail
+        self.history, self.loads = History(), loads
         self.forecaster = forecaster or self.history
-        self._is_controlled, self._connection_w = home.is_controlled, 1000 * home.connection_kw
-        self._may_curtail = may_curtail and self._is_controlled
+        self._connection_w = 1000 * home.connection_kw
+        self.latest: Sample | None = None  # its consumption includes the flexible loads
+        self.battery_w = 0.0  # as it was last read or, since then, told
+        self._loads_w = 0.0  # their part of it
+        self._own_span: Span | None = None  # of this tick, with those loads at their natural power
+        self.choose(Choices())
+
+    def choose(self, choices: Choices) -> None:
+        home = self._configured
+        if home.battery and choices.keep_share is not None:
+            home = home.replace(battery=home.battery.replace(keep_share=choices.keep_share))
+        self.choices, self.home = choices, home.replace(controllable=False) if choices.is_paused else home
+
+        self._is_controlled = self.home.is_controlled
+        self._may_curtail = self._site_curtails and self._is_controlled
         self._steerable_va = 1000 * home.inverter_kva if self._is_controlled else 0
         self._policy = BatteryPolicy(home.battery, self.forecaster) if home.battery else None
-        self.latest: Sample | None = None
-        self.battery_w = 0.0  # as it was last read or, since then, told
+        for name, load in self.loads.all.items() if self.loads else ():
+            if isinstance(load.needs, CarNeeds):
+                load.needs.choice = choices.cars.get(name, CarChoice())
 
-    def observe(self, time: float, sample: Sample | None) -> None:
-        self.latest = sample
+    def observe(self, time: float, sample: Sample | None, loads_w: float = 0) -> None:
+        """The forecast learns the house without its flexible loads, or a plan would learn its own shadow."""
+        self.latest, self._loads_w = sample, loads_w
         if sample:
             self.battery_w = sample.battery_w
             self.history.observe(time, sample.consumption_w, sample.generation_w)
+            sample.consumption_w += loads_w
 
     def forecast(self, now: float, slot: int, slot_s: int, *, day_ahead: bool = True) -> SlotForecast | None:
         """Forecast a slot and, if asked, the day. A home that cannot read its meter has nothing to go on."""
@@ -87,6 +111,25 @@ class Household:
         """Return what the home can do until the next tick."""
         if not (sample := self.latest):
             return None
+        if not (loads := self.loads):
+            return self._inverters_span(sample, now, slot, slot_s, tick_s, position)
+
+        sample.consumption_w -= self._loads_w
+        planned_w, more_w = loads.prepare(now, slot, slot_s, position.loads_w), 0.0
+        if plan := position.plan:
+            exchange_w = sample.generation_w - sample.consumption_w + plan.battery_w - sum(planned_w.values())
+            more_w = exchange_w - plan.on_its_side(exchange_w)
+        self._loads_w = loads.want(planned_w, more_w)
+        sample.consumption_w += self._loads_w
+
+        own = self._own_span = self._inverters_span(sample, now, slot, slot_s, tick_s, position)
+        less_w, more_w = loads.room_w
+        lowest_w, highest_w = self._carried(own.lowest_w - more_w), self._carried(own.highest_w + less_w)
+        return replace(own, lowest_w=lowest_w, highest_w=highest_w, curtailable_w=max(own.curtailable_w - more_w, 0))
+
+    def _inverters_span(
+        self, sample: Sample, now: float, slot: int, slot_s: int, tick_s: float, position: Position
+    ) -> Span:
         surplus_w, policy, hours = sample.generation_w - sample.consumption_w, self._policy, tick_s / HOUR_S
 
         if not policy or sample.stored_wh is None or not self._is_controlled:
@@ -114,7 +157,19 @@ class Household:
         assert self.latest
         return self._span(self.latest, power_w, power_w, power_w)
 
-    def command(self, span: Span, aim_w: float, aim_var: float, position: Position) -> Command:
+    def command(
+        self, span: Span, aim_w: float, aim_var: float, position: Position, *, may_switch: bool = True
+    ) -> Command:
+        """The loads go first, since they lose nothing on the way, and the inverter does the rest."""
+        if not (self.loads and (own := self._own_span)):
+            return self._inverters_command(span, aim_w, aim_var, position)
+        loads_w = self.loads.command(span.natural_w - aim_w, may_switch=may_switch)
+        rest_w = aim_w + sum(load.power_w - load.natural_w for load in self.loads.read.values() if load.is_steered)
+        # No PV is shed for what a load could not round to.
+        rest_w = max(rest_w, own.lowest_w) if aim_w >= span.lowest_w - _ROUNDING_W else rest_w
+        return replace(self._inverters_command(own, rest_w, aim_var, position), loads_w=loads_w)
+
+    def _inverters_command(self, span: Span, aim_w: float, aim_var: float, position: Position) -> Command:
         """Follow the controller's aim, shifted by how far the contracts depart from its target."""
         assert self.latest
         shifted_w = aim_w if position.plan else aim_w + position.contracted_w - position.target_w

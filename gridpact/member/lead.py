@@ -33,7 +33,7 @@ class Lead:
     """Money is in billionths of the currency."""
 
     def __init__(self, context: Context, battery: Battery) -> None:
-        self._context, self._battery = context, battery
+        self._context, self.battery = context, battery
         self._state = context.recall_one(LeadState) or LeadState()
         self.twin_wh: float | None = None
         self.twin_w = 0.0
@@ -42,7 +42,7 @@ class Lead:
 
     def is_behind(self, prices: Prices) -> bool:
         """As of the end of the last slot, since the present one is not billed yet."""
-        allowance = _ALLOWANCE * self._battery.capacity_wh * abs(prices.retail_micro)
+        allowance = _ALLOWANCE * self.battery.capacity_wh * abs(prices.retail_micro)
         return self._state.money + self._state.stored_money < -allowance
 
     def on_tick(
@@ -64,7 +64,7 @@ class Lead:
                 self._keep(money=self._state.money + self._state.stored_money, stored_money=0)
         if twin_plan and prices:
             surplus_w, hours = sample.generation_w - sample.consumption_w, context.timing.tick_seconds / HOUR_S
-            self.twin_w = powers_under(self._battery, twin_plan, surplus_w, self.twin_wh, hours).natural_w
+            self.twin_w = powers_under(self.battery, twin_plan, surplus_w, self.twin_wh, hours).natural_w
             self._last = _Tick(context.now.time, surplus_w, prices, self.twin_wh)
 
     def on_bill(self, bill: Bill) -> None:
@@ -74,7 +74,7 @@ class Lead:
             self._keep(money=self._state.money + (1 - LEAST_SHARE) * statement.saving)
 
     def _add_tick(self, last: _Tick, battery_w: float, stored_wh: float) -> None:
-        context, battery = self._context, self._battery
+        context, battery = self._context, self.battery
         since, surplus_w, prices, twin_wh = last
         hours = (context.now.time - since) / HOUR_S
         twin, real = (_cost(battery, surplus_w, watts, prices) for watts in (self.twin_w, battery_w))

@@ -10,7 +10,8 @@ It has these parts, which share the household's forecast and the store:
     lead.py        Has it plan alone while the street's plans have cost it more than that would have.
     metering.py    Turns the meter's registers into one reading a slot.
     reporter.py    Signs each, and sends whichever the PCC's account needs next.
-    setpoints.py   On a DER, follows the controller each tick, and its plan or self-consumption when that is silent.
+    setpoints.py   Follows the controller each tick, and its plan or self-consumption when that is silent.
+    loads.py       Runs its cars and its heat, each within the corridor that needs.py makes of its owner's wishes.
 
 A home never begins an exchange in the market. For each slot it goes through these states, storing each before it
 answers, so that after a crash it says the same again:
@@ -25,13 +26,16 @@ is on the tariffs.
 """
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 from gridpact.errors import PeerError
+from gridpact.grid.span import Span
 from gridpact.member.greeter import Greeter
-from gridpact.member.household import Household
+from gridpact.member.household import Household, Position
 from gridpact.member.inbox import Inbox
 from gridpact.member.lead import Lead
 from gridpact.member.metering import Metering
+from gridpact.member.needs import HeatNeeds
 from gridpact.member.offers import OwnPrices
 from gridpact.member.reporter import Reporter
 from gridpact.member.sample import Sample
@@ -44,7 +48,7 @@ from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import Account, Message, Open, Reading, Welcome
-from gridpact.protocol.records import PastDay, Rewound, State
+from gridpact.protocol.records import Choices, HeatUse, PastDay, Rewound, State
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC
 from gridpact.timing import Timing
@@ -66,8 +70,8 @@ class Member(Machine):
     ) -> None:
         super().__init__(context := Context(identity, timing, stored))
         context.timings += later_timings
-        self._pcc_key, self._household = pcc_key, household
-        home = household.home
+        self._pcc_key, self.household = pcc_key, household
+        home, self.latest = household.home, Tick()
         self._lead = Lead(context, home.battery) if home.battery and home.is_controlled else None
         self._greeter, self._inbox = Greeter(context), Inbox(context)
         self.trader = Trader(context, household, self._inbox, own_prices, self._lead)
@@ -75,12 +79,19 @@ class Member(Machine):
         connection_w = 1000 * home.connection_kw
         self._reporter = Reporter(context, self._inbox, connection_w, shares=shares, on_sent=self._sharing.on_metered)
         self._metering = Metering(context, connection_w, self._reporter.add)
-        self._tracker = SetpointTracker(context, household, self.trader) if home.is_controlled else None
+        self._tracker = (
+            SetpointTracker(context, household, self.trader) if home.is_controlled or household.loads else None
+        )
+        self._choose(context.recall_one(Choices) or Choices())
 
         self._past_days = {record.slot: record for record in context.recall(PastDay)}
         for start, record in self._past_days.items():
             household.history.restore(start // DAY_S, record.means_w)
+        for learnt in context.recall(HeatUse):
+            if heat := self._heat.get(learnt.load):
+                heat.restore(learnt)
         self._saved_hour = 0
+        self._said_short: dict[str, str] = {}  # by load: the need that was last reported as out of reach
 
     @property
     def is_busy(self) -> bool:
@@ -97,18 +108,24 @@ class Member(Machine):
         share = (self.trader.shares or {}).get(sender)
         return share.key if share else None
 
+    @property
+    def _heat(self) -> dict[str, HeatNeeds]:
+        loads = self.household.loads.all if self.household.loads else {}
+        return {name: load.needs for name, load in loads.items() if isinstance(load.needs, HeatNeeds)}
+
     def _on_tick(self, tick: Tick) -> None:
         self._greeter.on_tick()
-        context, timing, battery_w = self.context, self.context.timing, self._household.battery_w
-        self._household.observe(context.now.time, Sample.of(tick.meter, tick.inverter) if tick.meter else None)
+        context, household, battery_w, self.latest = self.context, self.household, self.household.battery_w, tick
+        loads_w = self._observe_loads(tick)
+        sample = Sample.of(tick.meter, tick.inverter, loads_w) if tick.meter else None
+        household.observe(context.now.time, sample, loads_w)
         self._metering.on_tick(tick.meter)
         self._reporter.on_tick()
         self._inbox.on_tick()
 
-        position = self.trader.position(context.slot)
+        span, position = self._look_ahead()
         if self._lead:
-            self._lead.on_tick(self._household.latest, battery_w, position.twin_plan, position.prices)
-        span = self._household.span(context.now.time, context.slot, timing.slot_s, timing.tick_seconds, position)
+            self._lead.on_tick(household.latest, battery_w, position.twin_plan, position.prices)
         if span and tick.meter:
             watts, var = round(tick.meter.active_w, 1), round(tick.meter.reactive_var, 1)
             context.send(
@@ -117,6 +134,38 @@ class Member(Machine):
             )
         if self._tracker:
             self._tracker.on_tick(span, position)
+
+    def _on_choices(self, choices: Choices) -> None:
+        self._choose(self.context.keep(choices))
+        self._observe_loads(self.latest)
+        if self._tracker:
+            self._tracker.on_choices(*self._look_ahead())
+
+    def _choose(self, choices: Choices) -> None:
+        self.household.choose(choices)
+        if self._lead and (battery := self.household.home.battery):
+            self._lead.battery = battery
+
+    def _observe_loads(self, tick: Tick) -> float:
+        """Return their power."""
+        if not (loads := self.household.loads):
+            return 0
+        loads.observe(self.context.now.time, tick.loads)
+        for name, load in loads.read.items():
+            if (short_wh := load.needs.short_wh) >= 1 and self._said_short.get(name) != load.needs.asked:
+                self._said_short[name] = load.needs.asked
+                self.context.warn("need", f"{name} will lack {short_wh / 1000:.1f} kWh when it is due; it charges now")
+        return sum(load.power_w for load in loads.read.values())
+
+    def _look_ahead(self) -> tuple[Span | None, Position]:
+        context, timing = self.context, self.context.timing
+        position = self.trader.position(context.slot)
+        # A need has a time, and a node that has not heard the PCC since it started may have any.
+        if position.loads_w is not None and context.now.is_real and not self._greeter.is_welcome:
+            position = replace(position, loads_w=None)
+        return self.household.span(
+            context.now.time, context.slot, timing.slot_s, timing.tick_seconds, position
+        ), position
 
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
         if sender != PCC:
@@ -197,7 +246,9 @@ class Member(Machine):
         self._saved_hour = hour
 
         for day in {(hour - 1) * HOUR_S // DAY_S, hour * HOUR_S // DAY_S}:
-            means_w = self._household.history.day(day)
+            means_w = self.household.history.day(day)
             self._past_days[day * DAY_S] = context.keep(PastDay(slot=day * DAY_S, means_w=means_w))
+        for heat in self._heat.values():
+            context.keep(heat.learnt)
         for start in [start for start in self._past_days if start < context.now.time - (DAYS_KEPT + 1) * DAY_S]:
             context.forget(self._past_days.pop(start))

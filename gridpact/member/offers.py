@@ -1,6 +1,7 @@
 """What a home offers for a slot, from its forecast or its plan, and what it must then deliver."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 
 from gridpact.equipment import Home
 from gridpact.errors import PeerError, SolverError
@@ -8,10 +9,11 @@ from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
 from gridpact.member.household import Household, Position, SlotForecast
 from gridpact.member.lead import Lead
-from gridpact.member.planner import Planner, following
+from gridpact.member.planner import Planner, schedule_of
+from gridpact.planning.schedule import Schedule
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import Offer, Open, PlanIterate, PlanStep
-from gridpact.protocol.records import HomePlan, TradeState
+from gridpact.protocol.messages import Gains, Offer, Open, PlanIterate, PlanStep
+from gridpact.protocol.records import HomePlan, OutlookState, TradeState
 from gridpact.units import DAY_S, HIGHEST_PRICE, HOUR_S, MICRO
 
 # Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.
@@ -26,54 +28,90 @@ class Offers:
     def __init__(self, context: Context, household: Household, own_prices: OwnPrices, lead: Lead | None) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
         self._lead, self._planner = lead, Planner(context, household, lead)
+        self.outlook = context.recall_one(OutlookState)
 
     def first(self, request: Open, last: TradeState | None) -> TradeState:
         """Answer the opening of a slot. `last` is the slot before it."""
         planner, slot = self._planner, request.slot
         if not request.outlook:
+            if self.outlook:
+                self._context.forget(self.outlook)
+                self.outlook = None
             return TradeState(slot=slot, offer=self._from_forecast(request, day_ahead=request.wants_day_ahead))
-        if len(request.outlook) != len(planner.horizon(slot)):
+        gains = [request.gains.buying, request.gains.selling] if request.gains else []
+        if {len(request.outlook), *map(len, gains)} != {len(planner.horizon(slot))}:
             raise PeerError("malformed", "the outlook is for another horizon")
         if any(max(abs(each.retail_micro), abs(each.feed_in_micro)) > _HIGHEST_MICRO for each in request.outlook):
             raise PeerError("malformed", "the outlook holds an impossible price")
-        if not self._household.home.battery:
+        self.outlook = self._context.keep(OutlookState(slot=slot, prices=request.outlook, gains=request.gains))
+
+        plan = self._plan_alone(slot, request.outlook)
+        if not (plan or self._household.home.battery):
             return TradeState(slot=slot, offer=self._from_plan(slot, request.prices, planner.surplus_w(slot), 0))
 
-        if not (plan := self._plan_alone(slot, request.outlook)):
+        if not plan:
             # A battery that cannot be steered serves its own house, and only the coming slot of that is known.
             offer = self._from_forecast(request, day_ahead=False)
             plan_w = planner.at_the_meter([offer.span.natural_w]) + planner.surplus_w(slot)[1:]
             return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}))
 
         flexible_w = 0 if self._lead and self._lead.is_behind(request.prices) else planner.flexible_w
-        offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, plan.alone_w), flexible_w)
+        offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, schedule_of(plan)), flexible_w)
         if flexible_w and last and last.plan and last.plan.together_w:
             # The rounds start from where the street's last plan stood.
-            battery_w = planner.horizon(slot).carry_over(planner.horizon(last.slot), last.plan.together_w)
-            offer = offer.model_copy(update={"plan_w": planner.exchange_w(plan, battery_w)})
+            carry_over = partial(planner.horizon(slot).carry_over, planner.horizon(last.slot))
+            loads_w = plan.alone_loads_w | {
+                name: carry_over(powers_w)
+                for name, powers_w in last.plan.together_loads_w.items()
+                if name in plan.needs and plan.needs[name] == last.plan.needs.get(name)
+            }
+            plan_w = planner.exchange_w(plan, Schedule(carry_over(last.plan.together_w), loads_w))
+            offer = offer.model_copy(update={"plan_w": plan_w})
         return TradeState(slot=slot, offer=offer, plan=plan)
 
     def step(self, step: PlanStep, trade: TradeState) -> tuple[PlanIterate | Offer, TradeState]:
         """Answer a round of the day's plan. The last one changes the offer."""
-        if not ((plan := trade.plan) and trade.offer.flexible_w and self._planner.flexible_w):
-            raise SolverError("it has no plan to share, or its battery cannot be read")
-        together_w = self._planner.step(self._context.now.time, step, plan)
-        plan_w = self._planner.exchange_w(plan, together_w or plan.alone_w)
+        if not (trade.plan and trade.offer.flexible_w and self._planner.flexible_w):
+            raise SolverError("it has no plan to share, or its devices cannot be read")
+        plan = self._planner.step(step, trade.plan)
+        plan_w = self._planner.exchange_w(plan, schedule_of(plan))
         if not step.closing:
             return PlanIterate.to(step, plan_w=plan_w), trade
 
         offer = self._from_plan(step.slot, trade.offer.prices, plan_w, trade.offer.flexible_w)
-        offer, plan = offer.model_copy(update={"round": step.round}), plan.model_copy(update={"together_w": together_w})
+        offer = offer.model_copy(update={"round": step.round})
         return offer, trade.model_copy(update={"offer": offer, "plan": plan})
 
-    def with_no_market(self, slot: int, last: TradeState | None) -> Position:
-        """With no word from the PCC, a home that planned before plans alone, on the last prices that it was told."""
-        if not (last and last.plan and 0 < slot - last.slot <= _PRICES_LAST_S):
-            return Position()
-        announced = self._planner.horizon(slot).carry_over(self._planner.horizon(last.slot), last.plan.prices)
-        if not (plan := self._plan_alone(slot, announced)):
-            return Position()
-        return following(plan, Position(export_pays=plan.prices[0].feed_in_micro >= 0), is_committed=False)
+    def expected(self, slot: int) -> OutlookState | None:
+        """The last prices that the home was told, moved to a slot's horizon."""
+        if not ((outlook := self.outlook) and abs(slot - outlook.slot) <= _PRICES_LAST_S):
+            return None
+        horizon, earlier, gains = self._planner.horizon(slot), self._planner.horizon(outlook.slot), outlook.gains
+        # With no market, nothing is gained from the neighbours.
+        gains = horizon.gains(earlier, gains) if gains and outlook.slot >= slot else None
+        return OutlookState(slot=slot, prices=horizon.carry_over(earlier, outlook.prices), gains=gains)
+
+    def with_no_market(self, slot: int) -> HomePlan | None:
+        """With no word from the PCC, a home plans alone."""
+        expected = self.expected(slot) if self._planner.flexible_w else None
+        return self._plan_alone(slot, expected.prices) if expected else None
+
+    def revised(self, slot: int, plan: HomePlan | None) -> HomePlan | None:
+        """Plan again for each load of which something else is asked now, as when a car has been plugged in."""
+        needs = self._planner.needs
+        changed = {name for name, asked in needs.items() if not plan or plan.needs.get(name) != asked}
+        if not (changed and (expected := self.expected(slot))):
+            return plan
+        new = self._plan_alone(slot, expected.prices, expected.gains)
+        if not (plan and new):
+            return new
+        loads_w = {name: new.alone_loads_w[name] for name in changed}
+        update = {"alone_loads_w": plan.alone_loads_w | loads_w, "together_loads_w": plan.together_loads_w | loads_w}
+        return plan.model_copy(update=update | {"needs": needs})
+
+    def steers_loads(self, plan: HomePlan | None) -> bool:
+        """Whether the loads wait for the plan. Where none could be made, they run by themselves."""
+        return self.outlook is not None and self._planner.needs.keys() <= (plan.needs if plan else {}).keys()
 
     def _from_forecast(self, request: Open, *, day_ahead: bool) -> Offer:
         slot, slot_s = request.slot, self._context.timing.slot_s
@@ -85,12 +123,12 @@ class Offers:
         forecast = SlotForecast(self._household.steady(plan_w[0]), [], plan_w=plan_w, flexible_w=flexible_w)
         return write_offer(slot, self._context.timing.slot_s, self._household.home, forecast, prices)
 
-    def _plan_alone(self, slot: int, announced: list[Prices]) -> HomePlan | None:
+    def _plan_alone(self, slot: int, announced: list[Prices], gains: Gains | None = None) -> HomePlan | None:
         if not self._planner.flexible_w:
             return None
         prices = list(map(self._own_prices, self._planner.horizon(slot).starts, announced))
         try:
-            return self._planner.plan_alone(self._context.now.time, slot, prices)
+            return self._planner.plan_alone(slot, prices, gains)
         except SolverError as error:
             self._context.warn("plan", f"not planning: {error}")
             return None

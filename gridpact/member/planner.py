@@ -1,19 +1,23 @@
-"""A home's side of planning the day: its forecast and, if it steers a battery, its own plan and its steps of ADMM."""
+"""A home's side of planning the day: its forecast and, if it steers anything, its own plan and its steps of ADMM."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from operator import add
+from operator import add, sub
 from typing import TYPE_CHECKING
 
+from gridpact.battery_model import Battery
 from gridpact.errors import PeerError, SolverError
 from gridpact.market.settlement import Prices
 from gridpact.member.battery_policy import PlannedPower
 from gridpact.member.household import Household, Position
 from gridpact.member.lead import Lead
+from gridpact.member.loads import SteeredLoad
+from gridpact.planning.corridor import Corridor
 from gridpact.planning.horizon import Horizon, horizon_from
+from gridpact.planning.schedule import Schedule
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import PlanStep
+from gridpact.protocol.messages import Gains, PlanStep
 from gridpact.protocol.records import HomePlan
 from gridpact.units import HOUR_S
 
@@ -24,40 +28,69 @@ if TYPE_CHECKING:
 class Planner:
     def __init__(self, context: Context, household: Household, lead: Lead | None) -> None:
         self._context, self._household, self._lead = context, household, lead
-        self._day: tuple[int, HomeDay] | None = None  # the problem of the latest slot
+        self._days: dict[int, HomeDay] = {}  # the problem of the coming slot
 
     @property
     def flexible_w(self) -> int:
+        """How far a plan can move the home."""
+        battery_w = 1000 * battery.power_kw if (battery := self._battery) else 0
+        loads_w = sum(load.needs.flexible_w for load in self._loads.values())
+        return int(min(battery_w + loads_w, 1000 * self._household.home.connection_kw))
+
+    @property
+    def needs(self) -> dict[str, str]:
+        return {name: load.needs.asked for name, load in self._loads.items()}
+
+    @property
+    def _battery(self) -> Battery | None:
         home, sample = self._household.home, self._household.latest
-        if not (home.battery and home.is_controlled and sample and sample.stored_wh is not None):
-            return 0
-        return int(1000 * min(home.battery.power_kw, home.connection_kw))
+        return home.battery if home.is_controlled and sample and sample.stored_wh is not None else None
+
+    @property
+    def _loads(self) -> dict[str, SteeredLoad]:
+        """Those that there is something to plan for."""
+        household = self._household
+        if not household.loads or household.choices.is_paused:
+            return {}
+        return {name: load for name, load in household.loads.read.items() if load.needs.flexible_w >= 1}
 
     def horizon(self, slot: int) -> Horizon:
         return horizon_from(slot, self._context.timing.slot_s)
 
     def surplus_w(self, slot: int) -> list[int]:
-        return self.at_the_meter(self.horizon(slot).surplus_w(self._household.forecaster))
+        """Of all that is not planned for."""
+        horizon, loads, planned = self.horizon(slot), self._household.loads, self._loads
+        surplus_w = horizon.surplus_w(self._household.forecaster)
+        for name, load in loads.read.items() if loads else ():
+            if name not in planned:
+                surplus_w = list(map(sub, surplus_w, load.corridor(self._edges(slot)).unsteered_w()))
+        return self.at_the_meter(surplus_w)
 
     def at_the_meter(self, powers_w: Iterable[float]) -> list[int]:
         most_w = int(1000 * self._household.home.connection_kw)
         return [round(watts) if -most_w < watts < most_w else int(math.copysign(most_w, watts)) for watts in powers_w]
 
-    def exchange_w(self, plan: HomePlan, battery_w: Sequence[int]) -> list[int]:
-        return self.at_the_meter(map(add, plan.surplus_w, battery_w))
+    def exchange_w(self, plan: HomePlan, schedule: Schedule) -> list[int]:
+        return self.at_the_meter(map(add, plan.surplus_w, schedule.net_w))
 
-    def plan_alone(self, now: float, slot: int, prices: list[Prices]) -> HomePlan:
-        """The battery's best day at the tariffs, from a slot on."""
+    def plan_alone(self, slot: int, prices: list[Prices], gains: Gains | None = None) -> HomePlan:
+        """The home's best day from a slot on: at the tariffs, or with the gains that it expects from its neighbours."""
         surplus_w = self.surplus_w(slot)
-        alone_w = twin_w = _whole(self._set_up(now, slot, surplus_w, prices).alone())
-        lead, sample = self._lead, self._household.latest
-        assert sample and sample.stored_wh is not None
-        if lead and lead.twin_wh is not None and self._differs(lead.twin_wh - sample.stored_wh, lead.twin_w):
-            twin_w = _whole(self._problem(now, slot, surplus_w, prices, lead.twin_wh, lead.twin_w).alone())
-        return HomePlan(prices=prices, surplus_w=surplus_w, alone_w=alone_w, twin_w=twin_w[0])
+        day = self._set_up(slot, surplus_w, prices)
+        alone = day.alone(gains.buying, gains.selling) if gains else day.alone()
 
-    def step(self, now: float, step: PlanStep, plan: HomePlan) -> list[int] | None:
-        """Return the battery's power in each step, or None if the home closes on its own plan in place of that."""
+        battery_w, loads_w = _whole(alone)
+        return HomePlan(
+            prices=prices,
+            surplus_w=surplus_w,
+            alone_w=battery_w,
+            twin_w=round(self._twin_w(slot, surplus_w, prices, alone)),
+            needs=self.needs,
+            alone_loads_w=loads_w,
+        )
+
+    def step(self, step: PlanStep, plan: HomePlan) -> HomePlan:
+        """Return the plan with the street's schedule in it, or without one if the home closes on its own."""
         lists: list[Sequence[float]] = [
             step.point_w,
             step.gain,
@@ -66,58 +99,89 @@ class Planner:
         if any(len(each) != len(self.horizon(step.slot)) for each in [*lists, plan.prices]):
             raise PeerError("malformed", "the step is for another horizon")
 
-        is_set_up = self._day and self._day[0] == step.slot
-        day = self._day[1] if self._day and is_set_up else self._set_up(now, step.slot, plan.surplus_w, plan.prices)
-        together_w = day.toward(step.point_w, step.penalty, step.gain)
-        gains = step.closing
-        if gains and day.is_worse(together_w, plan.alone_w, buying=gains.buying, selling=gains.selling):
-            return None
-        return _whole(together_w)
+        day = self._days.get(step.slot) or self._set_up(step.slot, plan.surplus_w, plan.prices)
+        together, gains = day.toward(step.point_w, step.penalty, step.gain), step.closing
+        is_worse = gains and day.is_worse(
+            together, schedule_of(plan, alone=True), buying=gains.buying, selling=gains.selling
+        )
+        battery_w, loads_w = (None, {}) if is_worse else _whole(together)
+        return plan.model_copy(update={"together_w": battery_w, "together_loads_w": loads_w})
 
-    def _differs(self, more_wh: float, twin_w: float) -> bool:
-        """Whether the twin's battery needs a plan of its own."""
-        return abs(more_wh) >= 1 or abs(twin_w - self._household.battery_w) >= 1
+    def _twin_w(self, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], alone: Schedule) -> float:
+        """The twin has the same loads around it, and needs a plan of its own only where its battery differs."""
+        lead, sample = self._lead, self._household.latest
+        if not (self._battery and lead and lead.twin_wh is not None and sample and sample.stored_wh is not None):
+            return alone.battery_w[0]
+        if abs(lead.twin_wh - sample.stored_wh) < 1 and abs(lead.twin_w - self._household.battery_w) < 1:
+            return alone.battery_w[0]
+        around_w = [own - sum(loads) for own, *loads in zip(surplus_w, *alone.loads_w.values(), strict=True)]
+        return self._problem(slot, around_w, prices, lead.twin_wh, lead.twin_w, {}).alone().battery_w[0]
 
-    def _set_up(self, now: float, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices]) -> "HomeDay":
-        if not (sample := self._household.latest) or sample.stored_wh is None:
-            raise SolverError("the battery cannot be read")
-        self._day = slot, self._problem(now, slot, surplus_w, prices, sample.stored_wh, self._household.battery_w)
-        return self._day[1]
+    def _edges(self, slot: int) -> list[float]:
+        """A plan for a slot that has begun is for what is left of it."""
+        edges = self.horizon(slot).edges
+        return [max(edges[0], min(self._context.now.time, edges[1] - 1)), *edges[1:]]
+
+    def _set_up(self, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices]) -> "HomeDay":
+        if not ((sample := self._household.latest) and self.flexible_w):
+            raise SolverError("its devices cannot be read")
+        corridors = {name: load.corridor(self._edges(slot)) for name, load in self._loads.items()}
+        day = self._problem(slot, surplus_w, prices, sample.stored_wh or 0, self._household.battery_w, corridors)
+        if slot > self._context.slot:
+            self._days = {slot: day}
+        return day
 
     def _problem(
-        self, now: float, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], stored_wh: float, watts: float
+        self,
+        slot: int,
+        surplus_w: Sequence[float],
+        prices: Sequence[Prices],
+        stored_wh: float,
+        watts: float,
+        corridors: Mapping[str, Corridor],
     ) -> "HomeDay":
         """For a battery that holds this much now, and keeps to this power until the slot begins."""
-        # Only a home that has a battery to plan for loads a solver.
+        # Only a home that has something to plan for loads a solver.
         try:
             from gridpact.planning.home import HomeDay
         except ModuleNotFoundError as error:
             raise SolverError(f"it needs {error.name}; provision and install this node again") from None
 
-        home = self._household.home
-        assert home.battery
+        home, battery, edges = self._household.home, self._battery, self._edges(slot)
+        wait_hours = max(0, slot - self._context.now.time) / HOUR_S
         return HomeDay(
-            home.battery,
-            stored_wh=home.battery.stored_after(watts, stored_wh, max(0, slot - now) / HOUR_S),
+            battery,
+            stored_wh=battery.stored_after(watts, stored_wh, wait_hours) if battery else 0,
             surplus_w=surplus_w,
             connection_w=1000 * home.connection_kw,
-            hours=self.horizon(slot).hours,
+            hours=((edges[1] - edges[0]) / HOUR_S, *self.horizon(slot).hours[1:]),
             prices=prices,
             price_cap=home.price_cap,
+            loads=corridors,
         )
 
 
-def following(plan: HomePlan, position: Position, *, is_committed: bool) -> Position:
-    """Add a plan's first slot to a position. The street's plan holds only once the slot is committed."""
-    together_w = plan.together_w if is_committed else None
-    battery_w, surplus_w = (together_w or plan.alone_w)[0], plan.surplus_w[0]
+def schedule_of(plan: HomePlan, *, alone: bool = False) -> Schedule:
+    if plan.together_w and not alone:
+        return Schedule(plan.together_w, plan.together_loads_w)
+    return Schedule(plan.alone_w, plan.alone_loads_w)
+
+
+def following(plan: HomePlan, position: Position) -> Position:
+    """Add a plan's first slot to a position."""
+    schedule = schedule_of(plan)
+    loads_w = {name: powers_w[0] for name, powers_w in schedule.loads_w.items()}
+    battery_w, all_loads_w = schedule.battery_w[0], sum(loads_w.values())
+    surplus_w = plan.surplus_w[0] - all_loads_w
     return replace(
         position,
-        plan=PlannedPower(battery_w, surplus_w + battery_w, is_flexible=together_w is not None),
-        twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, is_flexible=False),
+        plan=PlannedPower(battery_w, surplus_w + battery_w, plan.together_w is not None, all_loads_w),
+        twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, False, all_loads_w),
         prices=plan.prices[0],
+        loads_w=loads_w,
     )
 
 
-def _whole(powers_w: Sequence[float]) -> list[int]:
-    return [round(watts) for watts in powers_w]
+def _whole(schedule: Schedule) -> tuple[list[int], dict[str, list[int]]]:
+    loads_w = {name: list(map(round, powers_w)) for name, powers_w in schedule.loads_w.items()}
+    return list(map(round, schedule.battery_w)), loads_w

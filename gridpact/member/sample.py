@@ -7,7 +7,7 @@ from gridpact.devices.readings import InverterReading, MeterReading
 
 @dataclass(slots=True)
 class Sample:
-    """A home's readings at one tick, with the effect of its inverter taken back out."""
+    """A home's readings at one tick, with the effect of its inverter and its flexible loads taken back out."""
 
     consumption_w: float
     generation_w: float
@@ -16,10 +16,10 @@ class Sample:
     stored_wh: float | None = None
 
     @classmethod
-    def of(cls, meter: MeterReading, inverter: InverterReading | None) -> "Sample":
+    def of(cls, meter: MeterReading, inverter: InverterReading | None, loads_w: float = 0) -> "Sample":
         inverter = inverter or InverterReading(pv_w=0)
         # Whatever the inverter does not explain is consumption, or generation that only the meter sees.
-        unexplained_w = meter.active_w - inverter.pv_w - inverter.battery_w
+        unexplained_w = meter.active_w - inverter.pv_w - inverter.battery_w + loads_w
         return cls(
             consumption_w=max(-unexplained_w, 0),
             generation_w=inverter.pv_w + inverter.shed_w + max(unexplained_w, 0),

@@ -1,4 +1,4 @@
-"""A DER's side of the electrical loop. Without fresh guidance it follows its plan, or else self-consumes."""
+"""A home's side of the electrical loop. Without fresh guidance it follows its plan, or else self-consumes."""
 
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
@@ -19,11 +19,11 @@ class SetpointTracker:
         self._guidance: Latest[Setpoint | Shaving] = Latest(context)
         self._neighbours: Latest[Reading] = Latest(context)
         self._span: Span | None = None
-        self._position = Position()
+        self._position, self._is_controlled = Position(), household.home.is_controlled
 
     @property
     def is_busy(self) -> bool:
-        if not self._span:
+        if not (span := self._span) or not (self._is_controlled or span.lowest_w < span.highest_w):
             return False
         if (shares := self._trader.shares) is None:
             return not self._guidance.is_current(PCC)
@@ -33,6 +33,11 @@ class SetpointTracker:
         self._span, self._position = span, position
         self._guidance.grow_older()
         self._neighbours.grow_older()
+        # No load is switched on a request of the last tick, since this tick's is on its way.
+        self._steer(may_switch=not self.is_busy or PCC not in self._guidance.fresh)
+
+    def on_choices(self, span: Span | None, position: Position) -> None:
+        self._span, self._position = span, position
         self._steer()
 
     def on_guidance(self, guidance: Setpoint | Shaving) -> None:
@@ -46,10 +51,10 @@ class SetpointTracker:
         if not self.is_busy:
             self._steer()
 
-    def _steer(self) -> None:
+    def _steer(self, *, may_switch: bool = True) -> None:
         command = None
-        if self._span and (aim := self._aim(self._span)):
-            command = self._household.command(self._span, *aim, self._position)
+        if self._span and not self._household.choices.is_paused and (aim := self._aim(self._span)):
+            command = self._household.command(self._span, *aim, self._position, may_switch=may_switch)
         self._context.effects.commands.append(command)
 
     def _aim(self, span: Span) -> tuple[float, float] | None:
@@ -61,12 +66,13 @@ class SetpointTracker:
             ]
             return surround_aim(span, loads, self._position, is_source=bool(shares))
 
-        guidance = self._guidance.fresh.get(PCC)
+        # The PCC sends none to a home that has only loads, while those cannot move.
+        guidance = self._guidance.fresh.get(PCC) if self._is_controlled or span.lowest_w < span.highest_w else None
         if isinstance(guidance, Shaving):
             return span.at(guidance.active, guidance.reactive)
         if guidance:
             return guidance.active_w, guidance.reactive_var
-        return (span.natural_w, span.natural_var) if self._position.plan else None
+        return (span.natural_w, span.natural_var) if self._position.plan or self._position.loads_w is not None else None
 
 
 def surround_aim(

@@ -1,5 +1,7 @@
 """A customer's side of the cycle: it offers, iterates, signs, and keeps what the PCC commits and bills."""
 
+from dataclasses import replace
+
 from gridpact.errors import PeerError, SolverError
 from gridpact.member.household import Household, Position
 from gridpact.member.inbox import Inbox
@@ -20,7 +22,7 @@ from gridpact.protocol.messages import (
     Turn,
 )
 from gridpact.protocol.party import as_party, take_step
-from gridpact.protocol.records import TradeState
+from gridpact.protocol.records import HomePlan, TradeState
 from gridpact.protocol.signing import contract_text
 from gridpact.site import PCC
 from gridpact.units import iso
@@ -31,9 +33,9 @@ class Trader:
         self, context: Context, household: Household, inbox: Inbox, own_prices: OwnPrices, lead: Lead | None
     ) -> None:
         self._context, self._household, self._own_prices = context, household, own_prices
-        self._offers = Offers(context, household, own_prices, lead)
+        self.offers = Offers(context, household, own_prices, lead)
         self._trades: dict[int, TradeState] = {}
-        self._positions: dict[int, Position] = {}
+        self._positions: dict[int, tuple[HomePlan | None, Position]] = {}
         for trade in context.recall(TradeState):
             self._hold(trade)
         self._inbox = inbox
@@ -44,9 +46,21 @@ class Trader:
 
     def position(self, slot: int) -> Position:
         if slot not in self._positions:
-            self._positions.pop(slot - self._context.timing.slot_s, None)
-            self._positions[slot] = self._offers.with_no_market(slot, self._trades.get(max(self._trades, default=0)))
-        return self._positions[slot]
+            plan = self.offers.with_no_market(slot)
+            self._follow(slot, plan, Position(export_pays=not plan or plan.prices[0].feed_in_micro >= 0))
+        plan, own = self._positions[slot]
+        if self._household.choices.is_paused:
+            return Position()
+        if not self._household.loads:
+            return own
+
+        if (revised := self.offers.revised(slot, plan)) and revised is not plan:
+            plan, own = self._follow(slot, revised, own)
+        return replace(own, loads_w=(own.loads_w or {}) if self.offers.steers_loads(plan) else None)
+
+    def plan(self, slot: int) -> HomePlan | None:
+        """The one that the home follows in a slot."""
+        return self._positions[slot][0] if slot in self._positions else None
 
     def price_micro(self, slot: int) -> float | None:
         """What a kWh is worth to the home in a slot: the mean of its contracts, or else its tariff."""
@@ -77,7 +91,7 @@ class Trader:
         if slot not in self._trades:
             if not self._household.latest:
                 return self._refuse(request, "the meter cannot be read")
-            trade = self._offers.first(request, last=self._trades.get(slot - context.timing.slot_s))
+            trade = self.offers.first(request, last=self._trades.get(slot - context.timing.slot_s))
             for past in [known for known in self._trades if known < context.slot]:
                 context.forget(self._trades.pop(past))
             self._keep(trade)
@@ -88,7 +102,7 @@ class Trader:
 
     def on_plan_step(self, step: PlanStep) -> None:
         try:
-            reply, trade = self._offers.step(step, self._open_trade(step))
+            reply, trade = self.offers.step(step, self._open_trade(step))
         except SolverError as error:
             return self._refuse(step, f"it cannot plan: {error}")
         if step.closing:
@@ -160,9 +174,13 @@ class Trader:
 
     def _hold(self, trade: TradeState) -> None:
         target_wh = trade.commit.target_wh if trade.commit else 0
-        own = position(trade.offer, trade.contracts, target_wh, self._context.timing.slot_s)
-        if trade.plan:
-            own = following(trade.plan, own, is_committed=trade.commit is not None)
-        self._trades[trade.slot] = trade
-        self._positions = {slot: each for slot, each in self._positions.items() if slot >= self._context.slot}
-        self._positions[trade.slot] = own
+        self._trades[trade.slot], plan = trade, trade.plan
+        # The street's plan holds only once the slot is committed.
+        if plan and plan.together_w and not trade.commit:
+            plan = plan.model_copy(update={"together_w": None})
+        self._follow(trade.slot, plan, position(trade.offer, trade.contracts, target_wh, self._context.timing.slot_s))
+
+    def _follow(self, slot: int, plan: HomePlan | None, own: Position) -> tuple[HomePlan | None, Position]:
+        self._positions = {known: each for known, each in self._positions.items() if known >= self._context.slot}
+        self._positions[slot] = plan, following(plan, own) if plan else own
+        return self._positions[slot]

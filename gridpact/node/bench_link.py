@@ -1,14 +1,15 @@
-"""A node's line to the testbed, which plays its clock, meter and inverter: JSON lines on loopback TCP.
+"""A node's line to the testbed, which plays its clock and devices: JSON lines on loopback TCP.
 
 It does not pass through the broker, because a real meter keeps counting when the network is down.
 """
 
 import asyncio
 from contextlib import suppress
+from dataclasses import replace
 
 from pydantic import BaseModel
 
-from gridpact.devices.readings import Command, InverterReading, MeterReading
+from gridpact.devices.readings import Command, InverterReading, LoadReading, MeterReading
 from gridpact.planning.forecast import Foresight
 
 
@@ -18,6 +19,7 @@ class Moment(BaseModel):
     time: float
     meter: MeterReading | None = None
     inverter: InverterReading | None = None
+    loads: dict[str, LoadReading] = {}
     future_w: list[float] = []  # with perfect foresight: the surplus of each quarter of an hour from now
 
 
@@ -37,6 +39,7 @@ class BenchLink:
         self.moment = Moment(time=0)
         self.meter, self.inverter = _Meter(self), _Inverter(self)
         self.foresight = Foresight()
+        self.loads_w: dict[str, float] = {}
         self._moments: asyncio.Queue[Moment] = asyncio.Queue()
         self._writer: asyncio.StreamWriter | None = None
         self._flags = False, False
@@ -62,6 +65,8 @@ class BenchLink:
 
     def report(self, *, is_busy: bool, is_online: bool) -> None:
         self._flags, command = (is_busy, is_online), self.inverter.wanted
+        if self.loads_w:
+            command = replace(command or Command(0, None, 0), loads_w=dict(self.loads_w))
         state = self.moment.time, is_busy, is_online, command
         if self._writer and not self._writer.is_closing() and state != self._reported:
             self._reported = state
@@ -87,3 +92,16 @@ class _Inverter:
 
     def command(self, command: Command | None) -> None:
         self.wanted = command
+
+
+class BenchLoad:
+    def __init__(self, link: BenchLink, name: str) -> None:
+        self._link, self._name = link, name
+
+    def read(self) -> LoadReading | None:
+        return self._link.moment.loads.get(self._name)
+
+    def command(self, power_w: float | None) -> None:
+        self._link.loads_w.pop(self._name, None)
+        if power_w is not None:
+            self._link.loads_w[self._name] = power_w

@@ -4,13 +4,14 @@ import asyncio
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Coroutine, Sequence
+from collections.abc import Callable, Coroutine, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from gridpact.devices.interfaces import Clock, Inverter, Meter
+from gridpact.devices.interfaces import Clock, Inverter, Load, Meter
+from gridpact.devices.readings import Command
 from gridpact.errors import InputError
 from gridpact.ledger.store import Store
 from gridpact.mqtt.link import Link, tls_context
@@ -40,6 +41,7 @@ class Parts:
     services: Sequence[Callable[[], Coroutine[None, None, None]]] = ()
     # Like services, but they look at the running node.
     observers: Sequence[Callable[["Runner"], Coroutine[None, None, None]]] = ()
+    loads: Mapping[str, Load] = field(default_factory=dict)
 
 
 class Runner:
@@ -50,7 +52,7 @@ class Runner:
         self.link = Link(
             parts.config.broker,
             tls_context(parts.config.broker, parts.folder),
-            on_packet=self._handle,
+            on_packet=self.handle,
             on_change=self._on_link,
             longest_pause_s=min(10, machine.context.timing.answer_s / 4),
         )
@@ -73,7 +75,7 @@ class Runner:
                 task.result()
         finally:
             self._is_running = False
-            self._release()
+            self._command(None)
             await cancel_all(tasks)
             self.log.info("stopped", f"dropped messages: {dict(self.machine.dropped) if self.machine else {}}")
 
@@ -87,7 +89,8 @@ class Runner:
             if self.machine:
                 parts.before_tick(self.machine, self.log)
             meter = parts.meter.read() if parts.meter else None
-            self._handle(Tick(meter, parts.inverter.read() if parts.inverter else None))
+            loads = {name: reading for name, load in parts.loads.items() if (reading := load.read())}
+            self.handle(Tick(meter, parts.inverter.read() if parts.inverter else None, loads))
 
     async def _watch_certificate(self) -> None:
         config = self._parts.config
@@ -99,7 +102,7 @@ class Runner:
                 self.log.warn("certificate", warning)
             await asyncio.sleep(DAY_S)
 
-    def _handle(self, event: Event) -> None:
+    def handle(self, event: Event) -> None:
         if self._is_running and (machine := self.machine):
             try:
                 now = Now(self._parts.clock.now(), time.monotonic(), is_real=not self._parts.config.testbed)
@@ -109,7 +112,7 @@ class Runner:
             except sqlite3.Error as error:
                 # The machine is now ahead of its store. Nothing was sent, so it starts again from there.
                 self.machine = None
-                self._release()
+                self._command(None)
                 advice = "free some space, or restore a backup"
                 self.log.warn("store", f"not trading: the store cannot be written ({error}); {advice}", "error")
             except Exception as error:
@@ -123,8 +126,8 @@ class Runner:
         for job in effects.jobs:
             # A daemon thread, so that a solver that hangs cannot hold up a shutdown.
             threading.Thread(target=self._work, args=(machine, job), daemon=True).start()
-        if effects.commands and self._parts.inverter:
-            self._parts.inverter.command(effects.commands[-1])
+        if effects.commands:
+            self._command(effects.commands[-1])
         for event, text in effects.warnings:
             self.log.warn(event, text)
         if effects.state:
@@ -137,12 +140,12 @@ class Runner:
 
     def _ring(self) -> None:
         self._alarm = None
-        self._handle(None)
+        self.handle(None)
 
     def _work(self, machine: Machine, job: Job) -> None:
         finished = job.run()
         with suppress(RuntimeError):  # the loop has closed
-            self._loop.call_soon_threadsafe(lambda: self._handle(finished) if machine is self.machine else None)
+            self._loop.call_soon_threadsafe(lambda: self.handle(finished) if machine is self.machine else None)
 
     def _boot(self) -> Machine:
         machine = self._parts.boot(self._parts.store.state())
@@ -155,9 +158,11 @@ class Runner:
         except InputError as error:
             self.log.warn("store", f"not trading: {error}", "error")
 
-    def _release(self) -> None:
+    def _command(self, command: Command | None) -> None:
         if self._parts.inverter:
-            self._parts.inverter.command(None)
+            self._parts.inverter.command(command)
+        for name, load in self._parts.loads.items():
+            load.command(command.loads_w.get(name) if command else None)
 
     def _on_link(self, failure: str | None) -> None:
         if failure:

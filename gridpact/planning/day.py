@@ -61,7 +61,7 @@ class Day:
 
     def steps(self, slot: int, round_: int, points_kw: Floats, *, is_last: bool) -> dict[str, PlanStep]:
         gain = _short(self._counted_gain / 2 * self._unit_price)
-        closing = self._gains() if is_last else None
+        closing = self.gains() if is_last else None
         return {
             name: PlanStep(
                 slot=slot,
@@ -139,7 +139,7 @@ class Day:
         beyond_half = np.divide(self._sharing_price, gain, out=np.zeros(len(gain)), where=gain > 0)
         return np.asarray((1 / 2 + beyond_half).clip(LEAST_SHARE, 1 - LEAST_SHARE))
 
-    def _gains(self) -> Gains:
+    def gains(self) -> Gains:
         """The long side shares only part of its energy."""
         export_kw, import_kw = self._power_kw.clip(0).sum(axis=0), (-self._power_kw).clip(0).sum(axis=0)
         shared_kw, gain = np.minimum(export_kw, import_kw), self._tariffs.gain

@@ -1,11 +1,12 @@
-"""One home's day: how to run its battery, alone or as its step toward the street's plan.
+"""One home's day: how to run its battery and its flexible loads, alone or as its step toward the street's plan.
 
     minimise  Σ hours · (buying·import − selling·export + wear·discharge)  −  the worth of what is left at the end
 
-Powers are solved for as shares of the battery's, and prices as shares of the typical one.
+Powers are solved for as shares of all that the home steers, and prices as shares of the typical one.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
@@ -14,6 +15,8 @@ from scipy import sparse
 from gridpact.arrays import Floats
 from gridpact.battery_model import Battery
 from gridpact.market.settlement import Prices
+from gridpact.planning.corridor import Corridor
+from gridpact.planning.schedule import Schedule
 from gridpact.planning.worth import caution, per_kwh, typical_price
 from gridpact.qp import Program, Rows
 
@@ -21,23 +24,45 @@ from gridpact.qp import Program, Rows
 _END_WORTH = 0.3
 # The extra price of the last kW at full power. It picks the evenest of plans that cost the same.
 _SMOOTHING = 0.01
-# Two plans cost the same within this price for each kWh of capacity. Rounds that stop early leave errors that large.
+# Caution alone would put every load off to its last moment. This many times as much has it lean to the early side.
+_EAGERNESS = 1.5
+# The price of each hour for which a kWh of heat is late. It keeps a house on its thermostat where nothing is gained.
+_DISCOMFORT = 0.001
+# The extra price of a kWh beyond the connection's rating, which only an owner's need can be worth.
+_BEYOND_CONNECTION = 10
+# Two plans cost the same within this price for each kWh that can be moved. Rounds that stop early leave such errors.
 _INDIFFERENCE = 0.01
 # An interior-point method needs some room between a variable's bounds.
 _ROOM = 1e-5
 # Charging and discharging by more than this share of the battery's power is not the solver's rounding.
 _WASTEFUL = 1e-3
 
-# The unknowns, one row of steps each. The exchange is export less import.
-_CHARGE, _DISCHARGE, _STORED, _IMPORT, _EXPORT, _EXCHANGE = _ROWS = range(6)
+# The unknowns of each part, one row of steps each. The exchange is export less import.
+_IMPORT, _EXPORT, _EXCHANGE = range(3)
+_CHARGE, _DISCHARGE, _STORED = range(3)
+_POWER, _AHEAD, _BEHIND = range(3)
+
+
+@dataclass
+class _Part:
+    """The rows that the meter or one device adds to the problem."""
+
+    lower: Floats
+    upper: Floats
+    curvature: Floats
+    pull: Floats
+    known: Floats  # the right side of its equations
+
+    @classmethod
+    def blank(cls, rows: int, known: Floats, steps: int) -> "_Part":
+        lower, upper, curvature, pull = np.zeros((4, rows, steps))
+        return cls(lower, upper, curvature, pull, known)
 
 
 class HomeDay:
-    """Each method returns or takes a schedule: the battery's power in each step, in W, positive when discharging."""
-
     def __init__(
         self,
-        battery: Battery,
+        battery: Battery | None,
         *,
         stored_wh: float,
         surplus_w: Sequence[float],
@@ -45,9 +70,13 @@ class HomeDay:
         hours: tuple[float, ...],
         prices: Sequence[Prices],
         price_cap: float | None = None,
+        loads: Mapping[str, Corridor] | None = None,
     ) -> None:
-        self._battery, self._unit_w, self._hours = battery, 1000 * battery.power_kw, np.array(hours)
+        self._battery, self._hours = battery, np.array(hours)
+        self._loads = {name: corridor.within_reach() for name, corridor in (loads or {}).items()}
+        self._unit_w = (1000 * battery.power_kw if battery else 0) + sum(max(c.most_w) for c in self._loads.values())
         self._surplus = np.array(surplus_w) / self._unit_w
+        self._stored_wh = min(max(stored_wh, 0), battery.capacity_wh) if battery else 0
 
         tariffs = per_kwh(prices)
         self._unit_price = typical_price(tariffs)
@@ -55,113 +84,157 @@ class HomeDay:
         self._retail, self._feed_in = tariffs[0] / self._unit_price, tariffs.min(axis=0) / self._unit_price
         # The most that the home lets itself gain on a kWh that it sells.
         self._most_gain = ((np.inf if price_cap is None else price_cap) / self._unit_price - self._feed_in).clip(0)
-        self._wear = battery.wear_price / self._unit_price
-        end_worth = self._feed_in + _END_WORTH * (self._retail - self._feed_in) - self._wear
-        self._end_worth = battery.efficiency * max(float(np.average(end_worth, weights=self._hours)), 0)
+        self._wear = battery.wear_price / self._unit_price if battery else 0
 
-        self._stored_wh = min(max(stored_wh, 0), battery.capacity_wh)
-        stored = self._stored_wh / self._unit_w
-        known = np.concatenate([[stored], np.zeros(len(hours) - 1), self._surplus, np.zeros(len(hours))])
-        self._physics = Rows(_physics(hours, battery.efficiency), known)
-        self._lower, self._upper = self._bounds(connection_w / self._unit_w)
+        self._devices = [self._battery_part(battery)] if battery else []
+        self._devices += map(self._load_part, self._loads.values())
+        self._meter = self._meter_part(connection_w / self._unit_w)
+        losses = tuple(corridor.loss_per_hour for corridor in self._loads.values())
+        self._physics = _physics(hours, battery.efficiency if battery else None, losses)
         self._programs: dict[float, Program] = {}
 
-    def alone(self) -> list[float]:
+    def alone(self, buying: Sequence[float] = (0,), selling: Sequence[float] = (0,)) -> Schedule:
+        """At the tariffs, less these gains on buying and selling."""
+        buying_price, selling_price = self._with_gains(buying, selling)
         extra = caution(self._hours)
-        return self._solve(self._retail + extra, self._feed_in - extra, 0, np.zeros(len(extra)))
+        return self._solve(buying_price + extra, np.minimum(selling_price, buying_price) - extra, 0, 0 * extra)
 
-    def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> list[float]:
+    def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> Schedule:
         """A step of ADMM. `gain` is on each kWh that crosses the meter, and `penalty` per kWh and kW off the point."""
-        gains, stiffness = np.array(gain) / self._unit_price, penalty * self._battery.power_kw / self._unit_price
+        gains, stiffness = np.array(gain) / self._unit_price, penalty * self._unit_w / 1000 / self._unit_price
         # Where the street is short, its price adds as much again.
         selling = self._feed_in + np.minimum(gains, self._most_gain - gains)
         return self._solve(self._retail - gains, selling, stiffness, np.array(point_w) / self._unit_w)
 
     def is_worse(
-        self,
-        together_w: Sequence[float],
-        alone_w: Sequence[float],
-        *,
-        buying: Sequence[float],
-        selling: Sequence[float],
+        self, together: Schedule, alone: Schedule, *, buying: Sequence[float], selling: Sequence[float]
     ) -> bool:
         """Whether the street's plan, with its gains on buying and selling, costs more than one's own at the tariffs.
 
-        What is left in the battery at the end is worth something between the two tariffs. A plan is worse only if it
+        What is left in a store at the end is worth something between the two tariffs. A plan is worse only if it
         is so at both.
         """
+        dearer = self._cost(together, *self._with_gains(buying, selling)) - self._cost(alone, *self._with_gains())
+        worths = np.average([self._feed_in, self._retail], axis=1, weights=self._hours)
+        movable_wh = self._battery.capacity_wh if self._battery else 0
+        movable_wh += sum(sum(np.multiply(each.unsteered_w(), each.hours)) for each in self._loads.values())
+        less_left = self._left(alone) - self._left(together)
+        return bool((dearer + worths * less_left > _INDIFFERENCE * movable_wh / self._unit_w).all())
+
+    def _with_gains(self, buying: Sequence[float] = (0,), selling: Sequence[float] = (0,)) -> tuple[Floats, Floats]:
         gains = np.array([buying, selling]) / self._unit_price
-        together = self._cost(
-            together_w, self._retail - gains[0], self._feed_in + np.minimum(gains[1], self._most_gain)
-        )
-        alone = self._cost(alone_w, self._retail, self._feed_in)
-        more_drawn = self._drawn(together_w) - self._drawn(alone_w)
-        worths = self._battery.efficiency * np.average([self._feed_in, self._retail], axis=1, weights=self._hours)
-        capacity = self._battery.capacity_wh / self._unit_w
-        return bool((together + worths * more_drawn > alone + _INDIFFERENCE * capacity).all())
+        return self._retail - gains[0], self._feed_in + np.minimum(gains[1], self._most_gain)
 
-    def _cost(self, schedule_w: Sequence[float], buying: Floats, selling: Floats) -> float:
-        power = np.array(schedule_w) / self._unit_w
-        exchange = self._surplus + power
-        return float(self._hours @ (self._wear * power.clip(0) - np.where(exchange > 0, selling, buying) * exchange))
+    def _cost(self, schedule: Schedule, buying: Floats, selling: Floats) -> float:
+        exchange = self._surplus + np.array(schedule.net_w) / self._unit_w
+        wear = self._wear * np.array(schedule.battery_w).clip(0) / self._unit_w
+        return float(self._hours @ (wear - np.where(exchange > 0, selling, buying) * exchange))
 
-    def _drawn(self, schedule_w: Sequence[float]) -> float:
-        power, efficiency = np.array(schedule_w) / self._unit_w, self._battery.efficiency
-        return float(self._hours @ np.where(power > 0, power / efficiency, power * efficiency))
+    def _left(self, schedule: Schedule) -> float:
+        """What it adds to the stores that can be used later, up to a constant."""
+        power_w, efficiency = np.array(schedule.battery_w), self._battery.efficiency if self._battery else 1
+        added_w = np.where(power_w > 0, -power_w, -power_w * efficiency**2)
+        return float(self._hours @ sum(map(np.array, schedule.loads_w.values()), added_w)) / self._unit_w
 
-    def _bounds(self, connection: float) -> tuple[Floats, Floats]:
-        battery, surplus = self._battery, self._surplus
-        capacity = battery.capacity_wh / self._unit_w
-        lower, upper = np.zeros((2, len(_ROWS), len(surplus)))
+    def _end_worth(self, wear: float) -> float:
+        worth = self._feed_in + _END_WORTH * (self._retail - self._feed_in) - wear
+        return max(float(np.average(worth, weights=self._hours)), 0)
 
-        upper[_CHARGE] = 1 if battery.buy_to_store else surplus.clip(0, 1)
-        upper[_DISCHARGE] = 1
-        upper[_STORED] = capacity
+    def _battery_part(self, battery: Battery) -> _Part:
+        steps, capacity = len(self._hours), battery.capacity_wh / self._unit_w
+        part, power = _Part.blank(3, np.zeros(steps), steps), 1000 * battery.power_kw / self._unit_w
+        part.known[0] = self._stored_wh / self._unit_w
+
+        part.upper[_CHARGE] = power if battery.buy_to_store else self._surplus.clip(0, power)
+        part.upper[_DISCHARGE], part.upper[_STORED] = power, capacity
         if battery.keep_share:
             # What the owner keeps back is for the house alone, so it falls only as it would under self-consumption.
-            _, left_wh = self._carried_out((-self._unit_w * surplus).tolist())
-            lower[_STORED] = np.minimum(battery.keep_share * capacity, np.array(left_wh) / self._unit_w)
-        upper[_IMPORT], upper[_EXPORT] = (1 - surplus).clip(0), (1 + surplus).clip(0)
-        lower[_EXCHANGE], upper[_EXCHANGE] = np.minimum(-connection, surplus), np.maximum(connection, surplus)
-        return lower.ravel() - _ROOM, upper.ravel() + _ROOM
+            _, left_wh = self._carried_out(battery, (-self._unit_w * self._surplus).tolist())
+            part.lower[_STORED] = np.minimum(battery.keep_share * capacity, np.array(left_wh) / self._unit_w)
 
-    def _solve(self, buying: Floats, selling: Floats, stiffness: float, point: Floats) -> list[float]:
+        part.curvature[[_CHARGE, _DISCHARGE]] = _SMOOTHING / power * self._hours
+        part.pull[_DISCHARGE] = -self._wear * self._hours
+        part.pull[_STORED, -1] = battery.efficiency * self._end_worth(self._wear)
+        return part
+
+    def _load_part(self, corridor: Corridor) -> _Part:
+        powers = [corridor.most_w, corridor.use_w, corridor.lowest_wh, corridor.highest_wh]
+        most, use, lowest, highest = np.array(powers) / self._unit_w
+        part, level = _Part.blank(3, -self._hours * use, len(use)), corridor.level_wh / self._unit_w
+        part.known[0] += level - corridor.loss_per_hour * self._hours[0] * max(level, 0)
+
+        part.upper[_POWER] = most
+        part.lower[_AHEAD], part.upper[_AHEAD] = lowest.clip(0), highest.clip(0)
+        part.lower[_BEHIND], part.upper[_BEHIND] = (-highest).clip(0), (-lowest).clip(0)
+
+        part.curvature[_POWER] = _SMOOTHING / most.max() * self._hours
+        part.pull[_POWER] = _EAGERNESS * caution(self._hours) * self._hours
+        part.pull[_BEHIND] = -_DISCOMFORT * self._hours
+        # A load that is ahead at the end has had its reward for being early, and is worth no more than a battery.
+        part.pull[_AHEAD, -1] = self._end_worth(0)
+        part.pull[_BEHIND, -1] -= self._end_worth(0)
+        return part
+
+    def _meter_part(self, connection: float) -> _Part:
+        """With loads, it has one more row: what is imported beyond the connection's rating."""
+        surplus, steps = self._surplus, len(self._hours)
+        part = _Part.blank(3 + bool(self._loads), np.concatenate([surplus, np.zeros(steps)]), steps)
+        part.upper[_IMPORT] = np.minimum((1 - surplus).clip(0), np.maximum(connection, -surplus))
+        part.upper[_EXPORT] = np.minimum((1 + surplus).clip(0), np.maximum(connection, surplus))
+        part.lower[_EXCHANGE], part.upper[_EXCHANGE] = surplus - 2, surplus + 2
+        part.upper[_EXCHANGE + 1 :] = 1
+        return part
+
+    def _solve(self, buying: Floats, selling: Floats, stiffness: float, point: Floats) -> Schedule:
+        meter, hours, parts = self._meter, self._hours, [*self._devices, self._meter]
         if stiffness not in self._programs:
-            curvature = np.zeros((len(_ROWS), len(point)))
-            curvature[[_CHARGE, _DISCHARGE]], curvature[_EXCHANGE] = _SMOOTHING, stiffness
+            meter.curvature[_EXCHANGE] = stiffness * hours
             program = Program(
-                (curvature * self._hours).ravel(), equal=self._physics, lower=self._lower, upper=self._upper
+                np.concatenate([part.curvature for part in parts]).ravel(),
+                equal=Rows(self._physics, np.concatenate([part.known for part in parts])),
+                lower=np.concatenate([part.lower for part in parts]).ravel() - _ROOM,
+                upper=np.concatenate([part.upper for part in parts]).ravel() + _ROOM,
             )
             self._programs = {stiffness: program}
 
-        pull = np.zeros((len(_ROWS), len(point)))
-        pull[_DISCHARGE], pull[_IMPORT], pull[_EXPORT] = -self._wear, -buying, selling
-        pull[_EXCHANGE] = stiffness * point
-        pull *= self._hours
-        pull[_STORED, -1] = self._end_worth
-        solution = self._programs[stiffness].minimise(pull.ravel()).reshape(pull.shape)
-        schedule_w: list[float] = (self._unit_w * (solution[_DISCHARGE] - solution[_CHARGE])).tolist()
-        # Where import is paid for, the solver wastes energy by charging and discharging at once, which no battery can.
-        is_wasteful = np.minimum(solution[_CHARGE], solution[_DISCHARGE]).max() > _WASTEFUL
-        return self._carried_out(schedule_w)[0] if is_wasteful else schedule_w
+        meter.pull[_IMPORT], meter.pull[_EXPORT] = -buying * hours, selling * hours
+        meter.pull[_EXCHANGE] = stiffness * point * hours
+        meter.pull[_EXCHANGE + 1 :] = -(buying + _BEYOND_CONNECTION) * hours
+        solution = self._programs[stiffness].minimise(np.concatenate([part.pull for part in parts]).ravel())
+        devices_w = iter(self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours)))
 
-    def _carried_out(self, schedule_w: Sequence[float]) -> tuple[list[float], list[float]]:
+        battery_w = self._battery_w(self._battery, next(devices_w)) if self._battery else [0.0] * len(hours)
+        return Schedule(battery_w, {name: next(devices_w)[_POWER].clip(0).tolist() for name in self._loads})
+
+    def _battery_w(self, battery: Battery, rows_w: Floats) -> list[float]:
+        schedule_w: list[float] = (rows_w[_DISCHARGE] - rows_w[_CHARGE]).tolist()
+        # Where import is paid for, the solver wastes energy by charging and discharging at once, which no battery can.
+        is_wasteful = np.minimum(rows_w[_CHARGE], rows_w[_DISCHARGE]).max() > _WASTEFUL * 1000 * battery.power_kw
+        return self._carried_out(battery, schedule_w)[0] if is_wasteful else schedule_w
+
+    def _carried_out(self, battery: Battery, schedule_w: Sequence[float]) -> tuple[list[float], list[float]]:
         """What the battery can do of a schedule, and what it holds after each step."""
         powers_w, stored_wh = [], [self._stored_wh]
         for wanted_w, hours in zip(schedule_w, self._hours.tolist(), strict=True):
-            powers_w.append(self._battery.possible_w(wanted_w, stored_wh[-1], hours))
-            stored_wh.append(self._battery.stored_after(powers_w[-1], stored_wh[-1], hours))
+            powers_w.append(battery.possible_w(wanted_w, stored_wh[-1], hours))
+            stored_wh.append(battery.stored_after(powers_w[-1], stored_wh[-1], hours))
         return powers_w, stored_wh[1:]
 
 
-@lru_cache(maxsize=16)
-def _physics(hours: tuple[float, ...], efficiency: float) -> sparse.csc_matrix:
-    """For each step: what is stored follows the battery's power, the exchange does too, and it has two sides."""
-    lengths, same = sparse.diags_array(np.array(hours)), sparse.eye_array(len(hours))
-    rise = same - sparse.eye_array(len(hours), k=-1)
-    blocks = [
-        [-efficiency * lengths, lengths / efficiency, rise, None, None, None],
-        [same, -same, None, None, None, same],
-        [None, None, None, same, -same, same],
-    ]
-    return sparse.csc_matrix(sparse.block_array(blocks))  # type: ignore[arg-type]
+@lru_cache(maxsize=64)
+def _physics(hours: tuple[float, ...], efficiency: float | None, losses: tuple[float, ...]) -> sparse.csc_matrix:
+    """For each step: each store follows its power, the exchange follows them all, and it has two sides."""
+    lengths, same = np.diag(hours), np.eye(len(hours))
+    before, none = np.eye(len(hours), k=-1), 0 * same
+    rise = same - before
+
+    stores = [[-lengths, rise + loss * lengths @ before, -rise] for loss in losses]
+    draws = [same, none, none] * len(losses)
+    if efficiency:
+        stores, draws = [[-efficiency * lengths, lengths / efficiency, rise], *stores], [same, -same, none, *draws]
+    exchange = [*draws, none, none, same, *[none] * bool(losses)]
+    sides = [*[none] * len(draws), same, -same, same, *[same] * bool(losses)]
+
+    rows = [[*[none] * 3 * place, *store] for place, store in enumerate(stores)]
+    rows = [row + [none] * (len(sides) - len(row)) for row in rows]
+    return sparse.csc_matrix(np.block([*rows, exchange, sides]))

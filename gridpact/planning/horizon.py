@@ -8,6 +8,7 @@ from itertools import pairwise
 from typing import TypeVar
 
 from gridpact.planning.forecast import STEP_S, Forecaster
+from gridpact.protocol.messages import Gains
 from gridpact.units import DAY_S, HOUR_S
 
 # Two hours of quarter-hours. Further ahead, no forecast tells one quarter from the next.
@@ -42,6 +43,9 @@ class Horizon:
         times = (start if start < earlier.edges[-1] else first + (start - first) % DAY_S for start in self.starts)
         # A stored plan has other steps if the length of a slot has changed since.
         return [values[min(max(bisect_right(earlier.edges, time) - 1, 0), len(values) - 1)] for time in times]
+
+    def gains(self, earlier: "Horizon", gains: Gains) -> Gains:
+        return Gains(buying=self.carry_over(earlier, gains.buying), selling=self.carry_over(earlier, gains.selling))
 
     @cached_property
     def _quarters(self) -> list[slice]:

@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-from gridpact.devices.readings import Command, InverterReading, MeterReading
+from gridpact.devices.readings import Command, InverterReading, LoadReading, MeterReading
 from gridpact.errors import PeerError
 from gridpact.mqtt.packet import Packet
 from gridpact.protocol import wire
@@ -20,7 +20,7 @@ from gridpact.protocol.archive import Archive, NoArchive
 from gridpact.protocol.clock import Now as Now
 from gridpact.protocol.clock import SiteClock
 from gridpact.protocol.messages import Message
-from gridpact.protocol.records import Entry, State, Trace
+from gridpact.protocol.records import Choices, Entry, State, Trace
 from gridpact.protocol.signing import Identity, SimulatedIdentity
 from gridpact.site import PCC
 from gridpact.timing import Timing, in_force
@@ -37,6 +37,7 @@ _ORDINARY = {"stale", "duplicate"}
 class Tick:
     meter: MeterReading | None = None
     inverter: InverterReading | None = None
+    loads: dict[str, LoadReading] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +61,7 @@ class Finished:
 
 
 # None only lets time pass, for the machine's `alarm`.
-Event = Tick | Packet | wire.LocalMessage | Finished | None
+Event = Tick | Packet | wire.LocalMessage | Finished | Choices | None
 
 
 @dataclass(slots=True)
@@ -187,6 +188,8 @@ class Machine:
             self._on_local_message(event)
         elif isinstance(event, Finished):
             event.job.then(event.result)
+        elif isinstance(event, Choices):
+            self._on_choices(event)
         elif event:
             self._on_packet(event)
 
@@ -215,6 +218,9 @@ class Machine:
 
     def _on_tick(self, tick: Tick) -> None:
         pass
+
+    def _on_choices(self, choices: Choices) -> None:
+        raise NotImplementedError
 
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
         raise NotImplementedError

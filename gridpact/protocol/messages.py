@@ -51,11 +51,19 @@ class Turn(Body):
 # The market cycle
 
 
+class Gains(Data):
+    """By how much a kWh from or to the neighbours is expected to beat the tariff."""
+
+    buying: Steps[PerKwh]
+    selling: Steps[PerKwh]
+
+
 class Open(Turn):
     kind: Literal["open"] = "open"
     prices: Prices
     wants_day_ahead: bool = False
     outlook: Steps[Prices] = added([])  # where the site plans its day: the prices to plan with
+    gains: Gains | None = added(None)  # beside the outlook: as the street's last plan had them
     seconds: Whole = added(0)  # the slot's length
     time: float | None = added(None)  # the PCC's; a PCC that gives it answers `hello`
 
@@ -72,13 +80,6 @@ class Offer(Turn):
     room_wh: Whole = 0
     plan_w: Steps[Signed] = added([])  # in answer to an outlook: the power at its meter
     flexible_w: Whole = added(0)  # how far it can move that; only then does it take part in the plan's rounds
-
-
-class Gains(Data):
-    """By how much a kWh from or to the neighbours is expected to beat the tariff."""
-
-    buying: Steps[PerKwh]
-    selling: Steps[PerKwh]
 
 
 class PlanStep(Turn):

@@ -12,6 +12,7 @@ from gridpact.protocol.messages import (
     Body,
     Commit,
     Data,
+    Gains,
     Metered,
     Notice,
     Offer,
@@ -280,10 +281,14 @@ class HomePlan(Data):
     """A home's own day. Powers follow the steps of its slot's horizon."""
 
     prices: list[Prices]
-    surplus_w: list[int]
+    surplus_w: list[int]  # of all that it does not steer
     alone_w: list[int]  # the battery's, with no neighbours
     twin_w: int  # in the first step, for the twin of `gridpact.member.lead`
     together_w: list[int] | None = None  # in the street's plan, if the home follows that
+    # By the id of each flexible load: what was asked of it then, and its power
+    needs: dict[str, str] = added({})
+    alone_loads_w: dict[str, list[int]] = added({})
+    together_loads_w: dict[str, list[int]] = added({})
 
 
 class TradeState(SlotState):
@@ -298,6 +303,45 @@ class TradeState(SlotState):
     @property
     def contracts(self) -> list[Contract]:
         return [signed.contract for signed in self.commit.contracts] if self.commit else []
+
+
+class OutlookState(SoleState):
+    """The latest prices that a home was given, for the steps of that slot's horizon."""
+
+    kind: Literal["outlook"] = "outlook"
+    slot: int
+    prices: list[Prices]
+    gains: Gains | None = None
+
+
+class CarChoice(Data):
+    by: str | None = None  # in place of the times of its needs, from `chosen_at` on
+    kwh: float | None = None
+    chosen_at: float = 0
+    charges_from: float | None = None  # "charge now" was asked for then, and holds until the car is unplugged
+
+
+class Choices(SoleState):
+    """What the residents have set, over what the node's configuration says."""
+
+    kind: Literal["choices"] = "choices"
+    is_paused: bool = False
+    keep_share: float | None = None
+    cars: dict[str, CarChoice] = {}
+
+
+class HeatUse(Data):
+    """What a heat pump or a water heater usually draws."""
+
+    kind: Literal["heat-use"] = "heat-use"
+    load: str
+    time: float
+    usual_w: float
+    by_hour_wh: list[float]  # a fading sum for each hour of the day in UTC
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}/{self.load}"
 
 
 class InboxState(SoleState):
@@ -361,6 +405,9 @@ State = (
     | Unsettled
     | Undelivered
     | TradeState
+    | OutlookState
+    | Choices
+    | HeatUse
     | InboxState
     | MeterCheckpoint
     | Unreported

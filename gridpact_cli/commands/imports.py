@@ -30,12 +30,13 @@ def simbench(
         list[str] | None,
         Option(metavar="DATE", help="Keep only the week from this day of 2016. May be given more than once."),
     ] = None,
+    flexible: Annotated[bool, Option("--flexible", help="Make its chargers and heat pumps flexible loads.")] = False,
     as_json: Json = False,
 ) -> None:
     """Write a site and its profiles for a SimBench grid."""
     from gridpact.inputs.grids.simbench_site import import_simbench
 
-    imported = import_simbench(code, out, week or [])
+    imported = import_simbench(code, out, week or [], flexible=flexible)
     _show(imported.document, imported.lines, as_json)
 
 

@@ -13,7 +13,7 @@ from gridpact.planning.day import Day
 from gridpact.planning.horizon import Horizon, horizon_from
 from gridpact.protocol.checks import check_offer
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import Offer, PlanIterate, PlanStep, Reply
+from gridpact.protocol.messages import Gains, Offer, PlanIterate, PlanStep, Reply
 from gridpact.protocol.records import DayPlan
 from gridpact.protocol.requests import Answers, Ask, Compute, Script
 from pcc_node.setup import Setup
@@ -26,6 +26,13 @@ class DayPlanner:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._last: tuple[Horizon, dict[str, list[float]]] | None = None  # the price on each home's export
+        self._gains: Gains | None = None
+
+    def gains(self, slot: int) -> Gains | None:
+        """Those of the last plan, over a later slot's horizon."""
+        if not (self._last and self._gains):
+            return None
+        return horizon_from(slot, self._context.timing.slot_s).gains(self._last[0], self._gains)
 
     def run(
         self, setup: Setup, slot: int, offers: Answers, outlooks: Mapping[str, list[Prices]], deadline: float
@@ -59,7 +66,7 @@ class DayPlanner:
                 offers.payloads |= answers.payloads
                 break
 
-        self._last = horizon, day.prices
+        self._last, self._gains = (horizon, day.prices), day.gains()
         return day.result(rounds)
 
 

@@ -114,7 +114,8 @@ class Dispatcher:
             for name, watts, var in zip(
                 readings, dispatch.active_w.tolist(), dispatch.reactive_var.tolist(), strict=True
             ):
-                if name in self.setup.site.controlled:
+                span = readings[name].span
+                if name in self.setup.site.controlled or span.lowest_w < span.highest_w:
                     setpoint = Setpoint(slot=slot, tick=tick, active_w=round(watts, 1), reactive_var=round(var, 1))
                     context.send(name, setpoint)
 

@@ -123,9 +123,9 @@ def _energy(street: Street, name: str, settled: Sequence[Settled], end: int, may
         # For the tick between two meters, the last power stands in, and a battery can change that after it is read.
         battery = street.houses[name].customer.battery
         within_wh = _ROUNDING_WH + (2000 * battery.power_kw * TICK_S / HOUR_S if battery and is_new_meter else 0)
-        if may_have_gaps and any(period.touches(gap.start, gap.end) for gap in gaps):
+        if may_have_gaps and (starts := {gap.start for gap in gaps if period.touches(gap.start, gap.end)}):
             # Only what no node could have read may be missing.
-            if not (is_new_meter or name in truth.left or period.start == truth.joined.get(name)):
+            if not (is_new_meter or name in truth.left or truth.joined.get(name) in {period.start, *starts}):
                 yield f"{name} has a gap {when}, though its meter counted on"
         elif max(map(abs, each.missing_wh)) > within_wh and not each.is_open:
             yield f"{name} {when}: its meter counted {each.missing_wh[0]:.0f} and {each.missing_wh[1]:.0f} Wh more"

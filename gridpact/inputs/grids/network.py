@@ -17,6 +17,8 @@ from gridpact.site import Site
 # Gives a load's or a generator's active or reactive power, in the form that a site file has it.
 Shape = Callable[[str, Any, str], dict[str, float]]
 CONSTANT = ""
+# Gives the settings of a load that is to be flexible.
+Steer = Callable[[Any], dict[str, object] | None]
 
 _ROLES = {
     "load": "load",
@@ -68,7 +70,7 @@ class LowVoltageGrid:
     def feeder(self) -> dict[str, object]:
         return self._topology.feeder
 
-    def customers(self, shape: Shape, profile: str | None) -> list[dict[str, object]]:
+    def customers(self, shape: Shape, profile: str | None, steer: Steer = lambda _: None) -> list[dict[str, object]]:
         """Everything on one bus is one customer."""
         elements: dict[int, dict[str, list[Any]]] = defaultdict(lambda: defaultdict(list))
         for table, role in _ROLES.items():
@@ -88,7 +90,10 @@ class LowVoltageGrid:
 
         for table in _UNMODELLED:
             self._topology.leave_out(table, self._tables.get(table, {}), "not modelled")
-        return [_customer(bus, self._topology.supplied[bus], elements[bus], shape, profile) for bus in sorted(elements)]
+        return [
+            _customer(bus, self._topology.supplied[bus], elements[bus], shape, profile, steer)
+            for bus in sorted(elements)
+        ]
 
 
 def _balanced(row: dict[str, Any]) -> SimpleNamespace:
@@ -100,10 +105,15 @@ def _balanced(row: dict[str, Any]) -> SimpleNamespace:
     return SimpleNamespace(**row | sizes | {"p_mw": total("p", "mw"), "q_mvar": total("q", "mvar")})
 
 
-def _customer(bus: int, at: str, own: dict[str, list[Any]], shape: Shape, profile: str | None) -> dict[str, object]:
+def _customer(
+    bus: int, at: str, own: dict[str, list[Any]], shape: Shape, profile: str | None, steer: Steer
+) -> dict[str, object]:
+    flexible = [(element, settings) for element in own["load"] if (settings := steer(element))]
+    steered = {id(element) for element, _ in flexible}
+
     def power(table: str, field: str) -> object:
         mix: dict[str, float] = defaultdict(float)
-        for element in own[table]:
+        for element in (each for each in own[table] if field != "p_mw" or id(each) not in steered):
             for column, factor in shape(table, element, field).items():
                 mix[column] += factor
         return mix.get(CONSTANT) or {column: factor for column, factor in mix.items() if factor} or None
@@ -124,4 +134,11 @@ def _customer(bus: int, at: str, own: dict[str, list[Any]], shape: Shape, profil
     }
     if capacity_kwh := sum(1000 * each.max_e_mwh for each in own["storage"]):
         fields["battery"] = {"capacity_kwh": capacity_kwh, "power_kw": rating_kva("storage") or capacity_kwh / 2}
+    kinds = [settings["kind"] for _, settings in flexible]
+    fields["flexible"] = [
+        {"id": f"{kind}-{kinds[: place + 1].count(kind)}" if kinds.count(kind) > 1 else kind}
+        | settings
+        | {"power_kw": 1000 * element.p_mw, "use_kw": shape("load", element, "p_mw")}
+        for place, (kind, (element, settings)) in enumerate(zip(kinds, flexible, strict=True))
+    ] or None
     return {key: value for key, value in fields.items() if value is not None}

@@ -18,9 +18,16 @@ The grid and the profiles are {code} of SimBench (simbench.de), by the Universit
 of Kassel, TU Dortmund, RWTH Aachen and Fraunhofer IEE. They are under the Open Database License
 1.0 (opendatacommons.org/licenses/odbl/1-0), and so are this file and profiles.csv.
 """
+# By the start of a profile's name: chargers at home and at work, and heat pumps on air and on soil.
+_FLEXIBLE: dict[str, dict[str, object]] = {
+    "HLS": {"kind": "car", "needs": [{"by": "07:00"}]},
+    "APLS": {"kind": "car", "needs": [{"by": "17:00"}]},
+    "Air": {"kind": "heat-pump", "shift_hours": 3},
+    "Soil": {"kind": "heat-pump", "shift_hours": 3},
+}
 
 
-def import_simbench(code: str, out: Path, weeks: list[str]) -> Imported:
+def import_simbench(code: str, out: Path, weeks: list[str], *, flexible: bool = False) -> Imported:
     try:
         import simbench
     except ImportError:
@@ -46,12 +53,15 @@ def import_simbench(code: str, out: Path, weeks: list[str]) -> Imported:
         columns[name] = values if field == "q_mvar" else values.clip(0)
         return {name: 1000 * getattr(element, field)}
 
+    def steer(element: Any) -> dict[str, object] | None:
+        return _FLEXIBLE.get(element.profile.partition("_")[0]) if flexible else None
+
     fields: dict[str, object] = {
         "id": code.split("-")[2],
         "name": f"SimBench {code}",
         "timezone": _ZONE,
         "grid": network.feeder(),
-        "customers": network.customers(shape, "profiles.csv"),
+        "customers": network.customers(shape, "profiles.csv", steer),
     }
     names = sorted(columns)
     table = np.column_stack([columns[name] for name in names]).round(4).tolist()

@@ -46,6 +46,9 @@ def _spell(value: object) -> str:
     if isinstance(value, dict):
         pairs = [f"{key if key.isidentifier() else _spell(key)} = {_spell(each)}" for key, each in value.items()]
         return "{ " + ", ".join(pairs) + " }"
+    if isinstance(value, list):
+        items = list(map(_spell, value))
+        return f"[{items[0]}]" if len(items) == 1 else "[\n" + "".join(f"  {item},\n" for item in items) + "]"
     if isinstance(value, float):
         return f"{value:.6g}"
     return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

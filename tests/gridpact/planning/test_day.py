@@ -12,6 +12,7 @@ from gridpact.planning.forecast import History
 from gridpact.planning.home import HomeDay
 from gridpact.planning.horizon import horizon_from
 from gridpact.planning.outlook import outlooks
+from gridpact.planning.schedule import Schedule
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.series import Series
 from gridpact.site import Site
@@ -45,7 +46,7 @@ def test_a_home_alone_comes_close_to_the_least_possible_bill(seed):
     surplus_kw, feed_in = SUN_KW / 12 - chance.uniform(0.5, 3, 24), chance.uniform(0, 0.2, 24).round(3)
     surplus_kw[-4:] = -3  # so that nothing is worth keeping for the day after
     prices = [Prices(round(1e6 * (each + 0.2)), round(1e6 * each)) for each in feed_in]
-    exchange_kw = surplus_kw + np.array(home(1000 * surplus_kw, prices).alone()) / 1000
+    exchange_kw = surplus_kw + np.array(home(1000 * surplus_kw, prices).alone().battery_w) / 1000
 
     bill = -np.where(exchange_kw > 0, feed_in, feed_in + 0.2) @ exchange_kw
     assert bill == pytest.approx(least_bill(surplus_kw, feed_in + 0.2, feed_in), rel=0.01)
@@ -58,25 +59,31 @@ def test_a_home_alone_comes_close_to_the_least_possible_bill(seed):
 )
 def test_a_battery_buys_at_night_only_where_that_pays_and_is_allowed(battery, charged_kwh):
     prices = [Prices(200_000, 0)] * 6 + [Prices(320_000, 0)] * 18
-    schedule_w = np.array(home([-2000] * 24, prices, **battery).alone())
+    schedule_w = np.array(home([-2000] * 24, prices, **battery).alone().battery_w)
     assert -schedule_w.clip(None, 0).sum() / 1000 == pytest.approx(charged_kwh, abs=0.05)
 
 
 def test_what_the_owner_keeps_back_is_not_planned_away():
     dear = [Prices(900_000, 800_000), *FLAT[1:]]
-    assert sum(home([0] * 24, dear, stored_wh=8000, keep_share=0.5).alone()) == pytest.approx(3000 * 0.95, abs=5)
-    assert sum(home([-2000] * 24, stored_wh=8000, keep_share=0.5).alone()) == pytest.approx(8000 * 0.95, abs=5)
+    assert sum(home([0] * 24, dear, stored_wh=8000, keep_share=0.5).alone().battery_w) == pytest.approx(
+        3000 * 0.95, abs=5
+    )
+    assert sum(home([-2000] * 24, stored_wh=8000, keep_share=0.5).alone().battery_w) == pytest.approx(
+        8000 * 0.95, abs=5
+    )
 
 
 def test_a_plan_is_the_same_in_any_currency():
     yen = [Prices(160 * each.retail_micro, 160 * each.feed_in_micro) for each in FLAT]
-    assert home(100 * SUN_KW - 900, yen).alone() == pytest.approx(home(100 * SUN_KW - 900).alone(), abs=1)
+    assert home(100 * SUN_KW - 900, yen).alone().battery_w == pytest.approx(
+        home(100 * SUN_KW - 900).alone().battery_w, abs=1
+    )
 
 
 def test_a_home_refuses_a_plan_that_only_burns_its_energy():
     day, none = home([-500] * 24), [0] * 24
-    assert day.is_worse([-5000, 4500] * 12, day.alone(), buying=none, selling=none)
-    assert not day.is_worse([-5000, 4500] * 12, day.alone(), buying=[0.15] * 24, selling=[0.15] * 24)
+    assert day.is_worse(Schedule([-5000, 4500] * 12), day.alone(), buying=none, selling=none)
+    assert not day.is_worse(Schedule([-5000, 4500] * 12), day.alone(), buying=[0.15] * 24, selling=[0.15] * 24)
 
 
 def planned(grid, *, peak_price=0.0):
@@ -94,7 +101,9 @@ def planned(grid, *, peak_price=0.0):
     for _ in range(200):
         points_w = 1000 * day.advance(answers_kw)
         steps = zip(homes, points_w, strict=True)
-        answers_kw = np.array([each.toward(point_w, PENALTY * unit / 25, gain / 2) for each, point_w in steps]) / 1000
+        answers_kw = (
+            np.array([each.toward(point_w, PENALTY * unit / 25, gain / 2).battery_w for each, point_w in steps]) / 1000
+        )
         if day.has_converged:
             break
     assert day.has_converged

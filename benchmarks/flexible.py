@@ -1,0 +1,106 @@
+"""What steering cars and heat pumps gains against the most that is possible, and what it does to a street's peak.
+
+usage: python benchmarks/flexible.py PRICES.csv [FEEDER:TARIFF:FIRST-DAY | peak:FEEDER:FIRST-DAY]...
+
+PRICES.csv has a column `start` and a spot price per kWh for each hour of 2016. TARIFF is flat or spot.
+"""
+
+import copy
+import json
+import random
+import shutil
+import subprocess
+import sys
+import tempfile
+import tomllib
+from pathlib import Path
+
+import pandas as pd
+import tomli_w
+
+from least_bill import least_bill
+
+DAYS, GRID_FEE, MARKUP = 14, 0.05, 0.2
+RUNS = [
+    *(f"{feeder}:spot:2016-{day}" for feeder in ("rural1", "rural2", "semiurb4") for day in ("02-01", "08-01")),
+    *(f"peak:{feeder}:2016-02-01" for feeder in ("rural2", "rural3", "urban6")),
+]
+TARIFFS = {
+    "flat": {"retail_price": 0.30, "feed_in_price": 0.08},
+    "spot": {"retail_price": {"file": "spot.csv", "markup": MARKUP}, "feed_in_price": {"file": "spot.csv"}},
+}
+
+
+def gridpact(*arguments):
+    command = [sys.executable, "-m", "gridpact_cli", *map(str, arguments), "--json"]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def imported(feeder, tariff, prices, scratch):
+    if not (folder := scratch / feeder).exists():
+        gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--flexible", "--out", folder)
+        shutil.copyfile(prices, folder / "spot.csv")
+    site = tomllib.loads((folder / "site.toml").read_text())
+    site["market"]["grid_fee"], site["tariffs"] = GRID_FEE, {"standard": TARIFFS[tariff]}
+    return folder, site
+
+
+def simulated(folder, site, start, days):
+    (folder / "variant.toml").write_text(tomli_w.dumps(site))
+    with tempfile.TemporaryDirectory() as run:
+        return gridpact("simulate", folder / "variant.toml", "--start", start, "--slots", 24 * days, "--out", run)
+
+
+def unsteered(site):
+    site = copy.deepcopy(site)
+    for load in (load for home in site["customers"] for load in home.get("flexible", ())):
+        load |= {"at_once_kwh": 1000} if load["kind"] == "car" else {"shift_hours": 0}
+    return site
+
+
+def period(path, start, zone):
+    table = pd.read_csv(path, index_col="start", parse_dates=True).tz_convert(zone)
+    first = pd.Timestamp(start, tz=zone)
+    return table.reindex(pd.date_range(first, periods=96 * DAYS, freq="15min"), method="ffill")
+
+
+def gain(folder, site, tariff, start):
+    """Of steering the loads, over the same market with the same devices unsteered."""
+    reports = [simulated(folder, each, start, DAYS) for each in (unsteered(site), site)]
+    before, after = (sum(home["gain"] for home in report["customers"]) for report in reports)
+
+    spot = period(folder / "spot.csv", start, site["timezone"]).iloc[:, 0].to_numpy()
+    prices = (spot + MARKUP, spot) if tariff == "spot" else (0 * spot + 0.30, 0 * spot + 0.08)
+    table = period(folder / "profiles.csv", start, site["timezone"])
+    fixed, steered = (least_bill(site, table, *prices, steers=steers) for steers in (False, True))
+
+    share, missed_kwh = (after - before) / (fixed - steered), reports[1]["missed_kwh"]
+    return f"{after - before:.2f} of {fixed - steered:.2f} gained, {share:.1%}; {missed_kwh:g} kWh missed"
+
+
+def peak(folder, site, start):
+    """Half of the homes get a car that comes in the evening and wants 10 to 30 kWh by the morning."""
+    chance = random.Random(start)
+    for home in chance.sample(site["customers"], len(site["customers"]) // 2):
+        need = {"kwh": chance.randint(10, 30), "by": chance.choice(["06:00", "07:00", "08:00"])}
+        arrives = f"{chance.randint(16, 20)}:{chance.choice(['00', '15', '30', '45'])}"
+        home.setdefault("flexible", []).append({"id": "new", "kind": "car", "power_kw": 11, "needs": [need]})
+        home["flexible"][-1]["arrives"] = arrives
+    report, rating = simulated(folder, site, start, 7), site["grid"]["transformer"]["rating_kva"]
+    peaks = [f"{report[f'{world}peak_import_kw']:.0f} kW" for world in ("", "alone_", "baseline_")]
+    together = f"{peaks[0]} (highest loading {report['max_loading']:.0%})"
+    return f"{rating:g} kVA; {together}, alone {peaks[1]}, unsteered {peaks[2]}; {report['missed_kwh']:g} kWh missed"
+
+
+def main(prices, *runs):
+    with tempfile.TemporaryDirectory() as scratch:
+        for run in runs or RUNS:
+            first, second, start = run.split(":")
+            if first == "peak":
+                print(run, peak(*imported(second, "spot", prices, Path(scratch)), start), flush=True)
+            else:
+                print(run, gain(*imported(first, second, prices, Path(scratch)), second, start), flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

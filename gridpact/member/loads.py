@@ -1,0 +1,153 @@
+"""Runs a home's flexible loads from tick to tick. Each of these goes before the ones after it:
+
+    1. The owner's need: the load stays in its corridor.
+    2. The device: it is off or above its least power, and it runs and rests for its least time.
+    3. The PCC's request, which keeps the street on its plan and within its limits.
+    4. The plan, from a moment of the home's own in each slot, so that a cheap hour does not start with a jolt.
+
+What rule 2 or the late start takes from the plan, or adds to it, is made up in the rest of the slot.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+
+from gridpact.devices.readings import LoadReading
+from gridpact.flexible import Car, Heat
+from gridpact.member.needs import CarNeeds, HeatNeeds
+from gridpact.planning.corridor import Corridor
+from gridpact.units import HOUR_S
+
+# The latest that a home starts on a slot's plan: ten minutes of an hour.
+_LATEST_START = 1 / 6
+# A need for less than this is the arithmetic's rounding.
+_TRIFLE_W = 0.01
+
+
+class SteeredLoad:
+    def __init__(self, settings: Car | Heat, zone: str, tick_s: float) -> None:
+        self.settings, self._tick_s = settings, tick_s
+        self.needs = CarNeeds(settings, zone) if isinstance(settings, Car) else HeatNeeds(settings, tick_s)
+        self.reading: LoadReading | None = None
+        self.power_w = 0.0  # as it was last read or, since then, told
+        self.natural_w = 0.0  # for this tick, with no word from the PCC
+        self.is_steered = False
+
+        self._run_s = 60 * settings.least_run_minutes
+        self._now, self._slot, self._switched_at, self._is_on = 0.0, 0, -math.inf, False
+        self._needed_w = self._room_w = self._wanted_w = self._owed_wh = 0.0
+        self._has_room_to_start = self._may_rise = False
+
+    def observe(self, now: float, reading: LoadReading | None) -> None:
+        if self.is_steered and now > self._now:
+            self._owed_wh += (self._wanted_w - self.natural_w) * min(now - self._now, self._tick_s) / HOUR_S
+        if now < self._now:
+            self._switched_at -= self._now - now
+        self._now, self.reading = now, reading
+        self.power_w = reading.power_w if reading else 0
+        if reading:
+            self.needs.observe(now, reading)
+            if not self.is_steered:
+                self._switch(reading.power_w > 0)
+
+    def corridor(self, edges: Sequence[float]) -> Corridor:
+        return self.needs.corridor(edges, self.power_w)
+
+    def prepare(self, slot: int, planned_w: float | None, *, may_rise: bool) -> float:
+        """Begin a tick, and return the power that the plan asks for. With no plan the device runs by itself."""
+        corridor = self.corridor([self._now, self._now + self._tick_s])
+        self.is_steered = planned_w is not None and not self.needs.runs_by_itself
+        if slot != self._slot or not self.is_steered:
+            self._slot, self._owed_wh = slot, 0
+        if planned_w is None or not self.is_steered:
+            self.natural_w = self.power_w if isinstance(self.needs, CarNeeds) else corridor.unsteered_w()[0]
+            return self.natural_w
+
+        self._needed_w = corridor.power_to_w(corridor.lowest_wh[0], corridor.level_wh, 0)
+        self._room_w = corridor.power_to_w(corridor.highest_wh[0], corridor.level_wh, 0)
+        run_wh = (self.settings.least_w - corridor.use_w[0]) * max(self._run_s, self._tick_s) / HOUR_S
+        # A car stops by itself when it is full, and a little more than was asked for does it no harm.
+        self._has_room_to_start = (
+            isinstance(self.needs, CarNeeds) or corridor.level_wh + run_wh <= corridor.highest_wh[0]
+        )
+        self._may_rise = may_rise
+        return planned_w
+
+    def want(self, power_w: float) -> None:
+        """Round to what the device can do, with what is owed from before."""
+        if self.is_steered:
+            lowest_w, highest_w = self.range_w
+            self._wanted_w, least_w = min(max(power_w, self._needed_w), self._room_w), self.settings.least_w
+            due_w = self._wanted_w + self._owed_wh * HOUR_S / max(self._run_s, self._tick_s)
+            due_w = due_w if self._may_rise else min(due_w, self.power_w)
+            rounded_w = due_w if due_w >= least_w else least_w if due_w >= least_w / 2 else 0
+            self.natural_w = min(max(rounded_w, lowest_w), highest_w)
+
+    @property
+    def range_w(self) -> tuple[float, float]:
+        if not self.is_steered:
+            return self.natural_w, self.natural_w
+        least_w, is_held = self.settings.least_w, self._now < self._switched_at + self._run_s
+        is_done = isinstance(self.needs, CarNeeds) and self._room_w <= _TRIFLE_W
+        if self._needed_w > _TRIFLE_W or (self._is_on and is_held and not is_done):
+            lowest_w = max(self._needed_w, least_w)
+            return lowest_w, max(lowest_w, self._room_w)
+        may_run = self._room_w >= least_w if self._is_on else self._has_room_to_start and not is_held
+        is_last_of_a_car = isinstance(self.needs, CarNeeds) and self._is_on
+        return 0, max(self._room_w, least_w) if (may_run or is_last_of_a_car) and not is_done else 0
+
+    def command(self, power_w: float, *, may_switch: bool) -> float:
+        """Take the power nearest to this one that the device can do, and no more unless it must."""
+        lowest_w, highest_w = self.range_w
+        if not may_switch:
+            power_w = max(power_w, self.settings.least_w) if self._is_on else 0
+        power_w = min(power_w, highest_w)
+        self.power_w = max(power_w if power_w >= self.settings.least_w - _TRIFLE_W else 0, lowest_w)
+        self._switch(self.power_w > 0)
+        return self.power_w
+
+    def _switch(self, is_on: bool) -> None:
+        if is_on != self._is_on:
+            self._is_on, self._switched_at = is_on, self._now
+
+
+class Loads:
+    def __init__(self, settings: Sequence[Car | Heat], zone: str, tick_s: float, turn: float) -> None:
+        """`turn` lies between 0 and 1, and differs from home to home."""
+        self.all = {each.id: SteeredLoad(each, zone, tick_s) for each in settings}
+        self.read: dict[str, SteeredLoad] = {}  # the others count as part of the house
+        self._tick_s, self._turn = tick_s, turn
+
+    def observe(self, now: float, readings: Mapping[str, LoadReading]) -> None:
+        for name, load in self.all.items():
+            load.observe(now, readings.get(name))
+        self.read = {name: load for name, load in self.all.items() if load.reading}
+
+    def prepare(self, now: float, slot: int, slot_s: int, planned_w: Mapping[str, float] | None) -> dict[str, float]:
+        may_rise = now + self._tick_s > slot + self._turn * _LATEST_START * slot_s
+        return {
+            name: load.prepare(slot, None if planned_w is None else planned_w.get(name, 0), may_rise=may_rise)
+            for name, load in self.read.items()
+        }
+
+    def want(self, powers_w: Mapping[str, float], more_w: float) -> float:
+        """Settle each one's natural power, at about these and this much more in all. Return their sum."""
+        for name, load in self.read.items():
+            lowest_w, highest_w = load.range_w
+            power_w = min(max(powers_w[name] + more_w, min(lowest_w, powers_w[name])), max(highest_w, powers_w[name]))
+            more_w -= power_w - powers_w[name]
+            load.want(power_w)
+        return sum(load.natural_w for load in self.read.values())
+
+    @property
+    def room_w(self) -> tuple[float, float]:
+        """How much less they can draw than their natural power, and how much more."""
+        less_w = sum(load.natural_w - load.range_w[0] for load in self.read.values())
+        return max(less_w, 0), max(sum(load.range_w[1] - load.natural_w for load in self.read.values()), 0)
+
+    def command(self, more_w: float, *, may_switch: bool) -> dict[str, float]:
+        powers_w = {}
+        for name, load in self.read.items():
+            if load.is_steered:
+                powers_w[name] = load.command(load.natural_w + more_w, may_switch=may_switch)
+                more_w -= powers_w[name] - load.natural_w
+        return powers_w
