@@ -13,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import tomllib
+from datetime import date, timedelta
 from pathlib import Path
 
 import pandas as pd
@@ -36,9 +37,10 @@ def gridpact(*arguments):
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
-def imported(feeder, tariff, prices, scratch):
-    if not (folder := scratch / feeder).exists():
-        gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--flexible", "--out", folder)
+def imported(feeder, tariff, start, prices, scratch):
+    if not (folder := scratch / f"{feeder}-{start}").exists():
+        weeks = [f"--week={date.fromisoformat(start) + timedelta(days)}" for days in range(0, DAYS, 7)]
+        gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--flexible", *weeks, "--out", folder)
         shutil.copyfile(prices, folder / "spot.csv")
     site = tomllib.loads((folder / "site.toml").read_text())
     site["market"]["grid_fee"], site["tariffs"] = GRID_FEE, {"standard": TARIFFS[tariff]}
@@ -97,9 +99,9 @@ def main(prices, *runs):
         for run in runs or RUNS:
             first, second, start = run.split(":")
             if first == "peak":
-                print(run, peak(*imported(second, "spot", prices, Path(scratch)), start), flush=True)
+                print(run, peak(*imported(second, "spot", start, prices, Path(scratch)), start), flush=True)
             else:
-                print(run, gain(*imported(first, second, prices, Path(scratch)), second, start), flush=True)
+                print(run, gain(*imported(first, second, start, prices, Path(scratch)), second, start), flush=True)
 
 
 if __name__ == "__main__":

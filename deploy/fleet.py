@@ -57,6 +57,10 @@ class Fleet:
     def credentials(self) -> Credentials:
         return Credentials(self.folder / "authority", self.site.id)
 
+    def usual_host(self, name: str) -> str:
+        """Where the site file names none."""
+        return f"{self.site.id}-{name}".lower().replace("_", "-")[-63:].strip("-") + ".local"
+
     def program(self, name: str) -> Program:
         if name not in self.site.customer:
             return "pcc_node"

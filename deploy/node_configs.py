@@ -8,7 +8,7 @@ from pathlib import Path
 from gridpact.changes import TariffChange
 from gridpact.devices.settings import Devices
 from gridpact.files import load_toml, read_bytes, write_file
-from gridpact.member.config import CustomerConfig, OwnChange, OwnTariff
+from gridpact.member.config import CustomerConfig, OwnChange, OwnTariff, Page
 from gridpact.mqtt.address import Broker
 from gridpact.node.config import Bench, NodeConfig
 from gridpact.schema import parse
@@ -30,6 +30,7 @@ class Placement:
     trade_until: datetime | None = None
     keep_traces_days: float = 7
     dashboard: Dashboard = field(default_factory=Dashboard)
+    pages: Mapping[str, Page] = field(default_factory=dict)  # of the homes that have more than the default
     backs_up: bool = False
     detours: Mapping[str, int] = field(default_factory=dict)  # loopback ports by which clients reach their broker
 
@@ -101,6 +102,7 @@ def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -
         ],
         # Without a plan they run by themselves, as part of the house.
         home=customer.home if site.control.plans else customer.home.replace(flexible=[]),
+        page=placement.pages.get(name),
         **{field: getattr(customer, field) for field in Devices.model_fields},
     )
 
@@ -145,7 +147,7 @@ def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
         }
 
     changes = [each.replace(tariffs=with_copies(each.tariffs, f"-{site.time(each.start)}")) for each in site.changes]
-    unknown = dict.fromkeys(("profile", "load_kw", "load_kvar", "pv_kw", *Devices.model_fields))
+    unknown = dict.fromkeys(("profile", "load_kw", "load_kvar", "pv_kw", "host", *Devices.model_fields))
     customers = [customer.replace(**unknown, flexible=[]) for customer in site.customers]
     return site.replace(tariffs=with_copies(site.tariffs), changes=changes, customers=customers)
 

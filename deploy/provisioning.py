@@ -13,10 +13,12 @@ from typing import Literal
 from deploy import software
 from deploy.fleet import Fleet, Program, broker_bundle, provision, write_toml
 from deploy.node_configs import Placement, with_certificate
+from deploy.sheets import write_sheets
 from gridpact.errors import InputError
 from gridpact.files import new_folder, read_toml, write_file
 from gridpact.grid.controller import find_controller
 from gridpact.inputs.prices import read_price_files
+from gridpact.member.config import Page
 from gridpact.mqtt.address import Broker, is_loopback
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.protocol.signing import Identity
@@ -66,9 +68,10 @@ def provision_fleet(
 
     for name in revoke:
         fleet.revoke(name)
-    placement = _placement(fleet)
+    placement = _placement(fleet, renew)
     active = provision(fleet, site_file.parent, placement, renew)
     _add_installers(fleet, placement, active)
+    write_sheets(fleet, placement.pages)
     manifest = Manifest(site=site.id, nodes={name: fleet.program(name) for name in active})
     write_toml(out / "fleet.toml", manifest)
 
@@ -107,16 +110,13 @@ def _open(fleet: Fleet) -> Manifest:
     return manifest
 
 
-def _placement(fleet: Fleet) -> Placement:
+def _placement(fleet: Fleet, renew: Collection[str]) -> Placement:
     site, network = fleet.site, fleet.site.network
 
     def beside(node: str, host: str | None) -> Broker:
-        default = f"{site.id}-{node}".lower().replace("_", "-")[-63:].strip("-") + ".local"
-        return with_certificate(f"mqtts://{(host or default).lower()}")
+        return with_certificate(f"mqtts://{(host or fleet.usual_host(node)).lower()}")
 
-    # The token follows from the PCC's key, so it stays the same without being kept anywhere else.
-    pcc = Identity(site.id, PCC, fleet.credentials.signing_key(fleet.bundle(PCC), PCC))
-    token = hashlib.sha256(pcc.sign(b"gridpact-dashboard-1").encode()).hexdigest()[:32]
+    token = _token(fleet, PCC, "gridpact-dashboard-1")
     is_private = is_loopback(network.dashboard_listen)
 
     hub = beside(PCC, network.broker)
@@ -132,9 +132,28 @@ def _placement(fleet: Fleet) -> Placement:
         dashboard=Dashboard(
             listen=network.dashboard_listen, port=network.dashboard_port, token="" if is_private else token
         ),
+        pages=_pages(fleet, renew),
         backs_up=True,
         detours={name: broker.port for name, broker in hosts.items()},
     )
+
+
+def _token(fleet: Fleet, name: str, purpose: str) -> str:
+    """It follows from the node's key, so it stays the same without being kept anywhere else."""
+    identity = Identity(fleet.site.id, name, fleet.credentials.signing_key(fleet.bundle(name), name))
+    return hashlib.sha256(identity.sign(purpose.encode()).encode()).hexdigest()[:32]
+
+
+def _pages(fleet: Fleet, renew: Collection[str]) -> dict[str, Page]:
+    """Whoever joins under a leaver's id gets another token."""
+    site, listen, port = fleet.site, fleet.site.network.page_listen, fleet.site.network.page_port
+    if is_loopback(listen):
+        return {} if port == Page().port else dict.fromkeys(site.customer, Page(listen=listen, port=port))
+    return {
+        name: Page(listen=listen, port=port, token=_token(fleet, name, f"gridpact-page-1 {customer.joins or ''}"))
+        for name, customer in site.customer.items()
+        if name in renew or not fleet.credentials.is_revoked(name)
+    }
 
 
 def _add_installers(fleet: Fleet, placement: Placement, active: list[str]) -> None:
@@ -188,4 +207,6 @@ def _warnings(fleet: Fleet, active: list[str]) -> list[str]:
     if unmetered := [name for name in active if name in fleet.site.customer and not fleet.site.customer[name].meter]:
         some = ", ".join(unmetered[:5]) + (f" and {len(unmetered) - 5} more" if len(unmetered) > 5 else "")
         warnings.append(f"no meter is set for {some}; a node does not trade until its customer has one")
+    if any(fleet.site.customer[name].flexible for name in fleet.site.planners):
+        warnings.append("no charger or heat pump has a driver yet, so on real devices flexible loads run by themselves")
     return warnings

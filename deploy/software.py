@@ -19,9 +19,9 @@ from deploy.fleet import Program
 from gridpact.errors import InputError
 
 _PACKAGES = "gridpact", "pcc_node", "der_node", "load_node", "broker", "deploy", "testbed", "gridpact_cli"
-_ON_EVERY_NODE = {"cryptography", "paho-mqtt", "pydantic", "pynacl", "rich", "typer", "tzdata"}
+_ON_EVERY_NODE = {"cryptography", "h11", "paho-mqtt", "pydantic", "pynacl", "rich", "typer", "tzdata"}
 _TO_PLAN = {"numpy", "piqp", "scipy"}
-_ON_NO_NODE = {"iotcore", "matplotlib", "pip", "pyyaml"}
+_ON_NO_NODE = {"iotcore", "matplotlib", "pip", "pyyaml", "segno"}
 # For each Raspberry Pi OS: its Python, and its glibc's minor version.
 SYSTEMS = {"bookworm": ("3.11", 36), "trixie": ("3.13", 41)}
 

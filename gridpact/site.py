@@ -44,6 +44,7 @@ PCC = "pcc"
 # As a validation context, it checks the parts of a site but not how they fit together.
 UNRELATED = "unrelated"
 COORDINATOR_PREFIX = "region-"
+PAGE_PORT = 8471
 
 Neighbours = Annotated[
     Annotated[Count, Field(ge=0), Tag("count")] | Annotated[Literal["all"], Tag("word")],
@@ -94,6 +95,8 @@ class NetworkSettings(Model):
     listen: IPv4 | None = None  # by default every address
     dashboard_listen: IPv4 = "127.0.0.1"
     dashboard_port: Annotated[Count, Field(gt=0, lt=2**16)] = 8470
+    page_listen: IPv4 = added("127.0.0.1")  # of each household's page
+    page_port: Annotated[Count, Field(gt=0, lt=2**16)] = added(PAGE_PORT)
     bridged: bool = False  # each region has a broker of its own, beside its coordinator
     region_brokers: dict[str, Host] = {}
 
@@ -124,6 +127,7 @@ class Customer(Devices, Home):
     grid_weight: Positive | None = None
     joins: Moment | None = added(None)
     leaves: Moment | None = added(None)
+    host: Host | None = added(None)  # where its residents reach its page
 
     # What the home does in a simulation. Real nodes read their meters.
     profile: Profile | None = None

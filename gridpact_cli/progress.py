@@ -29,6 +29,9 @@ class SlotLines:
         if self.opens_browser:
             threading.Thread(target=webbrowser.open, args=(url,), daemon=True).start()
 
+    def finish(self) -> None:
+        self._bar.stop()
+
     def slot_done(self, physics: SlotPhysics) -> None:
         self._bar.advance(self._task)
         if self._quiet:

@@ -1,13 +1,10 @@
 """The configuration of the PCC and of a region's coordinator."""
 
-import re
-from typing import Annotated, Literal, Self
+from typing import Annotated, Literal
 
-from pydantic import AwareDatetime, BaseModel, Field, model_validator
+from pydantic import AwareDatetime, BaseModel, Field
 
-from gridpact.errors import InputError
-from gridpact.mqtt.address import is_loopback
-from gridpact.node.config import Key, NodeConfig, NodeName
+from gridpact.node.config import Key, Listener, NodeConfig, NodeName
 from gridpact.schema import Count, Model, NotNegative
 from gridpact.site import Backup
 from gridpact.timing import Timing
@@ -19,19 +16,9 @@ class Role(BaseModel):
     role: Literal["pcc", "coordinator"] = "pcc"
 
 
-class Dashboard(Model):
+class Dashboard(Listener):
     enabled: bool = True
-    listen: str = "127.0.0.1"
     port: Annotated[Count, Field(ge=0, lt=2**16)] = 8470
-    token: Annotated[str, Field(repr=False)] = ""
-
-    @model_validator(mode="after")
-    def _check_token(self) -> Self:
-        if not (self.token or is_loopback(self.listen)):
-            raise InputError(f"listen is {self.listen}, beyond loopback; set a token too")
-        if self.token and not re.fullmatch(r"[A-Za-z0-9_-]{16,200}", self.token):
-            raise InputError("token must be 16 or more letters, digits, - and _")
-        return self
 
 
 class PccConfig(NodeConfig):

@@ -13,6 +13,7 @@ from gridpact.protocol.records import Settled
 from gridpact.protocol.wire import peek, seal
 from gridpact.site import PCC, Site
 from testbed.lives.mishaps import Life
+from testbed.needs import add_flexible_loads, missed_needs
 from testbed.network import SimulatedNetwork
 from testbed.processes import cores
 from testbed.promises import broken_promises
@@ -62,6 +63,10 @@ class Schedule:
             return [3000, 500, 20_000 * level] if site.customer[name].is_der else [15_000 * level, 2000, 0]
 
         self.network = SimulatedNetwork(site, powers, _START - _SLOT_S - _LEAD_S)
+        if site.control.plans:
+            add_flexible_loads(
+                self.network, random.Random(seed), _START - _SLOT_S, _FAULTY_SLOTS + _CALM_SLOTS + 1, _SLOT_S
+            )
         self.network.route = self._route
         self.network.job_s = lambda: chance.uniform(0.001, 0.1)
         self.faults = [self._random_fault() for _ in range(chance.randint(1, 5))]
@@ -90,7 +95,7 @@ class Schedule:
             )
             if abs(total_wh - first_wh[name] - billed_wh) > 2:
                 broken.append(f"{name} was billed for {billed_wh} Wh of the {total_wh - first_wh[name]:.0f} it metered")
-        return broken
+        return broken + missed_needs(network)
 
     def _registers_wh(self) -> dict[str, float]:
         return {name: house.import_wh + house.export_wh for name, house in self.network.houses.items()}
@@ -171,7 +176,7 @@ class Schedule:
 
 
 def _with_features(site: Site, seed: int) -> Site:
-    """One seed in five plans and shares, and another only shares."""
+    """One seed in five plans and shares, with a car and a heat pump, and another only shares."""
     if seed % 5 < 2:
         site = site.replace(
             market=site.market.replace(sharing=True, sharing_wait_minutes=0.25, seller_share="scarcity")

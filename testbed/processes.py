@@ -101,13 +101,16 @@ class Children:
         return child
 
     def __exit__(self, *_: object) -> None:
-        children = [child for child in self.all.values() if child.process]
+        self.stop()
+
+    def stop(self, *, but: Child | None = None) -> None:
+        children = [child for child in self.all.values() if child is not but]
         try:
             # The broker goes last, so that no node logs its loss.
             for is_broker in (False, True):
                 _terminate([child.process for child in children if child.process and child.is_broker == is_broker])
         finally:
-            for child in self.all.values():
+            for child in children:
                 child.kill()
 
 

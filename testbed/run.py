@@ -4,7 +4,7 @@ import asyncio
 import itertools
 import signal
 import time
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -15,6 +15,7 @@ from deploy.node_configs import Placement, region_of, with_certificate
 from gridpact.arrays import Floats
 from gridpact.errors import CheckFailed, InputError
 from gridpact.files import new_folder
+from gridpact.member.config import Page
 from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import Link, tls_context
 from gridpact.node import config
@@ -46,6 +47,9 @@ class Options:
     chaos_seed: int | None = None
     dashboard_port: int = 0
     pause_s: float = 0  # before each tick, for someone who watches
+    shows_a_home: bool = False
+    # Runs when the last slot is over and only the home that is shown is left.
+    afterwards: Callable[[], Awaitable[None]] | None = None
 
 
 def run_testbed(scenario: Scenario, out: Path, options: Options, watcher: Watcher) -> None:
@@ -61,6 +65,10 @@ class _Run:
         self._children = Children(out / "logs")
         self._hosts: dict[str, Child] = {}  # each node's process
         self._chaos, self._fault_targets, self._stack = Chaos(), list[FaultTarget](), ExitStack()
+        fullest = max(
+            scenario.site.customers, key=lambda each: (len(each.flexible), bool(each.battery), bool(each.pv_kw))
+        )
+        self._shown = fullest.id if options.shows_a_home else ""
 
     async def run(self) -> None:
         kind = None if self._options.external else choose_broker(self._options.broker)
@@ -81,13 +89,16 @@ class _Run:
             with self._stack, self._children:
                 await self._start(kind, server.sockets[0].getsockname()[1])
                 await (self._play() if self._options.chaos_seed is None else self._play_with_chaos(info))
+                if self._options.afterwards:
+                    self._children.stop(but=self._hosts.get(self._shown))
+                    await self._options.afterwards()
         finally:
             server.close()
 
     async def _start(self, kind: Kind | None, bench_port: int) -> None:
         scenario, regions = self._scenario, self._scenario.site.bridged_regions
         # The ports are held until the relays have taken theirs, so that none is given out twice.
-        with free_ports(2 + len(regions)) as (port, dashboard_port, *region_ports):
+        with free_ports(3 + len(regions)) as (port, dashboard_port, page_port, *region_ports):
             ports = dict(zip(regions, region_ports, strict=True))
             detours = await self._start_relays(port, ports)
 
@@ -100,6 +111,7 @@ class _Run:
             trade_until=datetime.fromtimestamp(scenario.end, UTC),
             keep_traces_days=(scenario.end - scenario.start) / DAY_S + 1,
             dashboard=Dashboard(port=self._options.dashboard_port or dashboard_port),
+            pages={self._shown: Page(port=page_port)} if self._shown else {},
             detours=detours,
         )
         provision(self._fleet, scenario.folder, placement)
@@ -113,6 +125,8 @@ class _Run:
         self._watcher.note(f"Nodes: {len(self._hosts)} in {len(self._processes())} processes")
         await self._wait(lambda: all(map(self._bench.is_online, self._hosts)), "not every node reached the broker")
         self._watcher.dashboard_up(f"http://127.0.0.1:{placement.dashboard.port}")
+        if self._shown:
+            self._watcher.note(f"The page of {self._shown}: http://127.0.0.1:{page_port}")
 
     async def _start_brokers(self, kind: Kind | None, placement: Placement) -> None:
         fleet, hub = self._fleet, placement.broker

@@ -12,7 +12,7 @@ from gridpact.market.settlement import Bill, Statement
 from gridpact.protocol.messages import Billed, History
 from gridpact.protocol.records import Entry, Notified
 from gridpact.protocol.wire import peek
-from gridpact.units import FAR_FUTURE
+from gridpact.units import DAY_S, FAR_FUTURE, parse_time
 
 _Numbered = Iterable[tuple[int, Entry]]
 
@@ -36,6 +36,19 @@ class OwnAccount:
 
     def month_of(self, time: float) -> str:
         return f"{datetime.fromtimestamp(time, self._zone):%Y-%m}"
+
+    def days(self, month: str) -> dict[str, Statement]:
+        days = defaultdict[str, Statement](Statement)
+        # A local month lies within a day of the one in UTC, and a history is stored under the first of its slots.
+        start = parse_time(f"{month}-01", "UTC") - DAY_S
+        end = start + 33 * DAY_S
+        first = min([start, *(each.slots.start for each in self._covers if start in each.slots)])
+        with open_ledger(self._store) as ledger:
+            notices = ((row.number, row.entry) for row in ledger.rows_between(first, end, self._read_until))
+            for slot, bill in _bills(notices, self._covers):
+                if self.month_of(slot) == month:
+                    days[f"{datetime.fromtimestamp(slot, self._zone):%Y-%m-%d}"].add(bill)
+        return dict(sorted(days.items()))
 
     def catch_up(self) -> None:
         with open_ledger(self._store) as ledger:

@@ -65,9 +65,12 @@ class Ledger:
         return (Row.of(*row) for row in self.database.execute(query, (start, end, *kinds)))
 
     def rows_of(self, slot: int) -> Iterator[Row]:
+        return self.rows_between(slot, slot + 1)
+
+    def rows_between(self, start: int, end: int, last_number: int = _LAST) -> Iterator[Row]:
         """Annulled or not."""
-        query = "SELECT * FROM entries WHERE slot = ? ORDER BY number"
-        return (Row.of(*row) for row in self.database.execute(query, (slot,)))
+        query = "SELECT * FROM entries WHERE slot >= ? AND slot < ? AND +number <= ? ORDER BY +number"
+        return (Row.of(*row) for row in self.database.execute(query, (start, end, last_number)))
 
     def next_slot(self, start: int) -> int | None:
         query = f"SELECT slot FROM entries WHERE slot >= ? AND {self._stands()} ORDER BY slot LIMIT 1"

@@ -11,13 +11,13 @@ from gridpact.devices.meter import MeterContext
 from gridpact.ledger.store import open_store
 from gridpact.member.config import CustomerConfig
 from gridpact.member.health import serve_health
-from gridpact.member.home_assistant import announce
 from gridpact.member.household import Household
 from gridpact.member.loads import Loads
 from gridpact.member.machine import Member
+from gridpact.member.page.listener import serve_page
 from gridpact.node.bench_link import BenchLink, BenchLoad
 from gridpact.node.log import Log
-from gridpact.node.runner import Parts
+from gridpact.node.runner import Observer, Parts
 from gridpact.node.wall_clock import WallClock
 from gridpact.planning.forecast import Forecaster
 from gridpact.protocol.records import MeterCheckpoint, State
@@ -34,7 +34,18 @@ def assemble_on_testbed(config: CustomerConfig, path: Path, stack: ExitStack, *,
     boot = partial(boot_member, config, identity, bench.foresight if config.testbed.foresight else None)
     inverter = bench.inverter if has_inverter else None
     loads = {each.id: BenchLoad(bench, each.id) for each in config.home.flexible}
-    return Parts(config, folder, store, boot, bench, bench.meter, inverter, loads=loads, services=[bench.run])
+    return Parts(
+        config,
+        folder,
+        store,
+        boot,
+        bench,
+        bench.meter,
+        inverter,
+        loads=loads,
+        services=[bench.run],
+        observers=_observers(config, folder),
+    )
 
 
 def assemble_on_devices(
@@ -51,9 +62,20 @@ def assemble_on_devices(
 
     services = [device.run for device in (meter, inverter) if device]
     services.append(partial(serve_health, folder / config.store, meter, inverter))
-    observers = [partial(announce, config, folder)] if config.home_assistant else []
     boot, clock = partial(boot_member, config, identity, None), WallClock(config.timing.tick_seconds)
-    return Parts(config, folder, store, boot, clock, meter, inverter, services=services, observers=observers)
+    return Parts(
+        config, folder, store, boot, clock, meter, inverter, services=services, observers=_observers(config, folder)
+    )
+
+
+def _observers(config: CustomerConfig, folder: Path) -> list[Observer]:
+    """A testbed may have thousands of homes, so there only those that are given a page serve one."""
+    observers: list[Observer] = [partial(serve_page, config, folder)] if config.page or not config.testbed else []
+    if config.home_assistant:
+        from gridpact.member.home_assistant import announce
+
+        observers.append(partial(announce, config, folder))
+    return observers
 
 
 def boot_member(

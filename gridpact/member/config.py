@@ -1,12 +1,16 @@
 """The configuration of a home's node."""
 
 from functools import cached_property
+from typing import Annotated
+
+from pydantic import Field
 
 from gridpact.devices.settings import Devices
 from gridpact.equipment import Home
 from gridpact.market.settlement import Prices
-from gridpact.node.config import Key, NodeConfig
+from gridpact.node.config import Key, Listener, NodeConfig
 from gridpact.schema import Count, Model, Zone, added
+from gridpact.site import PAGE_PORT
 from gridpact.tariff import Schedule, rate_micro
 from gridpact.timing import Timing, in_force
 
@@ -24,6 +28,10 @@ class OwnChange(Model):
     tariff: OwnTariff
 
 
+class Page(Listener):
+    port: Annotated[Count, Field(ge=0, lt=2**16)] = PAGE_PORT
+
+
 class CustomerConfig(Devices, NodeConfig):
     pcc_key: Key
     timezone: Zone = "UTC"
@@ -34,6 +42,7 @@ class CustomerConfig(Devices, NodeConfig):
     tariff: OwnTariff = OwnTariff()
     changes: list[OwnChange] = added([])
     home: Home = Home()
+    page: Page | None = added(None)
 
     @cached_property
     def eras(self) -> list[tuple[int, OwnChange]]:

@@ -19,6 +19,8 @@ from gridpact.units import HOUR_S
 
 # The latest that a home starts on a slot's plan: ten minutes of an hour.
 _LATEST_START = 1 / 6
+# A planned power below this share of a load's is what the rounds leave of none at all.
+_RUNNING = 0.02
 # A need for less than this is the arithmetic's rounding.
 _TRIFLE_W = 0.01
 
@@ -70,6 +72,9 @@ class SteeredLoad:
             isinstance(self.needs, CarNeeds) or corridor.level_wh + run_wh <= corridor.highest_wh[0]
         )
         self._may_rise = may_rise
+        if isinstance(self.needs, HeatNeeds) and planned_w >= _RUNNING * self.settings.power_w:
+            # The plan is for a level, so heat that is used beyond the forecast is replaced.
+            return max(planned_w + corridor.use_w[0] - self.needs.expected_w(self._now), 0)
         return planned_w
 
     def want(self, power_w: float) -> None:

@@ -55,7 +55,7 @@ class CarNeeds:
 
     @property
     def runs_by_itself(self) -> bool:
-        return not (self.visit and self.is_connected) or self.visit.wanted_wh == math.inf
+        return self.visit is not None and self.visit.wanted_wh == math.inf
 
     @property
     def flexible_w(self) -> float:
@@ -152,13 +152,16 @@ class HeatNeeds:
         self._by_hour_wh[hour] += (use_w / HOUR_S - 24 * self._by_hour_wh[hour] / _HABIT_S) * seen_s
         self._reading, self._now = reading, now
 
+    def expected_w(self, time: float) -> float:
+        share = self._by_hour_wh[_hour_of_day(time)] / (sum(self._by_hour_wh) or 1)
+        return min(24 * share * self._usual_w, self.heat.power_w)
+
     def corridor(self, edges: Sequence[float], power_w: float) -> Corridor:
         """A single step is the present tick. Over more, the usual use is expected at its usual hours."""
         heat, hours, reading = self.heat, _hours(edges), self._reading
         lowest_wh, use_w = [-self.band_wh] * len(hours), [reading.use_w]
         if len(hours) > 1:
-            scale = 24 * self._usual_w / (sum(self._by_hour_wh) or 1)
-            use_w = [min(scale * self._by_hour_wh[_hour_of_day(start)], heat.power_w) for start in edges[:-1]]
+            use_w = list(map(self.expected_w, edges[:-1]))
             lowest_wh[-1] = 0  # so that no plan gains by leaving the house cold
         wait_hours = (edges[0] - self._now) / HOUR_S
         level_wh = level_after(reading.level_wh, power_w - reading.use_w, wait_hours, heat.loss_per_hour)

@@ -62,6 +62,9 @@ class Trader:
         """The one that the home follows in a slot."""
         return self._positions[slot][0] if slot in self._positions else None
 
+    def has_market(self, slot: int) -> bool:
+        return slot in self._trades and self._trades[slot].commit is not None
+
     def price_micro(self, slot: int) -> float | None:
         """What a kWh is worth to the home in a slot: the mean of its contracts, or else its tariff."""
         if not (trade := self._trades.get(slot)):

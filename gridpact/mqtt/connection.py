@@ -35,7 +35,9 @@ class Connection:
 
         self._ended: asyncio.Future[str] = self._loop.create_future()
         self._reply: asyncio.Future[list[ReasonCode]] = self._loop.create_future()
-        client.on_message = lambda _, __, message: on_packet(Packet(message.topic, bytes(message.payload)))
+        client.on_message = lambda _, __, message: on_packet(
+            Packet(message.topic, bytes(message.payload), message.retain)
+        )
         client.on_connect = lambda _, __, ___, code, ____: self._on_reply([code])
         client.on_subscribe = lambda _, __, ___, codes, ____: self._on_reply(codes)
         client.on_socket_register_write = lambda *_: self._loop.add_writer(self._number, self._write)

@@ -1,15 +1,16 @@
 """A node's configuration file. Paths in it are relative to the file."""
 
+import re
 from pathlib import Path
-from typing import Annotated, Literal, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from gridpact.errors import InputError
 from gridpact.files import read_bytes
-from gridpact.mqtt.address import Broker
+from gridpact.mqtt.address import Broker, is_loopback
 from gridpact.protocol.signing import Identity, public_key
 from gridpact.schema import Count, Id, Model
 
@@ -31,6 +32,21 @@ class Bench(Model):
 
     port: Annotated[Count, Field(gt=0, lt=2**16)]
     foresight: bool = False
+
+
+class Listener(Model):
+    """Where a node serves a page."""
+
+    listen: str = "127.0.0.1"
+    token: Annotated[str, Field(repr=False)] = ""
+
+    @model_validator(mode="after")
+    def _check_token(self) -> Self:
+        if not (self.token or is_loopback(self.listen)):
+            raise InputError(f"listen is {self.listen}, beyond loopback; set a token too")
+        if self.token and not re.fullmatch(r"[A-Za-z0-9_-]{16,200}", self.token):
+            raise InputError("token must be 16 or more letters, digits, - and _")
+        return self
 
 
 class NodeConfig(Model):

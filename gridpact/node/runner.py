@@ -24,6 +24,8 @@ from gridpact.protocol.records import State
 from gridpact.runtime import cancel_all
 from gridpact.units import DAY_S
 
+Observer = Callable[["Runner"], Coroutine[None, None, None]]
+
 
 @dataclass(frozen=True)
 class Parts:
@@ -40,7 +42,7 @@ class Parts:
     # These run beside the node, which ends when any of them does.
     services: Sequence[Callable[[], Coroutine[None, None, None]]] = ()
     # Like services, but they look at the running node.
-    observers: Sequence[Callable[["Runner"], Coroutine[None, None, None]]] = ()
+    observers: Sequence[Observer] = ()
     loads: Mapping[str, Load] = field(default_factory=dict)
 
 

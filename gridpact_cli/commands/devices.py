@@ -39,6 +39,8 @@ def provision(
         say(f"The device of {name} runs a broker, and must be reachable as {address}.")
     if placement.dashboard.token:
         say(f"The dashboard's token is in {out / 'nodes/pcc/node.toml'}.")
+    if any(page.token for page in placement.pages.values()):
+        say(f"Print each household its sheet from {out / 'sheets'}. It opens that home's page.")
     if rollout.revoked:
         say(f"Revoked: {', '.join(rollout.revoked)}. That holds once the PCC and the broker have their new bundles.")
     say(f"Next, for each node: gridpact flash {out} NODE TARGET")

@@ -8,7 +8,7 @@ from typer import Option
 
 from gridpact.errors import CheckFailed, InputError
 from gridpact_cli.commands.accounts import report
-from gridpact_cli.commands.watching import dashboard
+from gridpact_cli.commands.watching import serve_dashboard
 from gridpact_cli.options import AllowPlain, Controller, Foresight, Json, Out, SiteFile, Slots, Start, TickMinutes
 from gridpact_cli.screen import err, say, show_json
 
@@ -18,7 +18,7 @@ BrokerKind = Annotated[
 ]
 
 
-Watch = Annotated[bool, Option("--watch", help="Open the live dashboard, and keep it up after the run.")]
+Watch = Annotated[bool, Option("--watch", help="Open the live dashboard, serve one home's page, and keep both up.")]
 # Slow enough for someone to follow the day on the dashboard.
 _WATCHED_TICK_S = 0.2
 
@@ -82,12 +82,16 @@ def testbed(
     )
     with watching(scenario, out, quiet=as_json) as watcher:
         watcher.opens_browser, port = watch, free_port()
-        pause_s = _WATCHED_TICK_S if watch else 0
-        run_testbed(scenario, out, Options(broker, external, chaos, port, pause_s), watcher)
-    if as_json or watch:
-        report(out, as_json=as_json)
-    if watch and not as_json:
-        dashboard(out, port)
+
+        async def stay_up() -> None:
+            watcher.finish()
+            report(out)
+            await serve_dashboard(out, port)
+
+        pause_s, afterwards = _WATCHED_TICK_S if watch else 0, stay_up if watch and not as_json else None
+        run_testbed(scenario, out, Options(broker, external, chaos, port, pause_s, watch, afterwards), watcher)
+    if as_json:
+        report(out, as_json=True)
 
 
 def simulate(

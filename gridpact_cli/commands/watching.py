@@ -20,6 +20,10 @@ def dashboard(
     token: Token = "",
 ) -> None:
     """Serve the dashboard of a finished run, until Ctrl-C."""
+    asyncio.run(serve_dashboard(run, port, listen, token))
+
+
+async def serve_dashboard(run: Path, port: int, listen: str = "127.0.0.1", token: str = "") -> None:
     from gridpact.ledger.reader import open_ledger
     from gridpact.schema import parse
     from pcc_node.config import Dashboard
@@ -31,13 +35,10 @@ def dashboard(
         ledger.configuration()
         losses = simulated_losses(ledger)
 
-    async def serve() -> None:
-        async with serving(settings, Routes(run, simulated=lambda: losses)) as url:
-            say(f"Dashboard: {url}{'/?token=' + token if token else ''}")
-            say("Ctrl-C ends it.")
-            await asyncio.Future()
-
-    asyncio.run(serve())
+    async with serving(settings, Routes(run, simulated=lambda: losses)) as url:
+        say(f"Dashboard: {url}{'/?token=' + token if token else ''}")
+        say("Ctrl-C ends it.")
+        await asyncio.Future()
 
 
 def status(

@@ -24,6 +24,7 @@ from gridpact.site import PCC
 from gridpact.units import HOUR_S, iso
 from testbed.lives.street import START, TICK_S, Period, Street
 from testbed.memory_archive import MemoryArchive
+from testbed.needs import missed_needs
 
 # Each end of a period is rounded to a Wh, on the meter and on the bill.
 _ROUNDING_WH = 3
@@ -46,6 +47,8 @@ def broken_accounts(street: Street, end: int, *, may_have_gaps: bool) -> list[st
     return [
         *(text for name in street.houses for text in _energy(street, name, settled, end, may_have_gaps)),
         *_prices(street, settled),
+        # No node can be ready for a time of day while the whole site is mistaken about that.
+        *missed_needs(street.network, lambda time: any(each.touches(time, time) for each in street.truth.wrong_time)),
         *_contracts(street, standing, settled, end),
         *(text for name in street.houses for text in _store(street, name, settled)),
         *_well(street, standing, end, may_have_gaps),

@@ -17,6 +17,7 @@ from gridpact.site import PCC, Customer, Site
 from gridpact.units import DAY_S, HOUR_S
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup
+from testbed.needs import add_flexible_loads
 from testbed.network import SimulatedNetwork
 from testbed.world import House
 
@@ -91,6 +92,9 @@ class Street:
         for name, customer in site.customer.items():
             began_wh = chance.choice([_WRAP_WH - chance.uniform(0, 60_000), chance.uniform(1e6, 9e7)])
             network.houses[name] = self.houses[name] = MeteredHouse(customer, began_wh)
+        if plans:
+            add_flexible_loads(network, random.Random(self._levels[0]), START + 2 * HOUR_S, 18, HOUR_S)
+        self._flexible = {name: each.flexible for name, each in network.site.customer.items()}
         self.backups: dict[str, tuple[list[Entry], dict[str, State]]] = {}
         self.down_until: dict[str, float] = {}
 
@@ -129,7 +133,10 @@ class Street:
 
     def install(self, delays_s: dict[str, float]) -> None:
         """Put the site file on the PCC, and after their delays on these homes."""
-        network, site = self.network, Site.model_validate(copy.deepcopy(self.data))
+        network, data = self.network, copy.deepcopy(self.data)
+        for customer in data["customers"]:
+            customer["flexible"] = self._flexible.get(customer["id"], [])
+        site = Site.model_validate(data)
         network.site, members = site, site.customer.keys()
         for name in members - self.houses.keys():
             self.houses[name] = MeteredHouse(site.customer[name], 5e6)

@@ -1,0 +1,183 @@
+"""All that the household is shown, as one document. Its fields are those of `GET /api/v1/home`."""
+
+import math
+from dataclasses import dataclass
+from datetime import datetime
+from zoneinfo import ZoneInfo
+
+from gridpact.ledger.own_bills import OwnAccount
+from gridpact.market.settlement import Prices, Statement
+from gridpact.member.config import CustomerConfig
+from gridpact.member.loads import SteeredLoad
+from gridpact.member.machine import Member
+from gridpact.member.needs import CarNeeds
+from gridpact.member.page.agenda import Run, Step, Stretch, cheap, runs, steps_of
+from gridpact.member.planner import schedule_of
+from gridpact.planning.horizon import horizon_from
+from gridpact.planning.schedule import Schedule
+from gridpact.timing import in_force
+from gridpact.units import WH_PER_KWH, currency
+
+
+@dataclass(frozen=True)
+class Flows:
+    grid_kw: float  # positive for import
+    house_kw: float  # without the flexible loads
+    sun_kw: float
+
+
+@dataclass(frozen=True)
+class Price(Stretch):
+    price: float
+
+
+@dataclass(frozen=True)
+class BatteryView:
+    kw: float | None  # positive when charging
+    percent: float | None
+    reserve_percent: float
+    plan: list[Run] | None  # None while it runs by itself
+
+
+@dataclass(frozen=True)
+class CarView:
+    is_connected: bool
+    by: str
+    due: int
+    kwh: float | None  # None for "until it is full"
+    is_usual: bool  # no choice stands in for its configured needs
+    charge_now: bool
+    charged_kwh: float
+    left_kwh: float | None
+    short_kwh: float
+
+
+@dataclass(frozen=True)
+class LoadView:
+    id: str
+    kind: str
+    kw: float | None  # None where its device cannot be read
+    plan: list[Run] | None
+    car: CarView | None
+
+
+@dataclass(frozen=True)
+class Month:
+    month: str
+    saving: float
+    bill: float
+    bought_kwh: float  # from the neighbours
+    sold_kwh: float
+
+    @classmethod
+    def of(cls, month: str, statement: Statement) -> "Month":
+        saving, bill = (float(round(currency(money), 4)) for money in (statement.saving, statement.bill))
+        return cls(month, saving, bill, _kilo(statement.bought_wh), _kilo(statement.sold_wh))
+
+
+@dataclass(frozen=True)
+class Overview:
+    id: str
+    time: float
+    timezone: str
+    currency: str
+    has_market: bool  # in the present slot
+    can_pause: bool
+    paused: bool
+    flows: Flows | None
+    prices: list[Price]
+    cheap: list[Stretch]
+    battery: BatteryView | None
+    loads: list[LoadView]
+    this_month: Month
+    months: list[Month]  # newest first
+
+
+def overview(member: Member, config: CustomerConfig, account: OwnAccount) -> Overview:
+    household, now, slot = member.household, member.context.now.time, member.context.slot
+    steps, plan = _steps(member, config), member.trader.plan(slot)
+    schedule = schedule_of(plan) if plan and steps and not household.choices.is_paused else None
+    loads = household.loads.all.values() if household.loads else ()
+    month = account.month_of(now)
+    return Overview(
+        id=config.id,
+        time=now,
+        timezone=config.timezone,
+        currency=config.currency,
+        has_market=member.trader.has_market(slot),
+        can_pause=config.home.is_controlled or bool(loads),
+        paused=household.choices.is_paused,
+        flows=_flows(member),
+        prices=[Price(step.start, step.end, round(step.price, 4)) for step in steps],
+        cheap=cheap(steps),
+        battery=_battery(member, steps, schedule),
+        loads=[_load(load, now, config.timezone, steps, schedule) for load in loads],
+        this_month=Month.of(month, account.months.get(month, Statement())),
+        months=[Month.of(*each) for each in sorted(account.months.items(), reverse=True)],
+    )
+
+
+def _steps(member: Member, config: CustomerConfig) -> list[Step]:
+    """Where the site does not plan, only a tariff that the node holds itself is known ahead."""
+    context, plan = member.context, member.trader.plan(member.context.slot)
+    horizon, outlook = horizon_from(context.slot, context.timing.slot_s), member.trader.offers.expected(context.slot)
+    if not outlook and in_force(config.eras, context.slot).tariff.retail_price is None:
+        return []
+    announced = outlook.prices if outlook else [Prices(0, 0)] * len(horizon)
+    prices = list(map(config.own_prices, horizon.starts, announced))
+    surplus_w = plan.surplus_w if plan else horizon.surplus_w(member.household.forecaster)
+    return steps_of([context.now.time, *horizon.edges[1:]], prices, outlook.gains if outlook else None, surplus_w)
+
+
+def _flows(member: Member) -> Flows | None:
+    if not (meter := member.latest.meter):
+        return None
+    inverter, loads_w = member.latest.inverter, sum(each.power_w for each in member.latest.loads.values())
+    sun_w, battery_w = (inverter.pv_w, inverter.battery_w) if inverter else (0, 0)
+    house_w = sun_w + battery_w - meter.active_w - loads_w
+    return Flows(_kilo(-meter.active_w), _kilo(max(house_w, 0)), _kilo(sun_w + max(-house_w, 0)))
+
+
+def _battery(member: Member, steps: list[Step], schedule: Schedule | None) -> BatteryView | None:
+    if not (battery := (home := member.household.home).battery):
+        return None
+    reading = member.latest.inverter
+    stored_wh = reading.stored_wh if reading else None
+    is_planned = home.is_controlled and stored_wh is not None
+    return BatteryView(
+        kw=_kilo(-reading.battery_w) if reading else None,
+        percent=None if stored_wh is None else round(100 * stored_wh / battery.capacity_wh),
+        reserve_percent=round(100 * battery.keep_share, 1),
+        plan=runs(steps, [-w for w in schedule.battery_w], 1000 * battery.power_kw)
+        if schedule and is_planned
+        else None,
+    )
+
+
+def _load(load: SteeredLoad, now: float, zone: str, steps: list[Step], schedule: Schedule | None) -> LoadView:
+    settings, car = load.settings, _car(load.needs, now, zone) if isinstance(load.needs, CarNeeds) else None
+    powers_w = schedule.loads_w.get(settings.id) if schedule and load.needs.flexible_w else None
+    planned = runs(steps, powers_w, settings.power_w, is_asked=bool(car and car.charge_now)) if powers_w else []
+    power_kw = _kilo(load.reading.power_w) if load.reading else None
+    return LoadView(settings.id, settings.kind, power_kw, planned if load.reading and load.is_steered else None, car)
+
+
+def _car(needs: CarNeeds, now: float, zone: str) -> CarView:
+    visit = needs.visit if needs.is_connected else None
+    due, kwh = needs.need_after(visit.arrives if visit else now)
+    due = visit.due if visit else due
+    return CarView(
+        is_connected=needs.is_connected,
+        by=f"{datetime.fromtimestamp(due, ZoneInfo(zone)):%H:%M}",
+        due=due,
+        kwh=kwh,
+        is_usual=needs.choice.by is None and needs.choice.kwh is None,
+        charge_now=bool(visit and visit.is_urgent),
+        charged_kwh=_kilo(needs.level_wh),
+        left_kwh=_kilo(max(visit.wanted_wh - needs.level_wh, 0)) if visit and visit.wanted_wh < math.inf else None,
+        short_kwh=_kilo(needs.short_wh),
+    )
+
+
+def _kilo(value: float) -> float:
+    return round(value) / WH_PER_KWH

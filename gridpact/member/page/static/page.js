@@ -1,0 +1,86 @@
+// Keeps the page up to date, and sends the residents' choices.
+
+import { drawBattery, drawCar, drawHeat, drawMonth, drawNow, drawPrices, tell } from "./cards.js";
+import { otherLanguage, say, setHome, speak, translate } from "./words.js";
+
+const REFRESH_MS = 3000;
+const $ = (selector) => document.querySelector(selector);
+let home, asked = 0, refusal = null;
+
+async function ask(path, options = {}) {
+  const headers = { "Content-Type": "application/json" };
+  if (localStorage.token) headers.Authorization = `Bearer ${localStorage.token}`;
+  const response = await fetch(`api/v1/${path}`, { headers, ...options });
+  $("#unlock").hidden = response.status !== 401;
+  if (response.ok) return response;
+  throw Object.assign(new Error((await response.json()).error), { status: response.status });
+}
+
+async function show(path, options) {
+  const turn = ++asked;
+  try {
+    const answer = await (await ask(path, options)).json();
+    if (turn !== asked) return;
+    setHome(home = answer);
+    draw();
+    tell($("#problem"), refusal);
+  } catch (error) {
+    if (options) refusal = say("not_saved", { reason: error.status ? error.message : say("unreachable") });
+    if (error.status === 401) $("main").hidden = true;
+    tell($("#problem"), error.status !== 401 && (refusal ?? say("unreachable")));
+  }
+}
+
+function choose(wishes) {
+  refusal = null;
+  return show("choices", { method: "PATCH", body: JSON.stringify(wishes) });
+}
+
+async function download(month) {
+  try {
+    const href = URL.createObjectURL(await (await ask(`statements/${month}.csv`)).blob());
+    Object.assign(document.createElement("a"), { href, download: `${home.id}-${month}.csv` }).click();
+  } catch {
+    tell($("#problem"), say("unreachable"));
+  }
+}
+
+function draw() {
+  $("main").hidden = false;
+  tell($("#notice"), home.paused ? say("paused") : !home.has_market && say("no_market"));
+  drawNow(home);
+  drawPrices(home);
+  for (const load of home.loads) (load.car ? drawCar : drawHeat)(load, choose);
+  if (home.battery) drawBattery(home.battery, choose);
+  drawMonth(home, download);
+  $("#pause").hidden = !home.can_pause;
+  $("#pause input").checked = home.paused;
+}
+
+async function useLanguage(language) {
+  await speak(language);
+  translate(document);
+  if (home) draw();
+}
+
+// The token comes once, from the sheet's QR code or by hand, and then stays in this browser.
+function useToken(text) {
+  if (text) localStorage.token = text.replace(/[^\w-]/g, "");
+  history.replaceState(null, "", location.pathname);
+  return show("home");
+}
+
+$("#language").onclick = () => useLanguage(localStorage.language = otherLanguage());
+$("#pause input").onchange = ({ target }) => choose({ paused: target.checked });
+$("#unlock").onsubmit = (event) => {
+  event.preventDefault();
+  useToken(event.target.token.value);
+};
+onhashchange = () => useToken(location.hash);
+
+await useLanguage(localStorage.language);
+await useToken(location.hash);
+for (;;) {
+  await new Promise((done) => setTimeout(done, REFRESH_MS));
+  if (!document.hidden) await show("home");
+}
