@@ -67,7 +67,7 @@ def period(path, start, zone):
 
 
 def gain(folder, site, tariff, start):
-    """Of steering the loads, over the same market with the same devices unsteered."""
+    """Over no market, and over the same market with the same devices unsteered."""
     reports = [simulated(folder, each, start, DAYS) for each in (unsteered(site), site)]
     before, after = (sum(home["gain"] for home in report["customers"]) for report in reports)
 
@@ -76,8 +76,16 @@ def gain(folder, site, tariff, start):
     table = period(folder / "profiles.csv", start, site["timezone"])
     fixed, steered = (least_bill(site, table, *prices, steers=steers) for steers in (False, True))
 
-    share, missed_kwh = (after - before) / (fixed - steered), reports[1]["missed_kwh"]
-    return f"{after - before:.2f} of {fixed - steered:.2f} gained, {share:.1%}; {missed_kwh:g} kWh missed"
+    # With no market, less what its batteries hold at the end.
+    report, middle = reports[1], (prices[0][-1] + prices[1][-1]) / 2
+    no_market = (
+        sum(home["baseline_bill"] for home in report["customers"]) - 0.95 * report["baseline_stored_kwh"] * middle
+    )
+    return (
+        f"in all {after:.2f} of {no_market - steered:.2f}, {after / (no_market - steered):.1%}; "
+        f"by the loads {after - before:.2f} of {fixed - steered:.2f}, {(after - before) / (fixed - steered):.1%}; "
+        f"{report['missed_kwh']:g} kWh missed"
+    )
 
 
 def peak(folder, site, start):

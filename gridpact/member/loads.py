@@ -5,7 +5,7 @@
     3. The PCC's request, which keeps the street on its plan and within its limits.
     4. The plan, from a moment of the home's own in each slot, so that a cheap hour does not start with a jolt.
 
-What rule 2 or the late start takes from the plan, or adds to it, is made up in the rest of the slot.
+What the first two or the late start take from the plan, or add to it, is made up in the rest of the slot.
 """
 
 import math
@@ -81,7 +81,7 @@ class SteeredLoad:
         """Round to what the device can do, with what is owed from before."""
         if self.is_steered:
             lowest_w, highest_w = self.range_w
-            self._wanted_w, least_w = min(max(power_w, self._needed_w), self._room_w), self.settings.least_w
+            self._wanted_w, least_w = min(max(power_w, 0), self._room_w), self.settings.least_w
             due_w = self._wanted_w + self._owed_wh * HOUR_S / max(self._run_s, self._tick_s)
             due_w = due_w if self._may_rise else min(due_w, self.power_w)
             rounded_w = due_w if due_w >= least_w else least_w if due_w >= least_w / 2 else 0

@@ -15,8 +15,8 @@ from gridpact.units import DAY_S, HOUR_S
 _SURE_POWER = 0.9
 # A device's own count of how long it has been plugged in is only this good.
 _SLACK_S = 5
-# Heat is steered within this share of its corridor, which shrinks a little from tick to tick while none is used.
-_SURE_CORRIDOR = 0.95
+# Heat is steered within this share of its corridor.
+_SURE_CORRIDOR = 0.995
 # The hours at which heat is used are remembered for this long.
 _HABIT_S = 7 * DAY_S
 
@@ -124,7 +124,8 @@ class HeatNeeds:
 
     @property
     def band_wh(self) -> float:
-        return _SURE_CORRIDOR * self.heat.shift_hours * self._usual_w
+        """As narrow as it can be at the end of this tick."""
+        return _SURE_CORRIDOR * self.heat.shift_hours * usual_after(self._usual_w, 0, self._tick_s)
 
     @property
     def runs_by_itself(self) -> bool:
@@ -153,7 +154,11 @@ class HeatNeeds:
         self._reading, self._now = reading, now
 
     def expected_w(self, time: float) -> float:
-        share = self._by_hour_wh[_hour_of_day(time)] / (sum(self._by_hour_wh) or 1)
+        # A few days of a thermostat's cycles are noisy, so the hours on either side count too.
+        around_wh = sum(
+            self._by_hour_wh[_hour_of_day(time + hours * HOUR_S)] for hours in (-2, -1, -1, 0, 0, 0, 1, 1, 2)
+        )
+        share = around_wh / 9 / (sum(self._by_hour_wh) or 1)
         return min(24 * share * self._usual_w, self.heat.power_w)
 
     def corridor(self, edges: Sequence[float], power_w: float) -> Corridor:

@@ -38,8 +38,8 @@ class Offers:
                 self._context.forget(self.outlook)
                 self.outlook = None
             return TradeState(slot=slot, offer=self._from_forecast(request, day_ahead=request.wants_day_ahead))
-        gains = [request.gains.buying, request.gains.selling] if request.gains else []
-        if {len(request.outlook), *map(len, gains)} != {len(planner.horizon(slot))}:
+        steps = len(planner.horizon(slot))
+        if len(request.outlook) != steps or (request.gains and not request.gains.fit(steps)):
             raise PeerError("malformed", "the outlook is for another horizon")
         if any(max(abs(each.retail_micro), abs(each.feed_in_micro)) > _HIGHEST_MICRO for each in request.outlook):
             raise PeerError("malformed", "the outlook holds an impossible price")

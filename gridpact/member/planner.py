@@ -76,9 +76,7 @@ class Planner:
     def plan_alone(self, slot: int, prices: list[Prices], gains: Gains | None = None) -> HomePlan:
         """The home's best day from a slot on: at the tariffs, or with the gains that it expects from its neighbours."""
         surplus_w = self.surplus_w(slot)
-        day = self._set_up(slot, surplus_w, prices)
-        alone = day.alone(gains.buying, gains.selling) if gains else day.alone()
-
+        alone = self._set_up(slot, surplus_w, prices).alone(gains)
         battery_w, loads_w = _whole(alone)
         return HomePlan(
             prices=prices,
@@ -91,19 +89,15 @@ class Planner:
 
     def step(self, step: PlanStep, plan: HomePlan) -> HomePlan:
         """Return the plan with the street's schedule in it, or without one if the home closes on its own."""
-        lists: list[Sequence[float]] = [
-            step.point_w,
-            step.gain,
-            *([step.closing.buying, step.closing.selling] if step.closing else []),
-        ]
-        if any(len(each) != len(self.horizon(step.slot)) for each in [*lists, plan.prices]):
+        steps = len(self.horizon(step.slot))
+        if {len(step.point_w), len(step.gain), len(plan.prices)} != {steps} or (
+            step.closing and not step.closing.fit(steps)
+        ):
             raise PeerError("malformed", "the step is for another horizon")
 
         day = self._days.get(step.slot) or self._set_up(step.slot, plan.surplus_w, plan.prices)
         together, gains = day.toward(step.point_w, step.penalty, step.gain), step.closing
-        is_worse = gains and day.is_worse(
-            together, schedule_of(plan, alone=True), buying=gains.buying, selling=gains.selling
-        )
+        is_worse = gains and day.is_worse(together, schedule_of(plan, alone=True), gains)
         battery_w, loads_w = (None, {}) if is_worse else _whole(together)
         return plan.model_copy(update={"together_w": battery_w, "together_loads_w": loads_w})
 

@@ -46,7 +46,7 @@ class Day:
         self._tariffs = self._mean_tariffs(outlooks)
         self._unit_price = typical_price(np.array([self._tariffs.retail, self._tariffs.feed_in]))
         self._sharing_price = -np.sign(self._power_kw.sum(axis=0)) * self._counted_gain / 2
-        self._shadow_price = np.zeros(len(horizon))
+        self._shadow_price, self._crowding_price = np.zeros(len(horizon)), np.zeros(0)
 
     @property
     def has_converged(self) -> bool:
@@ -57,6 +57,7 @@ class Day:
         points_kw = rounds.advance(self._power_kw[[self._row[name] for name in self.planners]])
         self.prices = dict(zip(self.planners, rounds.price.tolist(), strict=True))
         self._sharing_price, self._shadow_price = rounds.sharing_price(), rounds.shadow_price()
+        self._crowding_price = rounds.crowding_price()
         return points_kw
 
     def steps(self, slot: int, round_: int, points_kw: Floats, *, is_last: bool) -> dict[str, PlanStep]:
@@ -147,6 +148,7 @@ class Day:
         return Gains(
             buying=_short((gain - sellers) * shared_kw / import_kw.clip(1e-9)),
             selling=_short(sellers * shared_kw / export_kw.clip(1e-9)),
+            crowding=_short(self._crowding_price * self._unit_price),
         )
 
 

@@ -18,6 +18,7 @@ from gridpact.market.settlement import Prices
 from gridpact.planning.corridor import Corridor
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.worth import caution, per_kwh, typical_price
+from gridpact.protocol.messages import Gains
 from gridpact.qp import Program, Rows
 
 # What is left at the end is worth the mean feed-in price, plus this share of the way to the retail price.
@@ -25,7 +26,7 @@ _END_WORTH = 0.3
 # The extra price of the last kW at full power. It picks the evenest of plans that cost the same.
 _SMOOTHING = 0.01
 # Caution alone would put every load off to its last moment. This many times as much has it lean to the early side.
-_EAGERNESS = 1.5
+_EAGERNESS = 1.2
 # The price of each hour for which a kWh of heat is late. It keeps a house on its thermostat where nothing is gained.
 _DISCOMFORT = 0.001
 # The extra price of a kWh beyond the connection's rating, which only an owner's need can be worth.
@@ -93,11 +94,11 @@ class HomeDay:
         self._physics = _physics(hours, battery.efficiency if battery else None, losses)
         self._programs: dict[float, Program] = {}
 
-    def alone(self, buying: Sequence[float] = (0,), selling: Sequence[float] = (0,)) -> Schedule:
-        """At the tariffs, less these gains on buying and selling."""
-        buying_price, selling_price = self._with_gains(buying, selling)
-        extra = caution(self._hours)
-        return self._solve(buying_price + extra, np.minimum(selling_price, buying_price) - extra, 0, 0 * extra)
+    def alone(self, gains: Gains | None = None) -> Schedule:
+        """At the tariffs, or with what it expects of the street."""
+        buying, selling = self._prices(gains)
+        extra, crowding = caution(self._hours), self._crowding(gains)
+        return self._solve(buying + extra + crowding, np.minimum(selling, buying) - extra, 0, 0 * extra)
 
     def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> Schedule:
         """A step of ADMM. `gain` is on each kWh that crosses the meter, and `penalty` per kWh and kW off the point."""
@@ -106,24 +107,30 @@ class HomeDay:
         selling = self._feed_in + np.minimum(gains, self._most_gain - gains)
         return self._solve(self._retail - gains, selling, stiffness, np.array(point_w) / self._unit_w)
 
-    def is_worse(
-        self, together: Schedule, alone: Schedule, *, buying: Sequence[float], selling: Sequence[float]
-    ) -> bool:
+    def is_worse(self, together: Schedule, alone: Schedule, gains: Gains) -> bool:
         """Whether the street's plan, with its gains on buying and selling, costs more than one's own at the tariffs.
 
         What is left in a store at the end is worth something between the two tariffs. A plan is worse only if it
-        is so at both.
+        is so at both. A load gives way to a crowded grid, which would hold it back when the time came.
         """
-        dearer = self._cost(together, *self._with_gains(buying, selling)) - self._cost(alone, *self._with_gains())
+        dearer = self._cost(together, *self._prices(gains)) - self._cost(alone, *self._prices(None))
+        dearer += self._crowding(gains) @ (self._hours * (self._drawn(together) - self._drawn(alone)))
         worths = np.average([self._feed_in, self._retail], axis=1, weights=self._hours)
         movable_wh = self._battery.capacity_wh if self._battery else 0
         movable_wh += sum(sum(np.multiply(each.unsteered_w(), each.hours)) for each in self._loads.values())
         less_left = self._left(alone) - self._left(together)
         return bool((dearer + worths * less_left > _INDIFFERENCE * movable_wh / self._unit_w).all())
 
-    def _with_gains(self, buying: Sequence[float] = (0,), selling: Sequence[float] = (0,)) -> tuple[Floats, Floats]:
-        gains = np.array([buying, selling]) / self._unit_price
-        return self._retail - gains[0], self._feed_in + np.minimum(gains[1], self._most_gain)
+    def _prices(self, gains: Gains | None) -> tuple[Floats, Floats]:
+        buying, selling = np.array([gains.buying, gains.selling] if gains else [0, 0]) / self._unit_price
+        return self._retail - buying, self._feed_in + np.minimum(selling, self._most_gain)
+
+    def _crowding(self, gains: Gains | None) -> Floats:
+        return np.array(gains.crowding) / self._unit_price if gains and gains.crowding else 0 * self._hours
+
+    def _drawn(self, schedule: Schedule) -> Floats:
+        """By all the loads."""
+        return sum(map(np.array, schedule.loads_w.values()), 0 * self._hours) / self._unit_w
 
     def _cost(self, schedule: Schedule, buying: Floats, selling: Floats) -> float:
         exchange = self._surplus + np.array(schedule.net_w) / self._unit_w
@@ -134,7 +141,7 @@ class HomeDay:
         """What it adds to the stores that can be used later, up to a constant."""
         power_w, efficiency = np.array(schedule.battery_w), self._battery.efficiency if self._battery else 1
         added_w = np.where(power_w > 0, -power_w, -power_w * efficiency**2)
-        return float(self._hours @ sum(map(np.array, schedule.loads_w.values()), added_w)) / self._unit_w
+        return float(self._hours @ (added_w / self._unit_w + self._drawn(schedule)))
 
     def _end_worth(self, wear: float) -> float:
         worth = self._feed_in + _END_WORTH * (self._retail - self._feed_in) - wear

@@ -45,7 +45,7 @@ class Horizon:
         return [values[min(max(bisect_right(earlier.edges, time) - 1, 0), len(values) - 1)] for time in times]
 
     def gains(self, earlier: "Horizon", gains: Gains) -> Gains:
-        return Gains(buying=self.carry_over(earlier, gains.buying), selling=self.carry_over(earlier, gains.selling))
+        return Gains(**{name: self.carry_over(earlier, prices) for name, prices in gains if prices})
 
     @cached_property
     def _quarters(self) -> list[slice]:

@@ -90,6 +90,11 @@ class StreetDay:
         ordinary = self._street.gain / 2 + caution(self._street.hours) + _LOSS_PRICE + _HEADROOM_PRICE
         return np.asarray((np.abs(self.price).max(axis=0) - ordinary).clip(0))
 
+    def crowding_price(self) -> Floats:
+        """The part that is owed to the grid for import, or nothing at all where that is only for its losses."""
+        price = self.price.max(axis=0) - self._street.gain / 2 - caution(self._street.hours)
+        return np.asarray(price.clip(0) if price.max() > _LOSS_PRICE else [])
+
     def _size_kw(self, gap_kw: Floats) -> float:
         """Summed over the homes: in the first step, which is the one that is carried out, or else on average."""
         by_step_kw = np.abs(gap_kw).sum(axis=0)

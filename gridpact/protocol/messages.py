@@ -56,6 +56,11 @@ class Gains(Data):
 
     buying: Steps[PerKwh]
     selling: Steps[PerKwh]
+    # Where the grid is crowded: what a kWh less of import is worth to it. Nobody pays this; it only moves loads.
+    crowding: Steps[PerKwh] = added([])
+
+    def fit(self, steps: int) -> bool:
+        return len(self.buying) == len(self.selling) == steps and len(self.crowding) in (0, steps)
 
 
 class Open(Turn):

@@ -123,9 +123,11 @@ def _energy(street: Street, name: str, settled: Sequence[Settled], end: int, may
     for each in _stretches(street, name, settled, end):
         period, when = each.period, f"from {iso(each.period.start)} until {iso(each.period.end)}"
         is_new_meter = any(period.touches(time - HOUR_S, time + HOUR_S) for time in truth.new_meters.get(name, ()))
-        # For the tick between two meters, the last power stands in, and a battery can change that after it is read.
-        battery = street.houses[name].customer.battery
-        within_wh = _ROUNDING_WH + (2000 * battery.power_kw * TICK_S / HOUR_S if battery and is_new_meter else 0)
+        # For the tick between two meters, the last power stands in, and a device can change that after it is read.
+        home = street.houses[name]
+        steered_kw = sum(load.power_kw for load in street.flexible.get(name, ()))
+        steered_kw += 2 * home.customer.battery.power_kw if home.customer.battery else 0
+        within_wh = _ROUNDING_WH + (1000 * steered_kw * TICK_S / HOUR_S if is_new_meter else 0)
         if may_have_gaps and (starts := {gap.start for gap in gaps if period.touches(gap.start, gap.end)}):
             # Only what no node could have read may be missing.
             if not (is_new_meter or name in truth.left or truth.joined.get(name) in {period.start, *starts}):

@@ -94,7 +94,7 @@ class Street:
             network.houses[name] = self.houses[name] = MeteredHouse(customer, began_wh)
         if plans:
             add_flexible_loads(network, random.Random(self._levels[0]), START + 2 * HOUR_S, 18, HOUR_S)
-        self._flexible = {name: each.flexible for name, each in network.site.customer.items()}
+        self.flexible = {name: each.flexible for name, each in network.site.customer.items()}
         self.backups: dict[str, tuple[list[Entry], dict[str, State]]] = {}
         self.down_until: dict[str, float] = {}
 
@@ -135,7 +135,7 @@ class Street:
         """Put the site file on the PCC, and after their delays on these homes."""
         network, data = self.network, copy.deepcopy(self.data)
         for customer in data["customers"]:
-            customer["flexible"] = self._flexible.get(customer["id"], [])
+            customer["flexible"] = self.flexible.get(customer["id"], [])
         site = Site.model_validate(data)
         network.site, members = site, site.customer.keys()
         for name in members - self.houses.keys():

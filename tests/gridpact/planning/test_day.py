@@ -14,6 +14,7 @@ from gridpact.planning.horizon import horizon_from
 from gridpact.planning.outlook import outlooks
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.street import PENALTY, Street, StreetDay
+from gridpact.protocol.messages import Gains
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.units import parse_time
@@ -82,8 +83,8 @@ def test_a_plan_is_the_same_in_any_currency():
 
 def test_a_home_refuses_a_plan_that_only_burns_its_energy():
     day, none = home([-500] * 24), [0] * 24
-    assert day.is_worse(Schedule([-5000, 4500] * 12), day.alone(), buying=none, selling=none)
-    assert not day.is_worse(Schedule([-5000, 4500] * 12), day.alone(), buying=[0.15] * 24, selling=[0.15] * 24)
+    assert day.is_worse(Schedule([-5000, 4500] * 12), day.alone(), Gains(buying=none, selling=none))
+    assert not day.is_worse(Schedule([-5000, 4500] * 12), day.alone(), Gains(buying=[0.15] * 24, selling=[0.15] * 24))
 
 
 def planned(grid, *, peak_price=0.0):

@@ -1,0 +1,162 @@
+"""Cars and heat pumps, through the state machines."""
+
+from datetime import UTC, datetime
+from itertools import groupby
+
+import pytest
+
+from gridpact.devices.readings import LoadReading
+from gridpact.errors import InputError
+from gridpact.flexible import Car, Need, next_need
+from gridpact.member.loads import Loads
+from gridpact.schema import parse
+from gridpact.site import PCC, Site
+from testbed.appliances import Stay
+
+from helpers import DAY, HOUR, NOON, restart, street
+from support.flexible import CAR, EVENING, HEAT, MORNING, Street, site_with
+
+CHEAP = NOON + 14 * HOUR, NOON + 17 * HOUR
+
+
+def test_a_car_waits_for_the_cheap_hours_and_takes_only_what_is_wanted():
+    home = Street(CAR)
+    home.net.run(MORNING + HOUR)
+    assert home.kwh(*CHEAP) == pytest.approx(20, abs=1.1) and home.missed_wh == 0
+    assert 20 <= home.kwh(0, MORNING + HOUR) < 21.1
+
+
+@pytest.mark.parametrize("mishap", ["the PCC dies", "the node dies", "both restart", "its clock leaps"])
+def test_a_car_is_ready_whatever_happens(mishap):
+    home = Street(CAR)
+    home.net.run(EVENING + HOUR + 60)
+    if mishap == "its clock leaps":
+        home.net.hosts["far"].clock_error_s = -9 * HOUR
+    home.net.crash("far" if mishap == "the node dies" else PCC)
+    if mishap in ("both restart", "its clock leaps"):
+        restart(home.net, "far")
+    home.net.run(MORNING + HOUR)
+    assert home.missed_wh == 0 and home.kwh(0, MORNING) >= 20
+    assert (home.kwh(*CHEAP) > 19) == (mishap == "the PCC dies")
+
+
+@pytest.mark.parametrize(("rating_kva", "is_held"), [(10.5, True), (6.5, False)])
+def test_the_transformer_is_held_where_the_need_allows_it(rating_kva, is_held):
+    transformer = {"rating_kva": rating_kva, "resistance_ohm": 0.01, "reactance_ohm": 0.03}
+    home = Street(CAR | {"least_kw": 1.4}, grid=street()["grid"] | {"transformer": transformer})
+    home.net.run(MORNING + HOUR)
+    assert home.missed_wh == 0 and (7000 + max(home.drawn["car"].values()) <= 1000 * rating_kva) == is_held
+
+
+def test_a_car_that_leaves_early_has_what_was_to_be_charged_at_once():
+    home = Street(CAR | {"at_once_kwh": 8}, stay=Stay(EVENING, EVENING + 2 * HOUR, 60_000, 8000))
+    home.net.run(EVENING + 3 * HOUR)
+    assert home.missed_wh == 0 and 8 <= home.kwh(EVENING, EVENING + HOUR) < 9.1
+
+
+def test_an_earlier_departure_changes_the_plan_at_once_and_survives_a_restart():
+    home = Street(CAR, stay=Stay(EVENING, EVENING + 4 * HOUR, 60_000, 20_000))
+    home.net.run(EVENING + HOUR + 60)
+    home.choose(by="22:00", chosen_at=home.net.now)
+    assert sum(home.member.trader.plan(EVENING + HOUR).alone_loads_w["car"][:3]) > 19_000
+    restart(home.net, "far")
+    home.net.run(EVENING + 5 * HOUR)
+    assert home.missed_wh == 0 and home.member.household.choices.cars["car"].by == "22:00"
+
+
+@pytest.mark.parametrize("choice", [{"is_paused": True}, {"charges_from": EVENING + HOUR}])
+def test_a_resident_can_charge_now_or_pause(choice):
+    home = Street(CAR)
+    home.net.run(EVENING + HOUR + 60)
+    home.choose(**choice)
+    home.net.run(EVENING + 2 * HOUR + 60)
+    assert (home.kwh(0, EVENING + HOUR), home.kwh(EVENING + HOUR, EVENING + 2 * HOUR)) == (0, 11)
+
+
+def test_a_need_that_cannot_be_met_is_said_as_the_car_is_plugged_in():
+    home = Street(CAR, start=MORNING - 3 * HOUR, stay=Stay(MORNING - HOUR, MORNING, 60_000, 20_000))
+    home.net.run(MORNING - HOUR)
+    assert ("need", "car will lack 9.0 kWh when it is due; it charges now") in home.net.hosts["far"].warnings
+    home.net.run(MORNING + 60)
+    assert home.missed_wh == pytest.approx(9000)
+
+
+def test_a_car_is_planned_for_before_it_comes_only_by_its_habit():
+    homes = Street(CAR), Street(CAR | {"arrives": "18:00"})
+    for home in homes:
+        home.net.run(EVENING - HOUR + 60)
+    unknown, usual = (home.member.trader.plan(EVENING - HOUR) for home in homes)
+    assert unknown is None and sum(usual.together_loads_w["car"]) == pytest.approx(20_000, abs=50)
+
+
+@pytest.fixture(scope="module")
+def heated():
+    home = Street(HEAT | {"least_kw": 2, "least_run_minutes": 30}, start=NOON - DAY)
+    home.net.run(NOON + DAY)
+    return home
+
+
+def test_heat_runs_early_for_a_cheap_night_and_pays_for_it_in_energy(heated):
+    assert heated.kwh(*CHEAP, "heat-pump") > 4.5 and heated.missed_wh == 0
+    ahead_kwh = heated.house.appliances["heat-pump"].ahead_wh / 1000
+    assert 0.02 < heated.kwh(0, NOON + DAY, "heat-pump") - ahead_kwh - len(heated.drawn["heat-pump"]) / 4 < 1
+
+
+def test_a_compressor_keeps_to_its_least_power_and_its_least_run(heated):
+    powers_w = [watts for time, watts in heated.drawn["heat-pump"].items() if time > NOON]
+    runs = [len(list(ticks)) for is_on, ticks in groupby(powers_w, bool) if is_on]
+    assert min(filter(None, powers_w)) >= 2000 and len(runs) > 3 and min(runs[1:-1]) >= 2
+
+
+def test_the_forecast_of_the_house_does_not_learn_what_is_steered(heated):
+    assert heated.member.household.forecaster.surplus_w(NOON + DAY, 96) == pytest.approx([-4000] * 96)
+
+
+def drawn_w(turn, planned_w):
+    """By a charger, in each ten seconds of an hour."""
+    loads, powers_w = Loads([Car(**CAR)], "UTC", 10, turn), [0]
+    for now in range(EVENING, EVENING + HOUR, 10):
+        loads.observe(now, {"car": LoadReading(powers_w[-1], sum(powers_w) / 360, connected_s=now - NOON)})
+        loads.want(loads.prepare(now, EVENING, HOUR, {"car": planned_w}), 0)
+        powers_w.append(loads.command(0, may_switch=True)["car"])
+    return powers_w[1:]
+
+
+@pytest.mark.parametrize("turn", [0.1, 0.5, 0.9])
+def test_homes_start_a_cheap_hour_in_turn_and_make_up_for_it(turn):
+    powers_w = drawn_w(turn, 6000)
+    assert 10 * next(tick for tick, watts in enumerate(powers_w) if watts) == pytest.approx(600 * turn, abs=10)
+    assert sum(powers_w) / 360 == pytest.approx(6000, rel=0.02)
+
+
+def test_a_plan_below_the_least_current_is_met_by_running_for_part_of_the_time():
+    powers_w = drawn_w(0, 2000)
+    assert sum(powers_w) / 360 == pytest.approx(2000, abs=550) and min(filter(None, powers_w)) == 4140
+    assert all(len(list(ticks)) >= 90 for ticks in [list(each) for _, each in groupby(powers_w, bool)][1:-1])
+
+
+@pytest.mark.parametrize(
+    ("after", "due"),
+    [("2027-03-26T18:00", "2027-03-28T08:00"), ("2027-03-28T08:00", "2027-03-29T05:00")],
+    ids=["over the change of the clocks", "just as one is due"],
+)
+def test_needs_fall_due_on_their_days_by_the_local_clock(after, due):
+    needs = [Need(by="07:00", days="weekdays"), Need(by="10:00", days=["sun"])]
+    after_s, due_s = (datetime.fromisoformat(each).replace(tzinfo=UTC).timestamp() for each in (after, due))
+    assert next_need(needs, after_s, "Europe/Berlin")[0] == due_s
+
+
+@pytest.mark.parametrize(
+    ("loads", "cause"),
+    [
+        ([CAR, CAR], 'two loads are called "car"'),
+        ([CAR | {"needs": [{"by": "7 am"}]}], 'by is "7 am"; write a time of day'),
+        ([CAR | {"needs": [{"by": "07:00", "days": "workdays"}]}], 'write "weekdays"'),
+        ([HEAT | {"least_kw": 5}], "least_kw is above power_kw"),
+        ([HEAT | {"shift_hour": 2}], 'did you mean "shift_hours"'),
+        ([{"kind": "sauna"}], "must be one of"),
+    ],
+)
+def test_a_mistake_in_a_load_is_named(loads, cause):
+    with pytest.raises(InputError, match=cause):
+        parse(Site, site_with(*loads), source="site.toml")
