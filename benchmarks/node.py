@@ -1,14 +1,18 @@
 """What a DER's and a load's node cost their device: memory over a month, and bytes sent and written in a day.
 
-usage: python benchmarks/node.py [month|drivers|day]
+usage: python benchmarks/node.py [month|page|drivers|day]
 """
 
+import json
+import os
 import subprocess
 import sys
 import tempfile
 import time
 from contextlib import suppress
+from itertools import takewhile
 from pathlib import Path
+from urllib.request import urlopen
 
 import psutil
 import tomli_w
@@ -51,6 +55,28 @@ def month(folder: Path) -> None:
     print("| Resident memory, MB | Day 1 | Day 10 | Day 20 | Day 30 |\n|---|--:|--:|--:|--:|")
     for program, samples in megabytes.items():
         print(f"| `{program.replace('_', '-')}` | {' | '.join(f'{each:.1f}' for each in samples)} |")
+
+
+def page(folder: Path) -> None:
+    """A week of a home that plans for a battery, a car and a heat pump, with its page open throughout."""
+    data = street(market={"alpha": 0, "sharing": True, "seller_share": "scarcity"}, control={"controller": "plan"})
+    car = {"kind": "car", "power_kw": 11, "needs": [{"kwh": 20, "by": "07:00"}], "arrives": "18:00"}
+    data["customers"][0]["flexible"] = [car, {"kind": "heat-pump", "power_kw": 3, "use_kw": 1}]
+    (folder / "site.toml").write_text(tomli_w.dumps(data))
+    options = ["--slots", 168, "--tick-minutes", 60, "--watch", "--out", folder / "run"]
+    command = python_module("gridpact_cli", "testbed", folder / "site.toml", *options)
+    testbed = psutil.Popen(command, stdout=subprocess.PIPE, text=True, env=os.environ | {"BROWSER": "true"})
+
+    url = next(line for line in testbed.stdout if line.startswith("The page of")).split()[-1]
+    node, most_bytes = next(child for child in testbed.children() if "/home-0/" in child.cmdline()[-1]), 0
+    for line in takewhile(lambda line: not line.startswith("Ctrl-C"), testbed.stdout):
+        if "losses" in line:
+            for month in json.load(urlopen(f"{url}/api/v1/home"))["months"]:
+                urlopen(f"{url}/api/v1/statements/{month['month']}.csv").read()
+            most_bytes = max(most_bytes, node.memory_info().rss)
+    testbed.terminate()
+    testbed.wait()
+    print(f"\nA DER that plans and serves its page: at most {most_bytes / 1e6:.1f} MB")
 
 
 def drivers(folder: Path) -> None:
@@ -116,7 +142,7 @@ def day(folder: Path) -> None:
 
 
 if __name__ == "__main__":
-    for part in month, drivers, day:
+    for part in month, page, drivers, day:
         if part.__name__ in sys.argv[1:] or len(sys.argv) == 1:
             with tempfile.TemporaryDirectory() as scratch:
                 part(Path(scratch))

@@ -108,6 +108,9 @@ class Timekeeper:
         leapt_s = sum(end - max(start, time) for start, end in leaps if end > time)
         if not (leap and leapt_s >= clock.offset_s / 2 > 0 and self._doubted_s >= _ANNULS_AFTER_SLOTS * slot_s):
             return False
+        # The site cannot be further ahead than it has leapt.
+        if sum(end - start for start, end in leaps if end > time) < clock.offset_s - 2 * slot_s:
+            return False
 
         # Slots that the homes have measured did pass, whatever the clock says.
         settled = self._context.archive.entries(

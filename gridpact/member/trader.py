@@ -63,7 +63,7 @@ class Trader:
         return self._positions[slot][0] if slot in self._positions else None
 
     def has_market(self, slot: int) -> bool:
-        return slot in self._trades and self._trades[slot].commit is not None
+        return slot in self._trades
 
     def price_micro(self, slot: int) -> float | None:
         """What a kWh is worth to the home in a slot: the mean of its contracts, or else its tariff."""

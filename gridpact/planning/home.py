@@ -126,11 +126,12 @@ class HomeDay:
         return self._retail - buying, self._feed_in + np.minimum(selling, self._most_gain)
 
     def _crowding(self, gains: Gains | None) -> Floats:
-        return np.array(gains.crowding) / self._unit_price if gains and gains.crowding else 0 * self._hours
+        crowding = gains.crowding if gains and gains.crowding else [0.0] * len(self._hours)
+        return np.asarray(np.array(crowding) / self._unit_price)
 
     def _drawn(self, schedule: Schedule) -> Floats:
         """By all the loads."""
-        return sum(map(np.array, schedule.loads_w.values()), 0 * self._hours) / self._unit_w
+        return np.asarray(sum(map(np.array, schedule.loads_w.values()), 0 * self._hours) / self._unit_w)
 
     def _cost(self, schedule: Schedule, buying: Floats, selling: Floats) -> float:
         exchange = self._surplus + np.array(schedule.net_w) / self._unit_w

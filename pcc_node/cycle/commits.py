@@ -6,7 +6,7 @@ from pcc_node.setup import Setup
 
 
 def commits(agreement: Agreement, setup: Setup) -> dict[str, Commit]:
-    """A home gets one if it has contracts, or an inverter that follows the target."""
+    """A home gets one if it has contracts, an inverter that follows the target, or a part in the day's plan."""
     entry, target_wh = agreement.entry, agreement.target.target_wh
     own = {name: list[SignedContract]() for name in agreement.offers} | entry.by_party
     return {
@@ -18,7 +18,7 @@ def commits(agreement: Agreement, setup: Setup) -> dict[str, Commit]:
             shares=_shares(name, agreement, setup),
         )
         for name, contracts in own.items()
-        if contracts or name in setup.site.controlled
+        if contracts or name in setup.site.controlled or agreement.offers[name].flexible_w
     }
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.ledger.billing import unmetered
 from gridpact.market.settlement import Prices
-from gridpact.protocol.records import Entry, State, Unsettled
+from gridpact.protocol.records import CycleState, Entry, State, Unsettled
 from gridpact.series import Series
 from gridpact.site import PCC, Customer, Site
 from gridpact.units import DAY_S, HOUR_S
@@ -113,9 +113,11 @@ class Street:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the PCC is on time, and no contract waits for a leaver."""
+        """Whether the PCC is on time and waits for no slot to pass again, and no contract waits for a leaver."""
         held = [each for each in self.network.hosts[PCC].state.values() if isinstance(each, Unsettled)]
-        return self.is_on_time and not any(unmetered(each) & self.truth.left.keys() for each in held)
+        cycle = self.network.hosts[PCC].state.get("cycle")
+        is_waiting = isinstance(cycle, CycleState) and cycle.committed_slot > self.network.now + HOUR_S
+        return self.is_on_time and not is_waiting and not any(unmetered(each) & self.truth.left.keys() for each in held)
 
     def stop(self, name: str, seconds: float) -> None:
         self.network.crash(name)

@@ -188,5 +188,5 @@ def test_readings_half_an_hour_apart_teach_the_whole_day():
 
 def test_a_full_battery_does_not_plan_to_take_what_it_is_paid_to_import():
     schedule_w = home([0] * 24, [Prices(-200_000, -300_000)] * 6 + FLAT[6:], stored_wh=10_000).alone()
-    drawn_wh = np.cumsum([watts / 0.95 if watts > 0 else watts * 0.95 for watts in schedule_w])
+    drawn_wh = np.cumsum([watts / 0.95 if watts > 0 else watts * 0.95 for watts in schedule_w.battery_w])
     assert drawn_wh.min() > -1
