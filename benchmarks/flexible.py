@@ -21,10 +21,10 @@ import tomli_w
 
 from least_bill import least_bill
 
-DAYS, GRID_FEE, MARKUP = 14, 0.05, 0.2
+DAYS, GRID_FEE, MARKUP = 7, 0.05, 0.2
 RUNS = [
     *(f"{feeder}:spot:2016-{day}" for feeder in ("rural1", "rural2", "semiurb4") for day in ("02-01", "08-01")),
-    *(f"peak:{feeder}:2016-02-01" for feeder in ("rural2", "rural3", "urban6")),
+    *(f"peak:{feeder}:2016-02-01" for feeder in ("rural2", "rural3")),
 ]
 TARIFFS = {
     "flat": {"retail_price": 0.30, "feed_in_price": 0.08},
@@ -96,7 +96,7 @@ def peak(folder, site, start):
         arrives = f"{chance.randint(16, 20)}:{chance.choice(['00', '15', '30', '45'])}"
         home.setdefault("flexible", []).append({"id": "new", "kind": "car", "power_kw": 11, "needs": [need]})
         home["flexible"][-1]["arrives"] = arrives
-    report, rating = simulated(folder, site, start, 7), site["grid"]["transformer"]["rating_kva"]
+    report, rating = simulated(folder, site, start, 3), site["grid"]["transformer"]["rating_kva"]
     peaks = [f"{report[f'{world}peak_import_kw']:.0f} kW" for world in ("", "alone_", "baseline_")]
     together = f"{peaks[0]} (highest loading {report['max_loading']:.0%})"
     return f"{rating:g} kVA; {together}, alone {peaks[1]}, unsteered {peaks[2]}; {report['missed_kwh']:g} kWh missed"

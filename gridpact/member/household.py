@@ -110,6 +110,8 @@ class Household:
     def span(self, now: float, slot: int, slot_s: int, tick_s: float, position: Position) -> Span | None:
         """Return what the home can do until the next tick."""
         if not (sample := self.latest):
+            if self.loads:
+                self.loads.prepare(now, slot, slot_s, None)
             return None
         if not (loads := self.loads):
             return self._inverters_span(sample, now, slot, slot_s, tick_s, position)

@@ -56,7 +56,8 @@ class SteeredLoad:
 
     def prepare(self, slot: int, planned_w: float | None, *, may_rise: bool) -> float:
         """Begin a tick, and return the power that the plan asks for. With no plan the device runs by itself."""
-        corridor = self.corridor([self._now, self._now + self._tick_s])
+        end, visit = self._now + self._tick_s, self.needs.visit if isinstance(self.needs, CarNeeds) else None
+        corridor = self.corridor([self._now, visit.due if visit and self._now < visit.due < end else end])
         self.is_steered = planned_w is not None and not self.needs.runs_by_itself
         if slot != self._slot or not self.is_steered:
             self._slot, self._owed_wh = slot, 0

@@ -15,6 +15,8 @@ from gridpact.units import DAY_S, HOUR_S
 _SURE_POWER = 0.9
 # A device's own count of how long it has been plugged in is only this good.
 _SLACK_S = 5
+# A car is planned for from this long before its usual time, which lies within any plan's horizon.
+_EXPECTED_S = 22 * HOUR_S
 # Heat is steered within this share of its corridor.
 _SURE_CORRIDOR = 0.995
 # The hours at which heat is used are remembered for this long.
@@ -48,10 +50,10 @@ class CarNeeds:
 
     @property
     def short_wh(self) -> float:
-        """What it will lack when it is due, even at full power from now on."""
-        if not ((visit := self.visit) and self.is_connected and self._now < visit.due and visit.wanted_wh < math.inf):
+        """What it will lack when it is due, even at full power from now on, or what it lacks since."""
+        if not ((visit := self.visit) and self.is_connected and visit.wanted_wh < math.inf):
             return 0
-        return max(visit.wanted_wh - self.level_wh - self.car.power_w * (visit.due - self._now) / HOUR_S, 0)
+        return max(visit.wanted_wh - self.level_wh - self.car.power_w * max(visit.due - self._now, 0) / HOUR_S, 0)
 
     @property
     def runs_by_itself(self) -> bool:
@@ -74,7 +76,9 @@ class CarNeeds:
         choice = self.choice
         due, need = next_need(self.car.needs, time, self._zone)
         if choice.by:
-            due = next_time(choice.by, max(time, choice.chosen_at), self._zone)
+            # A choice that lies ahead was made on a wrong clock.
+            since = max(time, choice.chosen_at) if choice.chosen_at <= self._now + _SLACK_S else time
+            due = next_time(choice.by, since, self._zone)
         return due, need.kwh if choice.kwh is None else choice.kwh
 
     def observe(self, now: float, reading: LoadReading) -> None:
@@ -83,11 +87,11 @@ class CarNeeds:
             arrived, asked_at = now - reading.connected_s, self.choice.charges_from
             due, kwh = self.need_after(arrived + _SLACK_S)
             full_wh = math.inf if reading.room_wh is None else reading.level_wh + reading.room_wh
-            is_urgent = asked_at is not None and arrived <= asked_at + _SLACK_S
+            is_urgent = asked_at is not None and arrived - _SLACK_S <= asked_at <= now + _SLACK_S
             self.visit = Visit(arrived, due, full_wh if kwh is None else min(1000 * kwh, full_wh), is_urgent)
         elif self.car.arrives:
             due, kwh = self.need_after(arrives := next_time(self.car.arrives, now, self._zone))
-            self.visit = Visit(arrives, due, 1000 * kwh) if kwh else None
+            self.visit = Visit(arrives, due, 1000 * kwh) if kwh and arrives < now + _EXPECTED_S else None
 
     def corridor(self, edges: Sequence[float], power_w: float) -> Corridor:
         """It draws `power_w` until the first edge."""

@@ -97,17 +97,22 @@ class Offers:
         return self._plan_alone(slot, expected.prices) if expected else None
 
     def revised(self, slot: int, plan: HomePlan | None) -> HomePlan | None:
-        """Plan again for each load of which something else is asked now, as when a car has been plugged in."""
-        needs = self._planner.needs
+        """Plan again for each device of which something else is asked now, as when a car has been plugged in."""
+        needs, keep_share = self._planner.needs, self._household.choices.keep_share
         changed = {name for name, asked in needs.items() if not plan or plan.needs.get(name) != asked}
-        if not (changed and (expected := self.expected(slot))):
+        has_new_reserve = plan is not None and plan.keep_share != keep_share
+        if not ((changed or has_new_reserve) and (expected := self.expected(slot))):
             return plan
         new = self._plan_alone(slot, expected.prices, expected.gains)
         if not (plan and new):
             return new
+
         loads_w = {name: new.alone_loads_w[name] for name in changed}
-        update = {"alone_loads_w": plan.alone_loads_w | loads_w, "together_loads_w": plan.together_loads_w | loads_w}
-        return plan.model_copy(update=update | {"needs": needs})
+        update: dict[str, object] = {"needs": needs, "keep_share": keep_share}
+        update |= {"alone_loads_w": plan.alone_loads_w | loads_w, "together_loads_w": plan.together_loads_w | loads_w}
+        if has_new_reserve:
+            update |= {"alone_w": new.alone_w, "together_w": plan.together_w and new.alone_w}
+        return plan.model_copy(update=update)
 
     def steers_loads(self, plan: HomePlan | None) -> bool:
         """Whether the loads wait for the plan. Where none could be made, they run by themselves."""

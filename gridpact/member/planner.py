@@ -83,6 +83,7 @@ class Planner:
             surplus_w=surplus_w,
             alone_w=battery_w,
             twin_w=round(self._twin_w(slot, surplus_w, prices, alone)),
+            keep_share=self._household.choices.keep_share,
             needs=self.needs,
             alone_loads_w=loads_w,
         )

@@ -51,7 +51,7 @@ class Trader:
         plan, own = self._positions[slot]
         if self._household.choices.is_paused:
             return Position()
-        if not self._household.loads:
+        if not self._household.loads and (not plan or plan.keep_share == self._household.choices.keep_share):
             return own
 
         if (revised := self.offers.revised(slot, plan)) and revised is not plan:

@@ -76,6 +76,7 @@ class HomeDay:
         self._battery, self._hours = battery, np.array(hours)
         self._loads = {name: corridor.within_reach() for name, corridor in (loads or {}).items()}
         self._unit_w = (1000 * battery.power_kw if battery else 0) + sum(max(c.most_w) for c in self._loads.values())
+        self._unit_w = self._unit_w or connection_w
         self._surplus = np.array(surplus_w) / self._unit_w
         self._stored_wh = min(max(stored_wh, 0), battery.capacity_wh) if battery else 0
 
@@ -175,7 +176,7 @@ class HomeDay:
         part.lower[_AHEAD], part.upper[_AHEAD] = lowest.clip(0), highest.clip(0)
         part.lower[_BEHIND], part.upper[_BEHIND] = (-highest).clip(0), (-lowest).clip(0)
 
-        part.curvature[_POWER] = _SMOOTHING / most.max() * self._hours
+        part.curvature[_POWER] = _SMOOTHING / (most.max() or 1) * self._hours
         part.pull[_POWER] = _EAGERNESS * caution(self._hours) * self._hours
         part.pull[_BEHIND] = -_DISCOMFORT * self._hours
         # A load that is ahead at the end has had its reward for being early, and is worth no more than a battery.

@@ -285,6 +285,7 @@ class HomePlan(Data):
     alone_w: list[int]  # the battery's, with no neighbours
     twin_w: int  # in the first step, for the twin of `gridpact.member.lead`
     together_w: list[int] | None = None  # in the street's plan, if the home follows that
+    keep_share: float | None = added(None)  # as the residents had set it
     # By the id of each flexible load: what was asked of it then, and its power
     needs: dict[str, str] = added({})
     alone_loads_w: dict[str, list[int]] = added({})

@@ -11,6 +11,7 @@ from deploy.provisioning import Manifest
 from gridpact.files import read_toml
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
+from gridpact.member.assembly import boot_member
 from gridpact.member.config import CustomerConfig
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Effects
@@ -26,6 +27,8 @@ FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 PLANNING = Path(__file__).parent / "planning"
 # What registers, dates and recovery add, in databases of schema version 2.
 DATED = Path(__file__).parent / "dated"
+# What flexible loads and the household's page add.
+FLEXIBLE = Path(__file__).parent / "flexible"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -67,7 +70,7 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED, FLEXIBLE], ids=lambda path: path.name)
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts
     for topic, payload in messages(folder):
@@ -115,6 +118,16 @@ def test_the_files_of_a_site_with_dates_still_open_and_replay(run, tmp_path):
     assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
     (far,) = run("bill", copy, "--customer", "far", "--json").json["statements"]
     assert far["local_bought_kwh"] + far["tariff_bought_kwh"] == pytest.approx(11 * 4 + 0.5)
+
+
+def test_the_files_of_a_home_with_flexible_loads_still_open(tmp_path):
+    copy, identity = shutil.copytree(FLEXIBLE, tmp_path / "copy"), network().hosts["far"].identity
+    config = read_toml(copy / "load.toml", CustomerConfig)
+    assert config.home.flexible == read_toml(copy / "site.toml", Site).customer["far"].flexible and config.page.token
+    with open_store(copy / "store.sqlite", identity) as store:
+        member = boot_member(config, identity, None, store.state())
+    assert member.household.choices.cars["car"].by == "06:30" and member.trader.offers.outlook.gains.crowding
+    assert member.household.loads.all["heat-pump"].needs.band_wh > 500
 
 
 def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_as_one(run, tmp_path):

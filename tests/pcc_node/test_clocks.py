@@ -95,6 +95,20 @@ def test_a_pcc_whose_program_restarts_on_a_wrong_clock_keeps_the_sites_time(erro
     assert [(bill.metered.import_wh, bill.is_estimated) for bill in bills(net, "far")] == [(4000, False)] * 4
 
 
+def test_a_clock_that_falls_back_further_than_the_site_has_leapt_annuls_nothing():
+    net = years()
+    net.run(NOON + HOUR + 60)
+    for name, host in net.hosts.items():
+        net.crash(name)
+        host.boots += 1
+    net.run(NOON + 21 * HOUR + 60)
+    restart(net, *net.hosts)
+    net.run(NOON + 32 * HOUR + 60)
+    set_clocks(net, -30 * HOUR)
+    net.run(NOON + 37 * HOUR + 30)
+    assert entries(net, Rewound) == [] and billed_wh(net, "far") == 37 * 4000
+
+
 def test_a_pcc_that_has_just_been_switched_on_follows_its_time_server_at_once():
     net = years()
     net.run(NOON + 60)

@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import pytest
 
+from gridpact.member.loads import SteeredLoad
 from gridpact.protocol.records import Committed, Notified, Settled
 from gridpact.site import PCC
 from testbed.fault_schedules import Schedule, run_schedule
@@ -86,3 +87,8 @@ def test_the_judge_sees_sharing_that_is_lopsided_or_left_out(kept, verdict):
         return any(verdict in text for text in broken_promises(net.setup, [entry], {}, slots, []))
 
     assert is_found(settled.model_copy(update={"bills": bills})) and not is_found(settled)
+
+
+def test_the_judge_sees_a_car_that_its_node_lets_go_short(monkeypatch):
+    monkeypatch.setattr(SteeredLoad, "command", lambda *_, **__: 0)
+    assert any("the car of h2 lacked" in text for text in Schedule(10).run())

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import groupby
 from typing import Literal
 
@@ -18,7 +18,7 @@ _LOCAL = 0.2
 # Less than this share of a device's power is not worth a line.
 _IDLE = 0.03
 
-Reason = Literal["own_sun", "neighbours", "cheap", "needed", "asked", "house", "to_neighbours", "to_grid"]
+Reason = Literal["own_sun", "neighbours", "cheap", "needed", "asked", "early", "house", "to_neighbours", "to_grid"]
 
 
 @dataclass(frozen=True)
@@ -28,7 +28,7 @@ class Step:
     prices: Prices
     buying_gain: float
     selling_gain: float
-    surplus_w: float  # before anything that is steered
+    surplus_w: float  # of the house and, for one device's reasons, of the others
 
     @property
     def price(self) -> float:
@@ -68,8 +68,8 @@ def cheap(steps: Sequence[Step]) -> list[Stretch]:
     return [Stretch(own[0].start, own[-1].end) for is_cheap, group in groups if is_cheap and (own := list(group))]
 
 
-def runs(steps: Sequence[Step], powers_w: Sequence[float], rated_w: float, *, is_asked: bool = False) -> list[Run]:
-    """Powers are into the device."""
+def runs(steps: Sequence[Step], powers_w: Sequence[float], rated_w: float, *, first: Reason | None = None) -> list[Run]:
+    """Powers are into the device. `first` is the reason for a run that its owner has asked for at once."""
     dearest_micro = max(step.prices.retail_micro for step in steps)
     usual_micro = sum(step.prices.retail_micro for step in steps) / len(steps) - _LEVEL * abs(dearest_micro)
 
@@ -77,15 +77,14 @@ def runs(steps: Sequence[Step], powers_w: Sequence[float], rated_w: float, *, is
         if power_w < 0:
             is_for_the_house = step.surplus_w < power_w / 2
             return "house" if is_for_the_house else "to_neighbours" if step.is_local(step.selling_gain) else "to_grid"
-        if is_asked:
-            return "asked"
         if step.surplus_w > power_w / 2:
             return "own_sun"
         if step.is_local(step.buying_gain):
             return "neighbours"
         return "cheap" if step.prices.retail_micro < usual_micro else "needed"
 
-    return list(_joined(steps, powers_w, _IDLE * rated_w, reason))
+    found = list(_joined(steps, powers_w, _IDLE * rated_w, reason))
+    return [replace(run, reason=first) if first and run.start == steps[0].start else run for run in found]
 
 
 def _joined(

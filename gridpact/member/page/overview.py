@@ -1,17 +1,19 @@
 """All that the household is shown, as one document. Its fields are those of `GET /api/v1/home`."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from gridpact.flexible import Car
 from gridpact.ledger.own_bills import OwnAccount
 from gridpact.market.settlement import Prices, Statement
 from gridpact.member.config import CustomerConfig
 from gridpact.member.loads import SteeredLoad
 from gridpact.member.machine import Member
 from gridpact.member.needs import CarNeeds
-from gridpact.member.page.agenda import Run, Step, Stretch, cheap, runs, steps_of
+from gridpact.member.page.agenda import Reason, Run, Step, Stretch, cheap, runs, steps_of
 from gridpact.member.planner import schedule_of
 from gridpact.planning.horizon import horizon_from
 from gridpact.planning.schedule import Schedule
@@ -143,21 +145,30 @@ def _battery(member: Member, steps: list[Step], schedule: Schedule | None) -> Ba
         return None
     reading = member.latest.inverter
     stored_wh = reading.stored_wh if reading else None
-    is_planned = home.is_controlled and stored_wh is not None
+    plan = None
+    if schedule and home.is_controlled and stored_wh is not None:
+        plan = runs(_beside(steps, schedule.loads_w), [-watts for watts in schedule.battery_w], 1000 * battery.power_kw)
     return BatteryView(
         kw=_kilo(-reading.battery_w) if reading else None,
         percent=None if stored_wh is None else round(100 * stored_wh / battery.capacity_wh),
         reserve_percent=round(100 * battery.keep_share, 1),
-        plan=runs(steps, [-w for w in schedule.battery_w], 1000 * battery.power_kw)
-        if schedule and is_planned
-        else None,
+        plan=plan,
     )
+
+
+def _beside(steps: list[Step], loads_w: Mapping[str, Sequence[float]]) -> list[Step]:
+    """With what these loads leave of the surplus."""
+    rows = zip(steps, *loads_w.values(), strict=True)
+    return [replace(step, surplus_w=step.surplus_w - sum(powers_w)) for step, *powers_w in rows]
 
 
 def _load(load: SteeredLoad, now: float, zone: str, steps: list[Step], schedule: Schedule | None) -> LoadView:
     settings, car = load.settings, _car(load.needs, now, zone) if isinstance(load.needs, CarNeeds) else None
-    powers_w = schedule.loads_w.get(settings.id) if schedule and load.needs.flexible_w else None
-    planned = runs(steps, powers_w, settings.power_w, is_asked=bool(car and car.charge_now)) if powers_w else []
+    planned, others_w = [], dict(schedule.loads_w) if schedule and load.needs.flexible_w else {}
+    if powers_w := others_w.pop(settings.id, None):
+        is_early = car and isinstance(settings, Car) and car.is_connected and car.charged_kwh < settings.at_once_kwh
+        first: Reason | None = "asked" if car and car.charge_now else "early" if is_early else None
+        planned = runs(_beside(steps, others_w), powers_w, settings.power_w, first=first)
     power_kw = _kilo(load.reading.power_w) if load.reading else None
     return LoadView(settings.id, settings.kind, power_kw, planned if load.reading and load.is_steered else None, car)
 

@@ -59,5 +59,8 @@ def test_the_tutorial(run, tmp_path, monkeypatch):
     assert len(steps) >= 4
 
     for command, shown in steps:
+        if "with-car" in command:
+            site = tmp_path / "street/site.toml"
+            site.write_text(site.read_text() + re.search("```toml\n(.*?)```", page, re.DOTALL)[1])
         printed = [line.split() for line in run(*shlex.split(command)).out.splitlines()]
         assert [line for line in shown.splitlines() if line != "…" and line.split() not in printed] == []

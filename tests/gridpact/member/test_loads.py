@@ -160,3 +160,26 @@ def test_needs_fall_due_on_their_days_by_the_local_clock(after, due):
 def test_a_mistake_in_a_load_is_named(loads, cause):
     with pytest.raises(InputError, match=cause):
         parse(Site, site_with(*loads), source="site.toml")
+
+
+@pytest.mark.parametrize("others", [[], [HEAT]])
+def test_a_car_that_comes_later_than_its_habit_is_planned_for_all_the_same(others):
+    home = Street(CAR | {"arrives": "18:00"}, *others, stay=Stay(EVENING + 2 * HOUR, MORNING, 60_000, 20_000))
+    home.net.run(MORNING + 60)
+    assert home.missed_wh == 0 and home.kwh(*CHEAP) > 19 and home.net.hosts["far"].warnings == []
+
+
+def test_a_car_that_is_due_in_the_middle_of_a_tick_is_ready():
+    midnight = NOON + 12 * HOUR
+    car = CAR | {"needs": [{"kwh": 20, "by": "02:50"}]}
+    home = Street(car, start=midnight - HOUR, stay=Stay(midnight, midnight + 170 * 60, 60_000, 20_000))
+    home.net.run(midnight + 4 * HOUR)
+    assert home.missed_wh == 0
+
+
+def test_a_choice_made_on_a_clock_that_was_ahead_delays_no_need():
+    home = Street(CAR)
+    home.net.run(EVENING + 60)
+    home.choose(by="07:00", chosen_at=EVENING + 2 * DAY, charges_from=EVENING + 2 * DAY)
+    home.net.run(MORNING + 60)
+    assert home.missed_wh == 0 and home.kwh(*CHEAP) > 19

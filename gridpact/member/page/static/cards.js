@@ -127,7 +127,7 @@ function carLead({ kw: power, car, plan }) {
   return say(!plan ? "at_once" : car.short_kwh >= TRIFLE ? "at_full_power" : "will_be_ready", values);
 }
 
-export function drawCar(load, choose) {
+export function drawCar(load, choose, time) {
   const { car } = load;
   const card = deviceCard(`load-${load.id}`, nameOf(load), carLead(load), load.plan, "charges", (made) => {
     const form = made.appendChild(copy("car-controls"));
@@ -146,7 +146,7 @@ export function drawCar(load, choose) {
     form.now.onclick = () => wish({ charge_now: form.now.value === "start" });
     form.usual.onclick = () => wish({ by: null, kwh: null });
   });
-  const lacks = say("will_lack", { energy: kwh(car.short_kwh), when: moment(car.due) });
+  const lacks = say(car.due <= time ? "overdue" : "will_lack", { energy: kwh(car.short_kwh), when: moment(car.due) });
   tell($(".warning", card), car.short_kwh >= TRIFLE && lacks);
 
   const form = $("form", card);

@@ -5,11 +5,11 @@ import { otherLanguage, say, setHome, speak, translate } from "./words.js";
 
 const REFRESH_MS = 3000;
 const $ = (selector) => document.querySelector(selector);
-let home, asked = 0, refusal = null;
+let home, asked = 0, refusal = null, token = localStorage.token;
 
 async function ask(path, options = {}) {
   const headers = { "Content-Type": "application/json" };
-  if (localStorage.token) headers.Authorization = `Bearer ${localStorage.token}`;
+  if (token) headers.Authorization = `Bearer ${token}`;
   const response = await fetch(`api/v1/${path}`, { headers, ...options });
   $("#unlock").hidden = response.status !== 401;
   if (response.ok) return response;
@@ -50,7 +50,7 @@ function draw() {
   tell($("#notice"), home.paused ? say("paused") : !home.has_market && say("no_market"));
   drawNow(home);
   drawPrices(home);
-  for (const load of home.loads) (load.car ? drawCar : drawHeat)(load, choose);
+  for (const load of home.loads) (load.car ? drawCar : drawHeat)(load, choose, home.time);
   if (home.battery) drawBattery(home.battery, choose);
   drawMonth(home, download);
   $("#pause").hidden = !home.can_pause;
@@ -63,11 +63,13 @@ async function useLanguage(language) {
   if (home) draw();
 }
 
-// The token comes once, from the sheet's QR code or by hand, and then stays in this browser.
-function useToken(text) {
-  if (text) localStorage.token = text.replace(/[^\w-]/g, "");
+// The token comes once, from the sheet's QR code or by hand. It stays in this browser only if it opens the page.
+async function useToken(text) {
+  const offered = text.replace(/[^\w-]/g, "");
   history.replaceState(null, "", location.pathname);
-  return show("home");
+  const answer = offered && await fetch("api/v1/home", { headers: { Authorization: `Bearer ${offered}` } }).catch(() => null);
+  if (answer && answer.status !== 401) token = localStorage.token = offered;
+  await show("home");
 }
 
 $("#language").onclick = () => useLanguage(localStorage.language = otherLanguage());

@@ -1,0 +1,62 @@
+"""What the household is told, and why."""
+
+from dataclasses import replace
+
+from deploy.node_configs import Placement, customer_config
+from gridpact.ledger.own_bills import OwnAccount
+from gridpact.member.page.overview import overview
+from gridpact.mqtt.address import Broker
+from gridpact.protocol.records import Choices
+from gridpact.site import PCC
+from testbed.appliances import Stay
+
+from helpers import HOUR
+from support.flexible import CAR, EVENING, MORNING, Street, site_with
+
+
+def shown(home):
+    placement = Placement(Broker(url="mqtt://localhost"))
+    config = customer_config(home.net.site, "far", home.net.hosts[PCC].identity.key, placement)
+    return overview(home.member, config, OwnAccount(None, "UTC"))
+
+
+def with_a_full_battery(*loads):
+    sun, near, far = site_with(*loads)["customers"]
+    far |= {"load_kw": 0, "battery": {"capacity_kwh": 10, "power_kw": 5, "buy_to_store": False}}
+    home = Street(customers=[sun, near, far], tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}})
+    home.house.stored_wh = 10_000
+    return home
+
+
+def test_what_is_charged_at_once_has_its_own_reason():
+    home = Street(CAR | {"at_once_kwh": 8})
+    home.net.run(EVENING + 60)
+    assert [(round(run.kwh), run.reason) for run in shown(home).loads[0].plan] == [(8, "early"), (12, "cheap")]
+
+
+def test_a_battery_that_charges_the_car_is_not_said_to_sell():
+    home = with_a_full_battery(CAR | {"arrives": "18:00"})
+    home.net.run(EVENING + 60)
+    assert {run.reason for run in shown(home).battery.plan} == {"house"}
+
+
+def test_a_new_reserve_changes_the_batterys_plan_at_once():
+    home = with_a_full_battery()
+    home.net.run(EVENING - HOUR + 60)
+    assert sum(run.kwh for run in shown(home).battery.plan) < -9
+    home.net._handle("far", home.member, Choices(keep_share=1))
+    assert shown(home).battery.plan == []
+
+
+def test_with_no_meter_the_car_is_said_to_run_by_itself():
+    home = Street(CAR)
+    home.net.run(EVENING + 60)
+    assert shown(home).loads[0].plan
+    home.net._handle("far", home.member, replace(home.member.latest, meter=None))
+    assert shown(home).loads[0].plan is None and home.net.hosts["far"].command is None
+
+
+def test_a_car_that_is_late_is_still_said_to_lack():
+    home = Street(CAR, start=MORNING - 2 * HOUR, stay=Stay(MORNING - HOUR, MORNING + HOUR, 60_000, 20_000))
+    home.net.run(MORNING + 60)
+    assert shown(home).loads[0].car.short_kwh == 9
