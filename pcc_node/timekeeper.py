@@ -69,7 +69,7 @@ class Timekeeper:
             self._keep(seen=now, leaps=[each for each in leaps if each[1] <= now], annulled_until=context.slot_end(was))
         elif seen and now - seen > 2 * slot_s:
             self._keep(seen=now, leaps=[*leaps, (seen, now)][-_LEAPS_KEPT:])
-        elif context.slot > seen:
+        elif context.slot > seen or now < was:
             self._keep(seen=now)
         boot, zero = self._state.boot, now - context.now.monotonic
         if context.clock.boot and not (boot and boot[0] == context.clock.boot and abs(boot[1] - zero) <= TOLERANCE_S):

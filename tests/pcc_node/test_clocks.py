@@ -109,6 +109,17 @@ def test_a_clock_that_falls_back_further_than_the_site_has_leapt_annuls_nothing(
     assert entries(net, Rewound) == [] and billed_wh(net, "far") == 37 * 4000
 
 
+def test_a_step_back_that_was_followed_stays_so_after_a_reboot():
+    net = years()
+    net.run(NOON + 60)
+    set_clocks(net, -3 * HOUR)
+    net.run(NOON + 25 * HOUR + 60)
+    net.hosts[PCC].boots += 1
+    restart(net, PCC)
+    net.run(NOON + 26 * HOUR + 60)
+    assert net.hosts[PCC].machine.context.clock.offset_s == 0
+
+
 def test_a_pcc_that_has_just_been_switched_on_follows_its_time_server_at_once():
     net = years()
     net.run(NOON + 60)

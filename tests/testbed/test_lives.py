@@ -13,7 +13,7 @@ from testbed.lives.mishaps import Life
 from helpers import HOUR
 
 
-@pytest.mark.parametrize("seed", [*range(5), 79, 189, 227, 263, 286, 293, 323, 1595])
+@pytest.mark.parametrize("seed", [*range(5), 79, 189, 227, 263, 286, 293, 323, 1595, 2235, 3735, 4771])
 def test_no_life_breaks_a_promise(seed):
     assert Life(seed, days=1).run() == []
 

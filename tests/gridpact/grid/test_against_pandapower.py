@@ -102,3 +102,16 @@ def test_min_loss_is_within_two_percent_of_an_ac_optimiser(feeder, limit_binds):
     assert best.success
     assert best.fun == pytest.approx(1, abs=0.02)
     assert voltage_pu.max() <= grid.feeder.max_pu + 1e-4
+
+
+def test_flexible_loads_are_taken_out_of_the_houses_and_nothing_is_lost(tmp_path):
+    def load_wh(flexible):
+        import_simbench("1-LV-rural1--2-sw", folder := tmp_path / str(flexible), ["2016-01-11"], flexible=flexible)
+        scenario = load_scenario(folder / "site.toml", slots=168, tick_minutes=15)
+        loads = [(home, load) for home in scenario.site.customers for load in home.flexible]
+        steered_w = sum(scenario.profiles.use_w(*each, scenario.start, 900, 672).sum() for each in loads)
+        return (scenario.profiles.means_w(scenario.start, 900, 672)[0].sum() + steered_w) / 4, loads
+
+    (whole_wh, none), (parted_wh, loads) = load_wh(False), load_wh(True)
+    assert none == [] and parted_wh == pytest.approx(whole_wh)
+    assert sorted(load.kind for _, load in loads) == ["car"] * 7 + ["heat-pump"] * 8
