@@ -199,6 +199,11 @@ class Life:
         network.at(network.now + _JUST_S + 1e-6, partial(street.back_up, PCC))
         return None
 
+    @property
+    def _in_force_by(self) -> float:
+        """For a change with no date. A slot that is committed keeps its terms."""
+        return max(self._network.now + _JUST_S + 2 * HOUR_S, self.street.committed_slot + HOUR_S)
+
     def _new_price(self) -> float:
         return round(self._chance.uniform(0.2, 0.45), 3)
 
@@ -216,7 +221,7 @@ class Life:
         if self._truth.retail[-1][1] < now:
             data["changes"] = [each for each in data["changes"] if "tariffs" not in each]
             price = data["tariffs"]["all"]["retail_price"] = self._new_price()
-            self._truth.retail.append((now + _JUST_S, now + _JUST_S + 2 * HOUR_S, price))
+            self._truth.retail.append((now + _JUST_S, self._in_force_by, price))
 
     def _slot_length(self) -> None:
         data, now = self.street.data, self._network.now
@@ -247,7 +252,7 @@ class Life:
             truth.left[leaver["id"]] = Period(since, since)
         else:
             data["customers"].remove(leaver)
-            truth.left[leaver["id"]] = Period(now, now + _JUST_S + 2 * HOUR_S)
+            truth.left[leaver["id"]] = Period(now, self._in_force_by)
 
         name = f"h{len(self.street.houses) + sum(each not in self.street.houses for each in truth.joined) + 1}"
         data["customers"].append({"id": name, "bus": leaver["bus"], "joins": iso(since)})

@@ -112,11 +112,16 @@ class Street:
         return pcc is not None and not pcc.context.clock.offset_s and abs(pcc.context.now.time - now) <= TICK_S
 
     @property
+    def committed_slot(self) -> int:
+        """It lies hours ahead once the site has followed its clock back."""
+        cycle = self.network.hosts[PCC].state.get("cycle")
+        return cycle.committed_slot if isinstance(cycle, CycleState) else 0
+
+    @property
     def is_settled(self) -> bool:
         """Whether the PCC is on time and waits for no slot to pass again, and no contract waits for a leaver."""
         held = [each for each in self.network.hosts[PCC].state.values() if isinstance(each, Unsettled)]
-        cycle = self.network.hosts[PCC].state.get("cycle")
-        is_waiting = isinstance(cycle, CycleState) and cycle.committed_slot > self.network.now + HOUR_S
+        is_waiting = self.committed_slot > self.network.now + HOUR_S
         return self.is_on_time and not is_waiting and not any(unmetered(each) & self.truth.left.keys() for each in held)
 
     def stop(self, name: str, seconds: float) -> None:

@@ -104,6 +104,7 @@ def test_min_loss_is_within_two_percent_of_an_ac_optimiser(feeder, limit_binds):
     assert voltage_pu.max() <= grid.feeder.max_pu + 1e-4
 
 
+@pytest.mark.slow
 def test_flexible_loads_are_taken_out_of_the_houses_and_nothing_is_lost(tmp_path):
     def load_wh(flexible):
         import_simbench("1-LV-rural1--2-sw", folder := tmp_path / str(flexible), ["2016-01-11"], flexible=flexible)
