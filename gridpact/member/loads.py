@@ -56,8 +56,7 @@ class SteeredLoad:
 
     def prepare(self, slot: int, planned_w: float | None, *, may_rise: bool) -> float:
         """Begin a tick, and return the power that the plan asks for. With no plan the device runs by itself."""
-        end, visit = self._now + self._tick_s, self.needs.visit if isinstance(self.needs, CarNeeds) else None
-        corridor = self.corridor([self._now, visit.due if visit and self._now < visit.due < end else end])
+        corridor = self.corridor([self._now, self.needs.end_of_tick(self._now + self._tick_s)])
         self.is_steered = planned_w is not None and not self.needs.runs_by_itself
         if slot != self._slot or not self.is_steered:
             self._slot, self._owed_wh = slot, 0
@@ -68,10 +67,7 @@ class SteeredLoad:
         self._needed_w = corridor.power_to_w(corridor.lowest_wh[0], corridor.level_wh, 0)
         self._room_w = corridor.power_to_w(corridor.highest_wh[0], corridor.level_wh, 0)
         run_wh = (self.settings.least_w - corridor.use_w[0]) * max(self._run_s, self._tick_s) / HOUR_S
-        # A car stops by itself when it is full, and a little more than was asked for does it no harm.
-        self._has_room_to_start = (
-            isinstance(self.needs, CarNeeds) or corridor.level_wh + run_wh <= corridor.highest_wh[0]
-        )
+        self._has_room_to_start = corridor.level_wh + run_wh <= corridor.highest_wh[0]
         self._may_rise = may_rise
         if isinstance(self.needs, HeatNeeds) and planned_w >= _RUNNING * self.settings.power_w:
             # The plan is for a level, so heat that is used beyond the forecast is replaced.
@@ -90,16 +86,23 @@ class SteeredLoad:
 
     @property
     def range_w(self) -> tuple[float, float]:
+        """The least and the most that it may be told in this tick."""
         if not self.is_steered:
             return self.natural_w, self.natural_w
         least_w, is_held = self.settings.least_w, self._now < self._switched_at + self._run_s
-        is_done = isinstance(self.needs, CarNeeds) and self._room_w <= _TRIFLE_W
-        if self._needed_w > _TRIFLE_W or (self._is_on and is_held and not is_done):
+        # A car stops by itself when it is full, and a little more than was asked for does it no harm.
+        is_car = isinstance(self.needs, CarNeeds)
+        if is_car and self._room_w <= _TRIFLE_W:
+            return 0, 0
+
+        if self._needed_w > _TRIFLE_W or (self._is_on and is_held):
             lowest_w = max(self._needed_w, least_w)
             return lowest_w, max(lowest_w, self._room_w)
-        may_run = self._room_w >= least_w if self._is_on else self._has_room_to_start and not is_held
-        is_last_of_a_car = isinstance(self.needs, CarNeeds) and self._is_on
-        return 0, max(self._room_w, least_w) if (may_run or is_last_of_a_car) and not is_done else 0
+        if self._is_on:
+            may_run = is_car or self._room_w >= least_w
+        else:
+            may_run = not is_held and (is_car or self._has_room_to_start)
+        return 0, max(self._room_w, least_w) if may_run else 0
 
     def command(self, power_w: float, *, may_switch: bool) -> float:
         """Take the power nearest to this one that the device can do, and no more unless it must."""

@@ -71,6 +71,10 @@ class CarNeeds:
         """A plan holds for as long as this stays the same."""
         return f"{visit.due} {visit.wanted_wh / 1000:.0f} {visit.is_urgent}" if (visit := self.visit) else ""
 
+    def end_of_tick(self, end: float) -> float:
+        """It may leave before that."""
+        return self.visit.due if self.visit and self._now < self.visit.due < end else end
+
     def need_after(self, time: float) -> tuple[int, float | None]:
         """When the car is next due, and with how many kWh."""
         choice = self.choice
@@ -144,6 +148,9 @@ class HeatNeeds:
     def learnt(self) -> HeatUse:
         by_hour_wh = [round(wh, 1) for wh in self._by_hour_wh]
         return HeatUse(load=self.heat.id, time=self._now, usual_w=self._usual_w, by_hour_wh=by_hour_wh)
+
+    def end_of_tick(self, end: float) -> float:
+        return end
 
     def restore(self, learnt: HeatUse) -> None:
         self._now, self._usual_w, self._by_hour_wh = learnt.time, learnt.usual_w, list(learnt.by_hour_wh)
