@@ -185,9 +185,10 @@ class Metering:
         rises_wh = [rise_wh(each.read_wh, wh) for each, wh in zip(registers, read_wh, strict=True)]
         rises = list(zip(registers, rises_wh, strict=True))
         seconds = max(seen.time - count.time, seen.since(self._trusted) if self._trusted else 0)
-        most_wh = most_metered_wh(self._connection_w, seconds)
-
         is_same_meter = not are_different(meter := meter_of(seen.reading.serial), count.meter)
+        # After an outage the site may go on from its last slot, while this node's own clock knows how long it was.
+        lost_s = max(-self._context.clock.offset_s, 0) if meter and meter == count.meter and not self._trusted else 0
+        most_wh = most_metered_wh(self._connection_w, seconds + lost_s)
 
         def are_possible(*, may_fall: bool) -> bool:
             return is_same_meter and all(each.is_possible(wh, most_wh, may_fall=may_fall) for each, wh in rises)

@@ -7,7 +7,7 @@ import pytest
 from gridpact.devices.readings import MeterReading
 from gridpact.site import PCC
 
-from helpers import HOUR, NOON, bills, network, street
+from helpers import HOUR, NOON, billed_wh, bills, network, restart, street
 
 
 @pytest.mark.parametrize("false_wh", [0, 2**32 - 1, float("nan")])
@@ -79,3 +79,16 @@ def test_a_new_meter_that_overtakes_the_old_one_unseen_is_told_by_its_serial_num
 
     (gap,) = net.hosts[PCC].machine.books.meters.gaps
     assert (gap.customer, gap.start, gap.end) == ("far", NOON + HOUR, NOON + 16 * HOUR)
+
+
+def test_what_flowed_in_an_outage_is_billed_though_the_site_goes_on_from_its_last_slot():
+    net = network(timing={"tick_seconds": 600})
+    net.run(NOON + HOUR + 30)
+    for name, host in net.hosts.items():
+        net.crash(name)
+        host.boots += 1
+    net.run(NOON + 49 * HOUR)
+    net.hosts[PCC].clock_error_s = -300 * HOUR
+    restart(net, *net.hosts)
+    net.run(NOON + 55 * HOUR + 30)
+    assert net.hosts[PCC].machine.books.meters.gaps == [] and 53 * 4000 < billed_wh(net, "far") <= 55 * 4000
