@@ -22,7 +22,9 @@ _LATEST_START = 1 / 6
 # A planned power below this share of a load's is what the rounds leave of none at all.
 _RUNNING = 0.02
 # A need for less than this is the arithmetic's rounding.
-_TRIFLE_W = 0.01
+_TRIFLE_W = 1e-6
+# A request that lies this little below a load's least power is the rounding of a message, and no request to stop.
+_ROUNDING_W = 10
 
 
 class SteeredLoad:
@@ -109,8 +111,9 @@ class SteeredLoad:
         lowest_w, highest_w = self.range_w
         if not may_switch:
             power_w = max(power_w, self.settings.least_w) if self._is_on else 0
-        power_w = min(power_w, highest_w)
-        self.power_w = max(power_w if power_w >= self.settings.least_w - _TRIFLE_W else 0, lowest_w)
+        least_w = self.settings.least_w
+        power_w = max(power_w, least_w) if power_w >= least_w - _ROUNDING_W else 0
+        self.power_w = min(max(power_w, lowest_w), highest_w)
         self._switch(self.power_w > 0)
         return self.power_w
 

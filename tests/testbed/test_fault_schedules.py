@@ -27,6 +27,10 @@ def test_a_pcc_that_crashes_while_its_clock_is_ahead_keeps_every_promise():
     assert run_schedule(934) == []
 
 
+def test_a_car_gets_its_last_fraction_of_a_wh():
+    assert run_schedule(5765) == []
+
+
 def test_the_ledger_says_when_a_liar_made_admm_diverge():
     schedule = Schedule(5977)
     schedule.run()

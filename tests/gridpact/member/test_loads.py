@@ -112,13 +112,13 @@ def test_the_forecast_of_the_house_does_not_learn_what_is_steered(heated):
     assert heated.member.household.forecaster.surplus_w(NOON + DAY, 96) == pytest.approx([-4000] * 96)
 
 
-def drawn_w(turn, planned_w):
+def drawn_w(turn, planned_w, more_w=0):
     """By a charger, in each ten seconds of an hour."""
     loads, powers_w = Loads([Car(**CAR)], "UTC", 10, turn), [0]
     for now in range(EVENING, EVENING + HOUR, 10):
         loads.observe(now, {"car": LoadReading(powers_w[-1], sum(powers_w) / 360, connected_s=now - NOON)})
         loads.want(loads.prepare(now, EVENING, HOUR, {"car": planned_w}), 0)
-        powers_w.append(loads.command(0, may_switch=True)["car"])
+        powers_w.append(loads.command(more_w, may_switch=True)["car"])
     return powers_w[1:]
 
 
@@ -133,6 +133,10 @@ def test_a_plan_below_the_least_current_is_met_by_running_for_part_of_the_time()
     powers_w = drawn_w(0, 2000)
     assert sum(powers_w) / 360 == pytest.approx(2000, abs=550) and min(filter(None, powers_w)) == 4140
     assert all(len(list(ticks)) >= 90 for ticks in [list(each) for _, each in groupby(powers_w, bool)][1:-1])
+
+
+def test_the_rounding_of_a_setpoint_does_not_stop_a_load_at_its_least_power():
+    assert set(drawn_w(0, 4140, more_w=-0.05)) == {4140}
 
 
 @pytest.mark.parametrize(
