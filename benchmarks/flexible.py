@@ -1,8 +1,9 @@
 """What steering cars and heat pumps gains against the most that is possible, and what it does to a street's peak.
 
-usage: python benchmarks/flexible.py PRICES.csv [FEEDER:TARIFF:FIRST-DAY | peak:FEEDER:FIRST-DAY]...
+usage: python benchmarks/flexible.py PRICES.csv [FEEDER:TARIFF:FIRST-DAY[:bare] | peak:FEEDER:FIRST-DAY]...
 
 PRICES.csv has a column `start` and a spot price per kWh for each hour of 2016. TARIFF is flat or spot.
+A bare street has no batteries.
 """
 
 import copy
@@ -22,8 +23,10 @@ import tomli_w
 from least_bill import least_bill
 
 DAYS, GRID_FEE, MARKUP = 7, 0.05, 0.2
+WEEKS = [f"{feeder}:spot:2016-{day}" for feeder in ("rural1", "rural2", "semiurb4") for day in ("02-01", "08-01")]
 RUNS = [
-    *(f"{feeder}:spot:2016-{day}" for feeder in ("rural1", "rural2", "semiurb4") for day in ("02-01", "08-01")),
+    *WEEKS,
+    *(f"{week}:bare" for week in WEEKS),
     *(f"peak:{feeder}:2016-02-01" for feeder in ("rural2", "rural3")),
 ]
 TARIFFS = {
@@ -105,11 +108,14 @@ def peak(folder, site, start):
 def main(prices, *runs):
     with tempfile.TemporaryDirectory() as scratch:
         for run in runs or RUNS:
-            first, second, start = run.split(":")
+            first, second, start, *is_bare = run.split(":")
             if first == "peak":
                 print(run, peak(*imported(second, "spot", start, prices, Path(scratch)), start), flush=True)
             else:
-                print(run, gain(*imported(first, second, start, prices, Path(scratch)), second, start), flush=True)
+                folder, site = imported(first, second, start, prices, Path(scratch))
+                for home in site["customers"] if is_bare else ():
+                    home.pop("battery", None)
+                print(run, gain(folder, site, second, start), flush=True)
 
 
 if __name__ == "__main__":

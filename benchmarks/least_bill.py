@@ -17,7 +17,7 @@ class Programme:
     """Rows and unknowns come in blocks, one of each for every step."""
 
     def __init__(self):
-        self.cost, self.lower, self.upper, self.rows = [], [], [], {"eq": [], "ub": []}
+        self.cost, self.lower, self.upper, self.rows = [], [], [], {}
 
     def unknowns(self, cost, lower=0.0, upper=np.inf):
         first = len(self.cost)
@@ -27,7 +27,7 @@ class Programme:
 
     def require(self, kind, terms, right):
         """Each term is a factor, and an unknown for each row."""
-        self.rows[kind].append((terms, right))
+        self.rows.setdefault(kind, []).append((terms, right))
 
     def solve(self):
         matrices = {}
