@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Tests start hundreds of processes, and with this set each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow faults guard check format bench emulate
+.PHONY: demo test slow faults guard check format bench emulate home-assistant
 
 demo: .venv/.installed
 	$(BIN)/gridpact demo
@@ -24,6 +24,9 @@ guard: .venv/.developing
 emulate: .venv/.developing
 	$(BIN)/pytest tests/deploy/emulated.py
 
+home-assistant: .venv/.developing .venv/hass/bin/hass
+	HASS_PYTHON=.venv/hass/bin/python $(BIN)/pytest tests/home_assistant/real.py
+
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: .venv/.developing
 	for name in clearing rounds node scale planning ledger reader; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
@@ -40,6 +43,11 @@ format: .venv/.developing
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv
+
+# The last release that runs on Python 3.11. It cannot import a later josepy.
+.venv/hass/bin/hass:
+	$(PYTHON) -m venv .venv/hass
+	.venv/hass/bin/pip install --quiet --disable-pip-version-check homeassistant==2024.3.3 'josepy<2'
 
 .venv/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --disable-pip-version-check --editable .

@@ -7,18 +7,22 @@ import socket
 import ssl
 import subprocess
 import time
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
-from typing import Literal
 
 from broker.authority import BACKDATING
+from deploy.control_test import try_controls
+from deploy.device_findings import device_findings
+from deploy.findings import Finding as Finding
+from deploy.findings import Verdict
+from deploy.home_drivers import read_only, running_drivers
 from deploy.node_configs import read_node_config
-from der_node.catalogue import Catalogue
-from gridpact.devices.meter import MeterContext
+from deploy.recording import record
 from gridpact.errors import InputError
+from gridpact.files import new_folder
 from gridpact.ledger.store import is_in_use
 from gridpact.member.config import CustomerConfig
 from gridpact.member.health import Health, ask_health
@@ -26,18 +30,19 @@ from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
-from gridpact.runtime import cancel_all
 from gridpact.units import iso
 from pcc_node.config import PccConfig
 
-Verdict = tuple[Literal["ok", "warning", "failed"], str]
+# Long enough for a register to move by a Wh at 720 W.
+_WATCH_S = 5
 
 
 @dataclass(frozen=True)
-class Finding:
-    check: str
-    status: Literal["ok", "warning", "failed"]
-    text: str
+class Tasks:
+    """What to do beyond looking. Each needs the node to be stopped."""
+
+    test_control: bool = False
+    record: Path | None = None
 
 
 def examine_installed(patience_s: float) -> list[Finding]:
@@ -55,11 +60,19 @@ def examine_installed(patience_s: float) -> list[Finding]:
     return findings
 
 
-def examine(path: Path, patience_s: float) -> list[Finding]:
+def examine(path: Path, patience_s: float, tasks: Tasks | None = None) -> list[Finding]:
     try:
         config = _read_config(path)
     except InputError as error:
         return [Finding("config", "failed", str(error))]
+
+    if tasks and not isinstance(config, CustomerConfig):
+        raise InputError(f"{path}: only a home's node has devices to test or record")
+    if tasks and is_in_use(path.parent / config.store):
+        raise InputError(f"the node holds its devices; first run: systemctl stop gridpact@{config.id}")
+
+    if tasks and tasks.record:
+        new_folder(tasks.record)
 
     findings = [Finding("config", "ok", f"node {config.id} of the site {config.site}")]
     checks: dict[str, Callable[[NodeConfig, Path], Verdict]] = {
@@ -78,7 +91,7 @@ def examine(path: Path, patience_s: float) -> list[Finding]:
         except InputError as error:
             findings.append(Finding(name, "failed", str(error)))
     if isinstance(config, CustomerConfig):
-        findings += asyncio.run(_devices(config, path, patience_s))
+        findings += asyncio.run(_devices(config, path, patience_s, tasks or Tasks()))
     return findings
 
 
@@ -154,47 +167,29 @@ def _broker(broker: Broker, folder: Path, if_refused: str) -> Verdict:
     return "ok", f"{where} accepts this node's certificate"
 
 
-async def _devices(config: CustomerConfig, path: Path, patience_s: float) -> list[Finding]:
+async def _devices(config: CustomerConfig, path: Path, patience_s: float, tasks: Tasks) -> list[Finding]:
+    """A running node is asked. Otherwise the devices are read, and nothing is written to them."""
+    store = path.parent / config.store
+
+    async def watch(look: Callable[[], Awaitable[Health | None]]) -> list[Finding]:
+        first, since = await look(), time.monotonic()
+        if first and first.meter and not first.meter.is_summed:
+            await asyncio.sleep(min(_WATCH_S, patience_s))
+        last = await look() or first
+        return [*device_findings(config, first, last, time.monotonic() - since)] if first and last else []
+
+    async def own_health() -> Health:
+        return drivers.health
+
     try:
-        health = await ask_health(path.parent / config.store) or await _listen(config, path, patience_s)
+        if not (findings := await watch(lambda: ask_health(store))):
+            async with running_drivers(read_only(config), path, patience_s) as drivers:
+                findings = await watch(own_health)
     except InputError as error:
         return [Finding("meter", "failed", str(error))]
 
-    findings = [Finding("meter", "failed", "none is set; add one to the site file and provision again")]
-    if config.meter:
-        text = None
-        if meter := health.meter:
-            flow = f"{'exporting' if meter.active_w > 0 else 'importing'} {abs(meter.active_w):.0f} W"
-            text = f"{flow}; so far {meter.import_wh / 1000:.3f} kWh in and {meter.export_wh / 1000:.3f} kWh out"
-        findings = [Finding("meter", *_verdict(text, health.meter_trouble))]
-    if config.inverter:
-        text = None
-        if inverter := health.inverter:
-            control = "on" if config.inverter.control else "off"
-            text = f"PV {inverter.pv_w:.0f} W, battery {inverter.battery_w:.0f} W, control {control}"
-        findings.append(Finding("inverter", *_verdict(text, health.inverter_trouble)))
+    if tasks.record:
+        findings += await record(config, path, tasks.record, patience_s)
+    if tasks.test_control:
+        findings += await try_controls(config, path, patience_s)
     return findings
-
-
-def _verdict(reading: str | None, trouble: str) -> Verdict:
-    if not reading:
-        return "failed", trouble or "nothing has arrived; check its address or topic, and its settings"
-    return ("warning", f"{reading}; but lately {trouble}") if trouble else ("ok", reading)
-
-
-async def _listen(config: CustomerConfig, path: Path, patience_s: float) -> Health:
-    """Read the devices while the node is stopped. Nothing is written to them."""
-    with ExitStack() as stack:
-        passive = config.replace(inverter=config.inverter and config.inverter.replace(control=False))
-        catalogue = Catalogue(passive, path, stack)
-        meter = catalogue.meter(MeterContext(lambda _: None, 1000 * config.home.connection_kw))
-        inverter = catalogue.inverter(config.home, lambda _: None)
-        drivers = [each for each in (meter, inverter) if each]
-        tasks = [asyncio.create_task(driver.run()) for driver in drivers]
-
-        deadline = time.monotonic() + patience_s
-        while not all(driver.read() for driver in drivers) and time.monotonic() < deadline:  # noqa: ASYNC110
-            await asyncio.sleep(0.1)
-        health = Health.of(meter, inverter)
-        await cancel_all(tasks)
-    return health

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
+from der_node.catalogue import modbus_table
 from gridpact.changes import TariffChange
-from gridpact.devices.settings import Devices
+from gridpact.devices.settings import Devices, ModbusInverter
 from gridpact.files import load_toml, read_bytes, write_file
 from gridpact.member.config import CustomerConfig, OwnChange, OwnTariff, Page
 from gridpact.mqtt.address import Broker
@@ -84,6 +85,8 @@ def home_keys(site: Site, coordinator: str, keys: Mapping[str, str]) -> dict[str
 
 def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -> CustomerConfig:
     customer = site.customer[name]
+    # Without a plan its loads run by themselves, as part of the house.
+    customer = customer if site.control.plans else customer.replace(flexible=[], loads=None)
     return CustomerConfig(
         site=site.id,
         id=name,
@@ -100,15 +103,20 @@ def customer_config(site: Site, name: str, pcc_key: str, placement: Placement) -
         changes=[
             OwnChange(since=since, timing=era.timing, tariff=_own_tariff(era, name)) for since, era in site.eras[1:]
         ],
-        # Without a plan they run by themselves, as part of the house.
-        home=customer.home if site.control.plans else customer.home.replace(flexible=[]),
+        home=customer.home,
         page=placement.pages.get(name),
         **{field: getattr(customer, field) for field in Devices.model_fields},
     )
 
 
 def with_home_files(config: NodeConfig, bundle: Path, site_folder: Path) -> NodeConfig:
-    """Copy the certificates and the key that a home's own broker needs into its bundle."""
+    """Put into a home's bundle the table of its inverter, and the certificates and the key for its own broker."""
+    if (
+        isinstance(config, CustomerConfig)
+        and isinstance(inverter := config.inverter, ModbusInverter)
+        and inverter.table
+    ):
+        config = config.replace(inverter=inverter.replace(table=modbus_table(inverter, site_folder)))
     if not (isinstance(config, CustomerConfig) and (broker := config.home_broker)):
         return config
     copies = {"ca": "home-ca.crt", "certificate": "home-tls.crt", "private_key": "home-tls.key"}

@@ -84,12 +84,7 @@ def aarch64_wheels(needed: list[str], system: str) -> Path:
     cache.mkdir(parents=True, exist_ok=True)
     with tempfile.TemporaryDirectory(dir=cache) as scratch:
         draft = Path(scratch) / "wheels"
-        # dsmr-parser asks for Tailer, which has no wheel and which only its file reader uses.
-        apart = [each for each in needed if each.startswith("dsmr-parser")]
-        if apart:
-            _download([*apart, "--no-deps"], system, draft)
-        theirs = [each for wheel in draft.glob("*.whl") for each in _needs(wheel) if "tailer" not in each.lower()]
-        _download([each for each in needed + theirs if each not in apart], system, draft)
+        _download(needed, system, draft)
         if not folder.exists():
             draft.replace(folder)
     return folder
@@ -99,12 +94,6 @@ def runs_on(wheel: str, system: str) -> bool:
     abi, platform = wheel.removesuffix(".whl").rpartition("-")[::2]
     python = "cp" + SYSTEMS[system][0].replace(".", "")
     return abi.endswith(("-none", "-abi3", f"-{python}")) and (platform == "any" or "aarch64" in platform)
-
-
-def _needs(wheel: Path) -> list[str]:
-    with zipfile.ZipFile(wheel) as archive:
-        lines = archive.read(next(name for name in archive.namelist() if name.endswith("/METADATA"))).decode()
-    return [line.partition(":")[2].strip() for line in lines.splitlines() if line.startswith("Requires-Dist:")]
 
 
 def _download(arguments: Iterable[str], system: str, folder: Path) -> None:

@@ -26,6 +26,8 @@ def assemble(path: Path, stack: ExitStack) -> Parts:
 
     catalogue, warn = Catalogue(config, path, stack), partial(Log(config.id).warn, "inverter")
     inverter = catalogue.inverter(config.home, warn, may_curtail=config.curtail)
+    if inverter:
+        config = config.replace(home=config.home.replace(battery=inverter.battery))
     return assemble_on_devices(config, path, stack, catalogue, inverter)
 
 

@@ -1,10 +1,15 @@
 """A battery: its settings, and its physics, which homes and the simulation share. Power is on the AC side."""
 
-from typing import Annotated
+import math
+from typing import Annotated, Literal
 
 from pydantic import Field
 
 from gridpact.schema import Model, Number, Positive, Price, Share, added
+
+# In evcc's words: it serves its house; does not discharge; does not charge; charges at full power.
+BatteryMode = Literal["normal", "hold", "holdcharge", "charge"]
+MODES: tuple[BatteryMode, ...] = "hold", "holdcharge", "charge"
 
 
 class Battery(Model):
@@ -16,10 +21,29 @@ class Battery(Model):
     keep_share: Share = 0  # of the capacity, never offered
     buy_to_store: bool = True
     wear_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kWh that it gives
+    modes: list[BatteryMode] | None = added(None)  # where it takes only these, and no power
 
     @property
     def capacity_wh(self) -> float:
         return 1000 * self.capacity_kwh
+
+    def powers_by_mode_w(self, surplus_w: float) -> dict[BatteryMode, float]:
+        """What each of its modes would have it give, beside a house with this much to spare."""
+        powers_w: dict[BatteryMode, float] = {
+            "normal": -surplus_w,
+            "hold": min(-surplus_w, 0),
+            "holdcharge": max(-surplus_w, 0),
+        }
+        if self.buy_to_store:
+            powers_w["charge"] = -1000 * self.power_kw
+        return {mode: watts for mode, watts in powers_w.items() if mode in ("normal", *(self.modes or ()))}
+
+    def reach_w(self, surplus_w: float) -> tuple[float, float]:
+        """The lowest and the highest power that it can be told, and that its owner allows."""
+        if self.modes is None:
+            return -math.inf if self.buy_to_store else min(-surplus_w, 0), math.inf
+        powers_w = self.powers_by_mode_w(surplus_w).values()
+        return min(powers_w), max(powers_w)
 
     def possible_w(self, wanted_w: float, stored_wh: float, hours: float) -> float:
         """Return the nearest power that the battery can hold for that long."""

@@ -9,11 +9,12 @@ from zoneinfo import ZoneInfo
 from pydantic import Field, model_validator
 
 from gridpact.errors import InputError
-from gridpact.schema import WEEK, Days, Id, Model, NotNegative, Number, Positive, Power, TimeOfDay
+from gridpact.schema import WEEK, Days, Id, Model, NotNegative, Number, Positive, Power, TimeOfDay, added
 from gridpact.units import DAY_S
 
 # A charger gives no less than 6 A at 230 V. One above 32 A on one phase has three.
-_LEAST_W_A_PHASE = 6 * 230
+VOLTS = 230
+_LEAST_W_A_PHASE = 6 * VOLTS
 _MOST_KW_ON_ONE_PHASE = 7.4
 # A compressor with an inverter turns down to about this share of its power. A water heater is on or off.
 _TURN_DOWN = 0.25
@@ -52,6 +53,10 @@ class _Load(Model):
         return 1000 * self.power_kw
 
     @property
+    def phases(self) -> int:
+        return 1 if self.power_kw <= _MOST_KW_ON_ONE_PHASE else 3
+
+    @property
     def least_w(self) -> float:
         return min(self._usual_least_w, self.power_w) if self.least_kw is None else 1000 * self.least_kw
 
@@ -68,7 +73,7 @@ class Car(_Load):
 
     @property
     def _usual_least_w(self) -> float:
-        return _LEAST_W_A_PHASE * (1 if self.power_kw <= _MOST_KW_ON_ONE_PHASE else 3)
+        return _LEAST_W_A_PHASE * self.phases
 
 
 class Heat(_Load):
@@ -77,6 +82,7 @@ class Heat(_Load):
     kind: Literal["heat-pump", "water-heater"]
     shift_hours: Annotated[Number, Field(ge=0, le=24)] = 3  # of its usual use, early or late
     loss_per_hour: Annotated[Number, Field(ge=0, le=0.5)] = 0.02  # the share of what it is ahead
+    shifts: Literal["early", "late", "both"] = added("both")  # a relay may only boost it, or only block it
 
     @property
     def _usual_least_w(self) -> float:

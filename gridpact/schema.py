@@ -2,6 +2,7 @@
 
 import difflib
 import json
+import re
 from collections.abc import Hashable, Iterable, Iterator
 from datetime import datetime, time
 from typing import Annotated, Any, Literal, Self, TypeVar, cast, get_args
@@ -78,6 +79,8 @@ Power = Annotated[
 
 T = TypeVar("T")
 
+# An error goes to logs, so it never repeats the value of such a key.
+_SECRETS = "token", "key"
 _FIXES = {
     "greater_than": "it must be above {gt:g}",
     "greater_than_equal": "it must be at least {ge:g}",
@@ -156,7 +159,8 @@ def _explain(model: type[BaseModel], data: object, detail: ErrorDetails) -> list
 
     template = _FIXES.get(detail["type"])
     fix = template.format(**context) if template else detail["msg"].lower()
-    return [f"{where}{key} is {_brief(detail['input'])}; {fix}"]
+    shown = "not usable" if key in _SECRETS else _brief(detail["input"])
+    return [f"{where}{key} is {shown}; {fix}"]
 
 
 def _path(data: Any, detail: ErrorDetails) -> list[str]:
@@ -181,5 +185,16 @@ def _known_keys(model: type[BaseModel]) -> set[str]:
 
 
 def _brief(value: object) -> str:
-    text = json.dumps(value, default=str, ensure_ascii=False)
+    text = json.dumps(_without_secrets(value), default=str, ensure_ascii=False)
     return text if len(text) <= 60 else text[:57] + "..."
+
+
+def _without_secrets(value: object, depth: int = 20) -> object:
+    """A brief is too short to show what lies deeper."""
+    if isinstance(value, dict):
+        return {
+            key: "..." if key in _SECRETS or not depth else _without_secrets(value[key], depth - 1) for key in value
+        }
+    if isinstance(value, list):
+        return [_without_secrets(each, depth - 1) for each in value[:60]] if depth else "..."
+    return re.sub(r"//[^/]*@", "//...@", value[:2000]) if isinstance(value, str) else value

@@ -135,6 +135,11 @@ class Customer(Devices, Home):
     load_kvar: Power | None = None
     pv_kw: Power | None = None
 
+    @model_validator(mode="after")
+    def _check_loads(self) -> Self:
+        self.check_loads(self.flexible)
+        return self
+
     @property
     def home(self) -> Home:
         return Home(**{name: getattr(self, name) for name in Home.model_fields})

@@ -1,19 +1,23 @@
-"""From a meter's settings to its driver. Each protocol's library is an extra, loaded only where it is used."""
+"""From the settings of a meter or a load to its driver. Each protocol's library is loaded only where it is used."""
 
-import tomllib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from importlib.resources import files
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridpact.devices import settings as kinds
+from gridpact.devices.driver import Warn
 from gridpact.devices.meter import MeterContext, MeterDriver
 from gridpact.devices.on_mqtt import MqttMeterDriver
+from gridpact.devices.presets import presets
 from gridpact.devices.stream import StreamMeter
+from gridpact.devices.tables import Source
 from gridpact.errors import InputError
+from gridpact.flexible import Car, Heat
 
 if TYPE_CHECKING:
+    from gridpact.devices.load import LoadDriver
     from gridpact.devices.modbus import Bus
 
 
@@ -29,7 +33,11 @@ class MeterCatalogue:
                 case kinds.P1Meter():
                     from gridpact.devices.p1 import P1Decoder
 
-                    return StreamMeter(meter, context, P1Decoder)
+                    return StreamMeter(meter, context, partial(P1Decoder, meter.key))
+                case kinds.DlmsMeter():
+                    from gridpact.devices.dlms import MbusDecoder
+
+                    return StreamMeter(meter, context, partial(MbusDecoder, meter.key))
                 case kinds.SmlMeter():
                     from gridpact.devices.sml import SmlDecoder
 
@@ -41,11 +49,37 @@ class MeterCatalogue:
                 case kinds.ModbusMeter():
                     from gridpact.devices.modbus import TableMeter
 
-                    table = meter.table or kinds.RegisterTable.model_validate(_presets()["modbus"][meter.model])
-                    return TableMeter(meter, context, self._bus(meter), table)
+                    meter = meter.replace(model=None, **_left_open(meter, presets()["modbus"].get(meter.model, {})))
+                    assert meter.table
+                    return TableMeter(meter, context, self._bus(meter), meter.table)
                 case kinds.MqttMeter() if broker:
                     return MqttMeterDriver(_with_preset(meter), context, broker, self._config.parent)
+                case kinds.ServedMeter():
+                    return _served_meter(meter, context)
         return None
+
+    def load(self, load: Car | Heat, warn: Warn) -> "LoadDriver | None":
+        if not (device := (self._devices.loads or {}).get(load.id)):
+            return None
+        from gridpact.devices.load import LoadDriver
+
+        if isinstance(device, kinds.MqttLoad):
+            from gridpact.devices.relays import Relays
+
+            assert self._devices.home_broker
+            relays = Relays(device, self._devices.home_broker, self._config.parent, lambda text: driver.complain(text))
+            driver: LoadDriver = LoadDriver("MQTT relay", device, load, relays, device.states, warn)
+            return driver
+
+        from gridpact.devices.evcc import Evcc, load_states
+        from gridpact.devices.home_assistant import HomeAssistantApi
+
+        if isinstance(device, kinds.EvccLoad):
+            return LoadDriver(device.host, device, load, Evcc(device.url, device), load_states(device, load), warn)
+        sensors = {name: getattr(device, name) for name in ("power_w", "connected", "charged_wh", "room_wh")}
+        ratings_w = {write.target: load.power_w for writes in device.states.values() for write in writes}
+        api = HomeAssistantApi(device, sensors, ratings_w, device.phases or load.phases)
+        return LoadDriver(device.host, device, load, api, device.states, warn)
 
     def _bus(self, line: kinds.ModbusLine) -> "Bus":
         from gridpact.devices.modbus import Bus
@@ -63,25 +97,36 @@ class MeterCatalogue:
             raise InputError(f"{self._config}: a driver needs {error.name}; install gridpact[devices]") from None
 
 
-def _presets() -> dict[str, Any]:
-    return tomllib.loads(files(__package__).joinpath("presets.toml").read_text())
+def _served_meter(meter: kinds.ServedMeter, context: MeterContext) -> MeterDriver:
+    from gridpact.devices.evcc import Evcc
+    from gridpact.devices.home_assistant import HomeAssistantApi
+    from gridpact.devices.on_http import JsonDocument, PolledMeter
+
+    if isinstance(meter, kinds.HomeAssistantMeter):
+        sensors = {"power_w": meter.power_w, "import_wh": meter.import_wh, "export_wh": meter.export_wh}
+        return PolledMeter(meter, context, HomeAssistantApi(meter, sensors, {}))
+    if isinstance(meter, kinds.HttpMeter):
+        preset = presets()["http"].get(meter.preset, {})
+        meter = meter.replace(**_left_open(meter, preset))
+        return PolledMeter(meter, context, JsonDocument(meter, preset.get("route", ""), preset.get("serial", "")))
+    return PolledMeter(meter, context, Evcc(meter.url, "meter"))
+
+
+def _left_open(meter: kinds.Scaling, preset: dict[str, Any]) -> dict[str, Any]:
+    """What the settings give themselves goes before the preset."""
+    return {name: preset[name] for name, own in meter if name in preset and own in (None, [])}
 
 
 def _with_preset(meter: kinds.MqttMeter) -> kinds.MqttMeter:
-    """What the settings give themselves goes before the preset."""
     if not (meter.preset and (own := meter.topic)):
         return meter
-    preset = kinds.MqttMeter(driver="mqtt", **_presets()["mqtt"][meter.preset])
+    meter = meter.replace(**(taken := _left_open(meter, presets()["mqtt"][meter.preset])))
 
-    def completed(sources: list[kinds.Source]) -> list[kinds.Source]:
-        return [source.model_copy(update={"topic": source.topic.replace("*", own)}) for source in sources]
+    def completed(value: object) -> object:
+        if isinstance(value, list):
+            return [*map(completed, value)]
+        if isinstance(value, Source):
+            return value.model_copy(update={"topic": completed(value.topic)})
+        return value.replace("*", own) if isinstance(value, str) else value
 
-    return meter.model_copy(
-        update={
-            "power_w": meter.power_w or completed(preset.power_w),
-            "import_wh": meter.import_wh or completed(preset.import_wh),
-            "export_wh": meter.export_wh or completed(preset.export_wh),
-            "status_topic": meter.status_topic or (preset.status_topic and preset.status_topic.replace("*", own)),
-            "stale_seconds": meter.stale_seconds or preset.stale_seconds,
-        }
-    )
+    return meter.model_copy(update={name: completed(getattr(meter, name)) for name in taken})

@@ -19,6 +19,10 @@ class DeviceError(Exception):
     """A device cannot be reached or understood. The message says what to check."""
 
 
+class Refused(DeviceError):
+    """The device has understood a request, and says no."""
+
+
 class Fresh(Generic[T]):
     """A value that counts for a while. Its age runs on the monotonic clock, never on a device's stamps."""
 

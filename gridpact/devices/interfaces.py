@@ -2,6 +2,7 @@
 
 from typing import Protocol
 
+from gridpact.battery_model import Battery
 from gridpact.devices.readings import Command, InverterReading, LoadReading, MeterReading
 
 
@@ -35,6 +36,14 @@ class Clock(Protocol):
 
 class InverterDriver(Inverter, Protocol):
     """The inverter of a real home, which runs as a task of its own."""
+
+    @property
+    def battery(self) -> Battery | None:
+        """The home's, with the modes that this driver has for it."""
+
+    @property
+    def revert_s(self) -> int | None:
+        """How soon the device runs by itself again once the node is dead. None if it may never."""
 
     @property
     def trouble(self) -> str: ...

@@ -26,6 +26,7 @@ class MeterDriver(Driver):
         self._stale_s = scaling.stale_seconds or _STALE_S
         self._counter: Counter | None = None
         self._heard: Fresh[bool] = Fresh()
+        self.said = Values()  # last, and with nothing held back
 
     def read(self) -> MeterReading | None:
         if not (counter := self._counter):
@@ -39,7 +40,8 @@ class MeterDriver(Driver):
         return bool(self._heard.get(self._stale_s))
 
     def _take(self, values: Values) -> None:
-        """Unless a driver knows better, the first message shows which registers the meter has."""
+        """Unless a driver knows better, a register is summed from the power until a message holds it."""
+        self.said = values
         if not self._counter:
             self._counter = self._new_counter(values.import_wh is not None, values.export_wh is not None)
         if not self._is_alive():
@@ -47,9 +49,8 @@ class MeterDriver(Driver):
         if self._counter.is_possible(values.power_w):
             self._heard.put(True)
         elif values.power_w is not None:
-            self.complain(
-                f"ignoring a power of {values.power_w:g}; if this repeats, check power_scale and connection_kw"
-            )
+            advice = "check power_scale for a factor of 1,000, and connection_kw"
+            self.complain(f"ignoring a power of {values.power_w:g}; if this repeats, {advice}")
 
         earlier = self._counter.discord
         self._counter.take(values, time.monotonic())

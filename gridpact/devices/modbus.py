@@ -1,10 +1,10 @@
-"""A Modbus connection, by TCP or on a serial line, and meters that a table describes."""
+"""A Modbus connection, by TCP or on a serial line, and the registers that a table describes."""
 
 import asyncio
 import logging
 import math
 import struct
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Mapping, Sequence
 
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
@@ -12,10 +12,22 @@ from pymodbus.pdu import ModbusPDU
 
 from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
+from gridpact.devices.driver import Refused as Refused
+from gridpact.devices.json_paths import total_of
 from gridpact.devices.meter import MeterContext, MeterDriver
-from gridpact.devices.settings import ModbusLine, ModbusMeter, Register, RegisterTable, tcp_address
+from gridpact.devices.settings import ModbusLine, ModbusMeter, tcp_address
+from gridpact.devices.switchboard import Value
+from gridpact.devices.tables import InverterTable, Register, RegisterTable, RegisterWrite
+from gridpact.devices.tape import note
 
-_MOST_REGISTERS = 125  # in one request, by the standard
+MOST_REGISTERS = 125  # in one request, by the standard
+# The exceptions that say "not now": acknowledged, busy, and two from a gateway.
+_BUSY = 5, 6, 10, 11
+# Some devices answer so for a moment, and others for a register that they lack.
+_FAILED = 4
+_PAUSES_S = 0.1, 0.3, 1  # before each further try after those
+# SolarEdge has no value where a float is at its end.
+_LARGEST = 1e30
 _TIMEOUT_S = 3
 _FORMATS = {
     **{"int16": ">h", "int32": ">i", "int64": ">q", "float32": ">f"},
@@ -23,10 +35,6 @@ _FORMATS = {
 }
 # It would log each failed request, and the drivers say so themselves, once a minute.
 logging.getLogger("pymodbus").setLevel(logging.CRITICAL)
-
-
-class Refused(DeviceError):
-    """The device answered with a Modbus exception."""
 
 
 def width(kind: str) -> int:
@@ -38,7 +46,11 @@ def decode(kind: str, words: Sequence[int]) -> float:
     return value
 
 
-def encode(kind: str, value: int) -> list[int]:
+def encode(kind: str, value: float) -> list[int]:
+    """An integer is rounded, and kept within what its type can hold."""
+    if "int" in kind:
+        half = 2 ** (16 * width(kind) - 1)
+        value = min(max(round(value), 0), 2 * half - 1) if kind[0] == "u" else min(max(round(value), -half), half - 1)
     return list(struct.unpack(f">{width(kind)}H", struct.pack(_FORMATS[kind], value)))
 
 
@@ -62,56 +74,115 @@ class Bus:
                 reconnect_delay=0,
             )
         self._turn = asyncio.Lock()
+        self._by_function_6: set[tuple[int, int]] = set()  # units and addresses
 
     async def read(self, unit: int, address: int, count: int, bank: str = "holding") -> list[int]:
         read = self._client.read_input_registers if bank == "input" else self._client.read_holding_registers
-        size = min(count, _MOST_REGISTERS)
+        size = min(count, MOST_REGISTERS)
         if address + count > 2**16:
             raise Refused("there are no registers past 65535")
 
         words = list((await self._ask(address, lambda: read(address, count=size, device_id=unit))).registers)
         if len(words) != size:
             raise DeviceError(f"it gave {len(words)} registers for {size}")
+        note("registers", struct.pack(f">{size}H", *words), f"{bank} {address}")
         return words + (await self.read(unit, address + size, count - size, bank) if count > size else [])
 
     async def write(self, unit: int, address: int, words: list[int]) -> None:
-        await self._ask(address, lambda: self._client.write_registers(address, words, device_id=unit))
+        """Some devices take a single register only by function 16, and others only by function 6."""
+        if (unit, address) not in self._by_function_6 or len(words) > 1:
+            try:
+                await self._ask(address, lambda: self._client.write_registers(address, words, device_id=unit))
+                return
+            except Refused:
+                if len(words) > 1:
+                    raise
+        self._by_function_6.discard((unit, address))
+        await self._ask(address, lambda: self._client.write_register(address, words[0], device_id=unit))
+        self._by_function_6.add((unit, address))
 
     def close(self) -> None:
         self._client.close()
 
     async def _ask(self, address: int, request: Callable[[], Awaitable[ModbusPDU]]) -> ModbusPDU:
+        response = await self._send(request)
+        for pause_s in _PAUSES_S:
+            if response.isError() and response.exception_code in (*_BUSY, _FAILED):
+                await asyncio.sleep(pause_s)
+                response = await self._send(request)
+
+        if response.isError() and response.exception_code in _BUSY:
+            raise DeviceError("it is busy, or its gateway gets no answer; check the unit number, and who else asks it")
+        if response.isError():
+            raise Refused(f"it refuses register {address}; check the unit number and the device's settings")
+        return response
+
+    async def _send(self, request: Callable[[], Awaitable[ModbusPDU]]) -> ModbusPDU:
         async with self._turn:
             if not (self._client.connected or await self._client.connect()):
                 raise DeviceError("no connection; check the address, and that Modbus is switched on")
             try:
-                response = await request()
+                return await request()
             except ModbusException:
                 self.close()
                 raise DeviceError("no answer; check the unit number and the cable") from None
-        if response.isError():
-            raise Refused(f"it refuses register {address}; check the unit number and the device's settings")
-        return response
+
+
+class TableRegisters:
+    lag_s = 10.0
+
+    def __init__(
+        self, bus: Bus, unit: int, table: RegisterTable | InverterTable, values: Mapping[str, Sequence[Register]]
+    ) -> None:
+        self._bus, self._unit, self._table, self._values = bus, unit, table, values
+
+    async def poll(self) -> Mapping[str, float | None]:
+        return {
+            name: total_of([await self._value(each) for each in registers]) for name, registers in self._values.items()
+        }
+
+    def value_for(self, write: RegisterWrite, power_w: float) -> Value:
+        return decode(write.type, encode(write.type, round(write.scale * power_w, 3)))
+
+    async def write(self, write: RegisterWrite, value: Value) -> None:
+        await self._bus.write(self._unit, write.address, self._ordered(encode(write.type, float(value))))
+
+    async def shows(self, write: RegisterWrite, value: Value) -> bool | None:
+        if not write.reads_back:
+            return None
+        shown = decode(write.type, self._ordered(await self._bus.read(self._unit, write.address, width(write.type))))
+        # A device may round a power, but no code.
+        return math.isclose(shown, float(value), rel_tol=0.02 if write.value is None else 1e-6)
+
+    def _ordered(self, words: list[int]) -> list[int]:
+        return words[::-1] if self._table.low_word_first else words
+
+    async def _value(self, register: Register) -> float | None:
+        bank, size = register.bank or self._table.bank, width(register.type)
+        # A power of ten can change with its value, so the two are read at once where they lie together.
+        is_beside = register.factor == register.address + size
+        words = await self._bus.read(self._unit, register.address, size + 1 if is_beside else size, bank)
+        factor = words[size:] or [0]
+        if register.factor is not None and not is_beside:
+            factor = await self._bus.read(self._unit, register.factor, 1, bank)
+        value, power = decode(register.type, self._ordered(words[:size])), decode("int16", factor)
+
+        # The ends of an integer's range are how devices say that they have no value.
+        half = 2 ** (16 * size - 1)
+        missing = {"u": (2 * half - 1,), "i": (-half, half - 1)}.get(register.type[0], ())
+        if value in missing or not abs(value) < _LARGEST or abs(power) > 10:
+            return None
+        return float(value * register.scale * 10**power)
 
 
 class TableMeter(MeterDriver):
     def __init__(self, settings: ModbusMeter, context: MeterContext, bus: Bus, table: RegisterTable) -> None:
         super().__init__(settings.address, settings, context)
-        self._settings, self._bus, self._table = settings, bus, table
+        values = {name: [register] for name, register in table if isinstance(register, Register)}
+        self._registers, self._poll_s = TableRegisters(bus, settings.unit, table, values), settings.poll_seconds
         self._counter = self._new_counter(table.import_wh is not None, table.export_wh is not None)
 
     async def _session(self) -> None:
-        table = self._table
         while True:
-            registers = table.power_w, table.import_wh, table.export_wh, table.reactive_var
-            self._take(Values(*[await self._value(each) if each else None for each in registers]))
-            await asyncio.sleep(self._settings.poll_seconds)
-
-    async def _value(self, register: Register) -> float | None:
-        words = await self._bus.read(self._settings.unit, register.address, width(register.type), self._table.bank)
-        value = decode(register.type, words[::-1] if self._table.low_word_first else words)
-        # The ends of an integer's range are how meters say that they have no value.
-        half = 2 ** (16 * len(words) - 1)
-        unsigned_ends, signed_ends = (2 * half - 1,), (-half, half - 1)
-        missing = {"u": unsigned_ends, "i": signed_ends}.get(register.type[0], ())
-        return value * register.scale if math.isfinite(value) and value not in missing else None
+            self._take(Values(serial="", **await self._registers.poll()))
+            await asyncio.sleep(self._poll_s)

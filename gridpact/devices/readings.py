@@ -1,6 +1,12 @@
 """What devices report and what they are told. Power is positive out of the home, or out of the device."""
 
 from dataclasses import dataclass, field
+from typing import Literal
+
+from gridpact.battery_model import BatteryMode
+
+# What can be asked of an inverter.
+Ability = Literal["battery", "grid-charging", "limit", "reactive"]
 
 
 @dataclass(slots=True)
@@ -11,6 +17,8 @@ class MeterReading:
     reactive_var: float = 0
     is_summed: bool = False  # the node adds up the power itself, so a crash loses whatever it has not stored
     serial: str = ""  # where the meter tells it
+    # The node takes out what one phase gives to another, but only while it runs.
+    is_netted: bool = field(default=False, compare=False)
 
 
 @dataclass(slots=True)
@@ -20,6 +28,7 @@ class InverterReading:
     battery_w: float = 0
     stored_wh: float | None = None
     reactive_var: float = 0
+    ignores: tuple[Ability, ...] = ()  # what it cannot be told, or has lately not done
 
 
 @dataclass(slots=True)
@@ -31,6 +40,7 @@ class LoadReading:
     use_w: float = 0  # heat: what would hold that level
     room_wh: float | None = None  # a car that tells how much more it takes
     connected_s: float | None = None  # a car that is plugged in: for how long
+    obeys: bool = True
 
 
 @dataclass(slots=True)
@@ -39,3 +49,4 @@ class Command:
     pv_limit_w: float | None
     reactive_var: float
     loads_w: dict[str, float] = field(default_factory=dict)  # by id; one that is left out runs by itself
+    battery_mode: BatteryMode | None = None  # where a mode gives that power

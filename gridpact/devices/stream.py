@@ -7,7 +7,8 @@ from typing import Protocol
 from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
 from gridpact.devices.meter import MeterContext, MeterDriver
-from gridpact.devices.settings import P1Meter, SmlMeter, tcp_address
+from gridpact.devices.settings import StreamSettings, tcp_address
+from gridpact.devices.tape import note
 
 
 class Decoder(Protocol):
@@ -18,7 +19,7 @@ class Decoder(Protocol):
 
 
 class StreamMeter(MeterDriver):
-    def __init__(self, settings: P1Meter | SmlMeter, context: MeterContext, decoder: Callable[[], Decoder]) -> None:
+    def __init__(self, settings: StreamSettings, context: MeterContext, decoder: Callable[[], Decoder]) -> None:
         super().__init__(settings.address, settings, context)
         self._settings, self._decoder = settings, decoder
 
@@ -31,6 +32,7 @@ class StreamMeter(MeterDriver):
             async with asyncio.timeout(self._stale_s) as silence:
                 while data := await reader.read(4096):
                     decoder.add(data)
+                    note("stream", data)
                     if self._drain(decoder):
                         silence.reschedule(asyncio.get_running_loop().time() + self._stale_s)
             raise DeviceError("the connection was closed")

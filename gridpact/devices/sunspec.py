@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.modbus import Bus, Refused, decode, encode, width
+from gridpact.devices.modbus import MOST_REGISTERS, Bus, Refused, decode, encode, width
 
 # The registers at which a map may begin, the most common first.
 _BASES = 40_000, 0, 50_000
@@ -58,6 +58,7 @@ POINTS: Mapping[int, Mapping[str, Point]] = {
         "WMaxLimPct": Point(5, "uint16", 23),
         "WMaxLimPct_RvrtTms": Point(7),
         "WMaxLim_Ena": Point(9),
+        "OutPFSet_Ena": Point(14),
         "VArWMaxPct": Point(15, "int16", 25),
         "VArPct_RvrtTms": Point(19),
         "VArPct_Mod": Point(21),
@@ -70,10 +71,13 @@ POINTS: Mapping[int, Mapping[str, Point]] = {
         "OutWRte": Point(12, "int16", 25),
         "InWRte": Point(13, "int16", 25),
         "InOutWRte_RvrtTms": Point(15),
+        "ChaGriSet": Point(17),
     },
+    126: {"ModEna": Point(3)},
     701: {"W": Point(10, "int16", 116), "Var": Point(12, "int16", 119)},
     702: {"WMax": Point(2, "uint16", 45)},
     704: {
+        "PFWInjEna": Point(2),
         "WMaxLimPctEna": Point(14),
         "WMaxLimPct": Point(15, "uint16", 54),
         "WMaxLimPctEnaRvrt": Point(17),
@@ -89,9 +93,13 @@ POINTS: Mapping[int, Mapping[str, Point]] = {
         "VarSetEnaRvrt": Point(44),
         "VarSetRvrtTms": Point(45, "uint32"),
     },
+    705: {"Ena": Point(2)},
     713: {"SoC": Point(4, "uint16", 8)},
     802: {"SoC": Point(11, "uint16", 56), "W": Point(47, "int16", 63)},
 }
+
+# The offsets at which a group repeats: the trackers of model 160, and the DC ports of model 714.
+REPEATS = {160: slice(10, None, 20), 714: slice(20, None, 25)}
 
 
 @dataclass(frozen=True)
@@ -120,6 +128,14 @@ class Block:
     def can_set(self, name: str) -> bool:
         point = POINTS[self.model][name]
         return point.offset + width(point.type) <= len(self.words) and self._unit(point) is not None
+
+    def holds(self, name: str, value: float) -> bool | None:
+        """None where the point cannot be read. A device may round a measure, but no switch."""
+        point = POINTS[self.model][name]
+        if (shown := self[name]) is None:
+            return None
+        wanted = decode(point.type, self.encoded(name, value)[1]) * (self._unit(point) or 1)
+        return shown == wanted if point.factor is None else math.isclose(shown, wanted, rel_tol=0.02, abs_tol=0.5)
 
     def encoded(self, name: str, value: float) -> tuple[int, list[int]]:
         """Return where to write a value, and its words, kept within what the point can hold."""
@@ -159,14 +175,27 @@ class Device:
 
     async def read(self, *candidates: int) -> Block | None:
         """Read the first of these models that the device has."""
-        for model in candidates:
-            if model in self.models:
-                address, length = self.models[model]
-                return Block(model, address, await self._bus.read(self._unit, address, 2 + length))
-        return None
+        if (model := next((each for each in candidates if each in self.models), None)) is None:
+            return None
+        (address, length), words = self.models[model], list[int]()
+        for end in _ends_of_reads(model, 2 + length):
+            words += await self._bus.read(self._unit, address + len(words), end - len(words))
+        if words[:2] != [model, length]:
+            raise DeviceError("its registers have moved, as after an update; they are looked for again")
+        return Block(model, address, words)
 
     async def write(self, address: int, words: list[int]) -> None:
         await self._bus.write(self._unit, address, words)
+
+
+def _ends_of_reads(model: int, size: int) -> list[int]:
+    """A device may refuse a read that ends within a point, so a long model is cut only where one is known to end."""
+    if size <= MOST_REGISTERS:
+        return [size]
+    if model in REPEATS:
+        return [*range(size)[REPEATS[model]], size]
+    points = POINTS.get(model, {}).values()
+    return [max((max(each.offset + width(each.type), (each.factor or 0) + 1) for each in points), default=size)]
 
 
 async def _base(bus: Bus, unit: int) -> int:

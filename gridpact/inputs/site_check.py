@@ -14,8 +14,10 @@ from typing import Any, TypeVar
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from gridpact.devices.settings import ModbusInverter
+from gridpact.devices.tables import InverterTable
 from gridpact.errors import InputError
-from gridpact.files import load_toml
+from gridpact.files import load_toml, read_toml
 from gridpact.flexible import Car, next_need, next_time
 from gridpact.grid.controller import find_controller
 from gridpact.inputs.prices import read_prices
@@ -165,6 +167,10 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
     ]
     checked.notes += dict.fromkeys(note for _, era in site.eras for note in _shortened_deadlines(era.timing))
     checked.notes += _about_flexible_loads(site)
+
+    for inverter in (each.inverter for each in site.customers):
+        if isinstance(inverter, ModbusInverter) and isinstance(inverter.table, str):
+            checked.attempt(partial(read_toml, path.parent / inverter.table, InverterTable))
 
     for rate in sorted(site.price_files, key=lambda rate: rate.file):
         if prices := checked.attempt(partial(read_prices, path.parent, rate, site.timezone, in_a_site=True)):

@@ -10,7 +10,7 @@ from gridpact.devices.interfaces import InverterDriver
 from gridpact.devices.meter import MeterContext
 from gridpact.ledger.store import open_store
 from gridpact.member.config import CustomerConfig
-from gridpact.member.health import serve_health
+from gridpact.member.health import Health, serve_health
 from gridpact.member.household import Household
 from gridpact.member.loads import Loads
 from gridpact.member.machine import Member
@@ -60,11 +60,17 @@ def assemble_on_devices(
     if not meter:
         log.warn("meter", f"not trading: {path} names no meter; add one")
 
-    services = [device.run for device in (meter, inverter) if device]
-    services.append(partial(serve_health, folder / config.store, meter, inverter))
+    drivers = {each.id: catalogue.load(each, partial(log.warn, f"load {each.id}")) for each in config.home.flexible}
+    loads = {name: driver for name, driver in drivers.items() if driver}
+    flexible = [loads[each.id].load if each.id in loads else each for each in config.home.flexible]
+    config = config.replace(home=config.home.replace(flexible=flexible))
+
+    services = [device.run for device in (meter, inverter, *loads.values()) if device]
+    services.append(partial(serve_health, folder / config.store, partial(Health.of, meter, inverter, loads)))
     boot, clock = partial(boot_member, config, identity, None), WallClock(config.timing.tick_seconds)
+    observers = _observers(config, folder)
     return Parts(
-        config, folder, store, boot, clock, meter, inverter, services=services, observers=_observers(config, folder)
+        config, folder, store, boot, clock, meter, inverter, loads=loads, services=services, observers=observers
     )
 
 

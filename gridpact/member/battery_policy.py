@@ -1,6 +1,5 @@
 """What a battery may do for its home: by its owner's reserve or, where the site plans, by the day's plan."""
 
-import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -57,6 +56,9 @@ class BatteryPolicy:
         policy_w = battery.possible_w(battery.power_to_reach_w(reserve_wh, stored_wh, left_hours), stored_wh, hours)
         if policy_w < natural_w and not battery.buy_to_store:
             policy_w = natural_w
+        elif battery.modes is not None:
+            lowest_w, highest_w = battery.reach_w(surplus_w)
+            policy_w = battery.possible_w(min(max(policy_w, lowest_w), highest_w), stored_wh, hours)
         return Powers(natural_w, min(natural_w, policy_w), max(natural_w, policy_w))
 
 
@@ -64,8 +66,12 @@ def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_
     """The planned power, as long as the meter does not cross to the side that the plan is not on."""
     # What the owner keeps back is for the house alone, and some owners store only their own surplus.
     spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
-    highest_w = battery.possible_w(max(spare_wh * battery.efficiency / hours, -surplus_w, 0), stored_wh, hours)
-    lowest_w = battery.possible_w(-math.inf if battery.buy_to_store else min(-surplus_w, 0), stored_wh, hours)
+    lowest_w, highest_w = battery.reach_w(surplus_w)
+    highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w, 0))
+    lowest_w, highest_w = (
+        battery.possible_w(lowest_w, stored_wh, hours),
+        battery.possible_w(highest_w, stored_wh, hours),
+    )
 
     wanted_w = plan.on_its_side(surplus_w + plan.battery_w) - surplus_w
     natural_w = min(max(wanted_w, lowest_w), highest_w)

@@ -1,9 +1,9 @@
 """The configuration of a home's node."""
 
 from functools import cached_property
-from typing import Annotated
+from typing import Annotated, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gridpact.devices.settings import Devices
 from gridpact.equipment import Home
@@ -43,6 +43,11 @@ class CustomerConfig(Devices, NodeConfig):
     changes: list[OwnChange] = added([])
     home: Home = Home()
     page: Page | None = added(None)
+
+    @model_validator(mode="after")
+    def _check_loads(self) -> Self:
+        self.check_loads(self.home.flexible)
+        return self
 
     @cached_property
     def eras(self) -> list[tuple[int, OwnChange]]:

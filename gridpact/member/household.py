@@ -4,7 +4,8 @@ import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 
-from gridpact.devices.readings import Command
+from gridpact.battery_model import BatteryMode
+from gridpact.devices.readings import Ability, Command
 from gridpact.equipment import Home
 from gridpact.grid.span import Span
 from gridpact.market.settlement import Prices
@@ -12,12 +13,15 @@ from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers, 
 from gridpact.member.loads import Loads
 from gridpact.member.needs import CarNeeds
 from gridpact.member.sample import Sample
+from gridpact.modes import ModeSwitch
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
 from gridpact.protocol.records import CarChoice, Choices
 from gridpact.units import HOUR_S
 
 # An aim this little below the span is a rounding error, and no request to shed PV.
 _ROUNDING_W = 1
+# A battery keeps each mode this long, since a change may be written to flash.
+_LEAST_MODE_S = 300
 # An inverter offers reactive power down to a power factor of 0.9 at its rating.
 _REACTIVE_SHARE = math.sqrt(1 - 0.9**2)
 
@@ -59,17 +63,22 @@ class Household:
         self.battery_w = 0.0  # as it was last read or, since then, told
         self._loads_w = 0.0  # their part of it
         self._own_span: Span | None = None  # of this tick, with those loads at their natural power
+        self._ignores: tuple[Ability, ...] = ()
+        self._now, self._tick_hours, self._modes = 0.0, 1.0, ModeSwitch[BatteryMode](_LEAST_MODE_S)
         self.choose(Choices())
 
     def choose(self, choices: Choices) -> None:
         home = self._configured
         if home.battery and choices.keep_share is not None:
             home = home.replace(battery=home.battery.replace(keep_share=choices.keep_share))
+        if home.battery and "grid-charging" in self._ignores:
+            home = home.replace(battery=home.battery.replace(buy_to_store=False))
         self.choices, self.home = choices, home.replace(controllable=False) if choices.is_paused else home
 
         self._is_controlled = self.home.is_controlled
-        self._may_curtail = self._site_curtails and self._is_controlled
-        self._steerable_va = 1000 * home.inverter_kva if self._is_controlled else 0
+        self.steers_battery = self._is_controlled and "battery" not in self._ignores
+        self._may_curtail = self._site_curtails and self._is_controlled and "limit" not in self._ignores
+        self._steerable_va = 1000 * home.inverter_kva if self._is_controlled and "reactive" not in self._ignores else 0
         self._policy = BatteryPolicy(home.battery, self.forecaster) if home.battery else None
         for name, load in self.loads.all.items() if self.loads else ():
             if isinstance(load.needs, CarNeeds):
@@ -77,7 +86,10 @@ class Household:
 
     def observe(self, time: float, sample: Sample | None, loads_w: float = 0) -> None:
         """The forecast learns the house without its flexible loads, or a plan would learn its own shadow."""
-        self.latest, self._loads_w = sample, loads_w
+        self._now, self.latest, self._loads_w = time, sample, loads_w
+        if sample and sample.ignores != self._ignores:
+            self._ignores = sample.ignores
+            self.choose(self.choices)
         if sample:
             self.battery_w = sample.battery_w
             self.history.observe(time, sample.consumption_w, sample.generation_w)
@@ -109,6 +121,7 @@ class Household:
 
     def span(self, now: float, slot: int, slot_s: int, tick_s: float, position: Position) -> Span | None:
         """Return what the home can do until the next tick."""
+        self._tick_hours = tick_s / HOUR_S
         if not (sample := self.latest):
             if self.loads:
                 self.loads.prepare(now, slot, slot_s, None)
@@ -134,7 +147,7 @@ class Household:
     ) -> Span:
         surplus_w, policy, hours = sample.generation_w - sample.consumption_w, self._policy, tick_s / HOUR_S
 
-        if not policy or sample.stored_wh is None or not self._is_controlled:
+        if not policy or sample.stored_wh is None or not self.steers_battery:
             natural_w = surplus_w + sample.battery_w
             return self._span(sample, natural_w, natural_w, natural_w)
 
@@ -187,15 +200,35 @@ class Household:
 
         sample, var = self.latest, span.adjustable_var
         self.battery_w = exchange_w - sample.generation_w + sample.consumption_w if self.home.battery else 0
+        # A battery that is left to itself would not know the sun that a limit holds back.
+        mode = (
+            self._mode(sample) if shed_w <= 0 or (self.home.battery and self.home.battery.modes is not None) else None
+        )
         return Command(
             battery_w=self.battery_w,
             pv_limit_w=sample.generation_w - shed_w if shed_w > 0 else None,
             reactive_var=min(max(aim_var - span.natural_var, -var), var),
+            battery_mode=mode,
         )
+
+    def _mode(self, sample: Sample) -> BatteryMode | None:
+        """The one that gives the battery's power. Where it has only modes, that power becomes the mode's."""
+        if not (battery := self.home.battery) or sample.stored_wh is None or not self.steers_battery:
+            return None
+        surplus_w, stored_wh = sample.generation_w - sample.consumption_w, sample.stored_wh
+        powers_w = {
+            mode: battery.possible_w(watts, stored_wh, self._tick_hours)
+            for mode, watts in battery.powers_by_mode_w(surplus_w).items()
+        }
+        if battery.modes is None:
+            return "normal" if abs(self.battery_w - powers_w["normal"]) <= _ROUNDING_W else None
+        mode = self._modes.pick(self._now, self.battery_w, powers_w)
+        self.battery_w = powers_w[mode]
+        return mode
 
     def _with_battery(self, sample: Sample, surplus_w: float, battery: Powers) -> Span:
         natural_w = surplus_w + battery.natural_w
-        if not self._is_controlled:
+        if not self.steers_battery:
             return self._span(sample, natural_w, natural_w, natural_w)
         return self._span(sample, natural_w, surplus_w + battery.lowest_w, surplus_w + battery.highest_w)
 

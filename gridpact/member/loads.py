@@ -53,13 +53,21 @@ class SteeredLoad:
             if not self.is_steered:
                 self._switch(reading.power_w > 0)
 
+    @property
+    def obeys(self) -> bool:
+        return self.reading is not None and self.reading.obeys
+
+    @property
+    def flexible_w(self) -> float:
+        return self.needs.flexible_w if self.obeys else 0
+
     def corridor(self, edges: Sequence[float]) -> Corridor:
         return self.needs.corridor(edges, self.power_w)
 
     def prepare(self, slot: int, planned_w: float | None, *, may_rise: bool) -> float:
         """Begin a tick, and return the power that the plan asks for. With no plan the device runs by itself."""
         corridor = self.corridor([self._now, self.needs.end_of_tick(self._now + self._tick_s)])
-        self.is_steered = planned_w is not None and not self.needs.runs_by_itself
+        self.is_steered = planned_w is not None and self.obeys and not self.needs.runs_by_itself
         if slot != self._slot or not self.is_steered:
             self._slot, self._owed_wh = slot, 0
         if planned_w is None or not self.is_steered:

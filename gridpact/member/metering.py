@@ -183,6 +183,9 @@ class Metering:
     def _take(self, count: _Count, seen: _Seen) -> None:
         registers, read_wh = (count.imports, count.exports), (seen.reading.import_wh, seen.reading.export_wh)
         rises_wh = [rise_wh(each.read_wh, wh) for each, wh in zip(registers, read_wh, strict=True)]
+        # A driver that nets the phases starts again from the meter's own registers, so only their difference holds.
+        common_wh = max(min(rises_wh), 0) if seen.reading.is_netted and not self._trusted else 0
+        rises_wh = [wh - common_wh for wh in rises_wh]
         rises = list(zip(registers, rises_wh, strict=True))
         seconds = max(seen.time - count.time, seen.since(self._trusted) if self._trusted else 0)
         is_same_meter = not are_different(meter := meter_of(seen.reading.serial), count.meter)
@@ -193,7 +196,7 @@ class Metering:
         def are_possible(*, may_fall: bool) -> bool:
             return is_same_meter and all(each.is_possible(wh, most_wh, may_fall=may_fall) for each, wh in rises)
 
-        since, is_incomplete = count.time, False
+        since, is_incomplete = count.time, common_wh > ROUNDING_WH and seconds > max(self._gap_s, _NEW_METER_AFTER_S)
         if seen.reading.is_summed and not self._trusted:
             # Nobody added up the power while the node was stopped.
             rises_wh = rises_wh if are_possible(may_fall=False) else [0, 0]

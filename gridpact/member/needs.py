@@ -138,7 +138,8 @@ class HeatNeeds:
     @property
     def runs_by_itself(self) -> bool:
         """While its shortest run would not fit in the corridor."""
-        return 2 * self.band_wh <= self.heat.least_w * max(60 * self.heat.least_run_minutes, self._tick_s) / HOUR_S
+        width_wh = self.band_wh * (2 if self.heat.shifts == "both" else 1)
+        return width_wh <= self.heat.least_w * max(60 * self.heat.least_run_minutes, self._tick_s) / HOUR_S
 
     @property
     def flexible_w(self) -> float:
@@ -175,13 +176,14 @@ class HeatNeeds:
     def corridor(self, edges: Sequence[float], power_w: float) -> Corridor:
         """A single step is the present tick. Over more, the usual use is expected at its usual hours."""
         heat, hours, reading = self.heat, _hours(edges), self._reading
-        lowest_wh, use_w = [-self.band_wh] * len(hours), [reading.use_w]
+        behind_wh, ahead_wh = (0 if heat.shifts == other else self.band_wh for other in ("early", "late"))
+        lowest_wh, use_w = [-behind_wh] * len(hours), [reading.use_w]
         if len(hours) > 1:
             use_w = list(map(self.expected_w, edges[:-1]))
             lowest_wh[-1] = 0  # so that no plan gains by leaving the house cold
         wait_hours = (edges[0] - self._now) / HOUR_S
         level_wh = level_after(reading.level_wh, power_w - reading.use_w, wait_hours, heat.loss_per_hour)
-        most_w, highest_wh = [heat.power_w] * len(hours), [self.band_wh] * len(hours)
+        most_w, highest_wh = [heat.power_w] * len(hours), [ahead_wh] * len(hours)
         return Corridor(hours, level_wh, most_w, use_w, lowest_wh, highest_wh, 0, heat.loss_per_hour)
 
 

@@ -34,7 +34,7 @@ class Planner:
     def flexible_w(self) -> int:
         """How far a plan can move the home."""
         battery_w = 1000 * battery.power_kw if (battery := self._battery) else 0
-        loads_w = sum(load.needs.flexible_w for load in self._loads.values())
+        loads_w = sum(load.flexible_w for load in self._loads.values())
         return int(min(battery_w + loads_w, 1000 * self._household.home.connection_kw))
 
     @property
@@ -43,8 +43,8 @@ class Planner:
 
     @property
     def _battery(self) -> Battery | None:
-        home, sample = self._household.home, self._household.latest
-        return home.battery if home.is_controlled and sample and sample.stored_wh is not None else None
+        household, sample = self._household, self._household.latest
+        return household.home.battery if household.steers_battery and sample and sample.stored_wh is not None else None
 
     @property
     def _loads(self) -> dict[str, SteeredLoad]:
@@ -52,7 +52,7 @@ class Planner:
         household = self._household
         if not household.loads or household.choices.is_paused:
             return {}
-        return {name: load for name, load in household.loads.read.items() if load.needs.flexible_w >= 1}
+        return {name: load for name, load in household.loads.read.items() if load.flexible_w >= 1}
 
     def horizon(self, slot: int) -> Horizon:
         return horizon_from(slot, self._context.timing.slot_s)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from gridpact.devices.readings import InverterReading, MeterReading
+from gridpact.devices.readings import Ability, InverterReading, MeterReading
 
 
 @dataclass(slots=True)
@@ -14,6 +14,7 @@ class Sample:
     natural_var: float
     battery_w: float = 0
     stored_wh: float | None = None
+    ignores: tuple[Ability, ...] = ()
 
     @classmethod
     def of(cls, meter: MeterReading, inverter: InverterReading | None, loads_w: float = 0) -> "Sample":
@@ -26,4 +27,5 @@ class Sample:
             natural_var=meter.reactive_var - inverter.reactive_var,
             battery_w=inverter.battery_w,
             stored_wh=inverter.stored_wh,
+            ignores=inverter.ignores,
         )

@@ -156,6 +156,11 @@ class HomeDay:
 
         part.upper[_CHARGE] = power if battery.buy_to_store else self._surplus.clip(0, power)
         part.upper[_DISCHARGE], part.upper[_STORED] = power, capacity
+        if battery.modes is not None:
+            # It gives only what its house takes. Where it cannot wait to charge, the solution is corrected afterwards.
+            lowest_w, highest_w = np.array([*map(battery.reach_w, self._surplus * self._unit_w)]).T
+            part.upper[_CHARGE] = (-lowest_w / self._unit_w).clip(0, power)
+            part.upper[_DISCHARGE] = (highest_w / self._unit_w).clip(0, power)
         if battery.keep_share:
             # What the owner keeps back is for the house alone, so it falls only as it would under self-consumption.
             _, left_wh = self._carried_out(battery, (-self._unit_w * self._surplus).tolist())
@@ -210,15 +215,21 @@ class HomeDay:
         meter.pull[_EXCHANGE] = stiffness * point * hours
         meter.pull[_EXCHANGE + 1 :] = -(buying + _BEYOND_CONNECTION) * hours
         solution = self._programs[stiffness].minimise(np.concatenate([part.pull for part in parts]).ravel())
-        devices_w = iter(self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours)))
+        devices_w = self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours))
 
-        battery_w = self._battery_w(self._battery, next(devices_w)) if self._battery else [0.0] * len(hours)
-        return Schedule(battery_w, {name: next(devices_w)[_POWER].clip(0).tolist() for name in self._loads})
+        loads_w = devices_w[1 if self._battery else 0 :, _POWER].clip(0)
+        battery_w = [0.0] * len(hours)
+        if self._battery:
+            battery_w = self._battery_w(self._battery, devices_w[0], loads_w.sum(axis=0))
+        return Schedule(battery_w, dict(zip(self._loads, loads_w.tolist(), strict=True)))
 
-    def _battery_w(self, battery: Battery, rows_w: Floats) -> list[float]:
+    def _battery_w(self, battery: Battery, rows_w: Floats, drawn_w: Floats) -> list[float]:
         schedule_w: list[float] = (rows_w[_DISCHARGE] - rows_w[_CHARGE]).tolist()
         # Where import is paid for, the solver wastes energy by charging and discharging at once, which no battery can.
         is_wasteful = np.minimum(rows_w[_CHARGE], rows_w[_DISCHARGE]).max() > _WASTEFUL * 1000 * battery.power_kw
+        if battery.modes is not None:
+            lowest_w, highest_w = np.array([*map(battery.reach_w, self._surplus * self._unit_w - drawn_w)]).T
+            return self._carried_out(battery, np.clip(schedule_w, lowest_w, highest_w).tolist())[0]
         return self._carried_out(battery, schedule_w)[0] if is_wasteful else schedule_w
 
     def _carried_out(self, battery: Battery, schedule_w: Sequence[float]) -> tuple[list[float], list[float]]:

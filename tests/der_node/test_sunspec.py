@@ -151,3 +151,56 @@ async def test_a_battery_and_a_limit_that_are_not_the_nodes_keep_their_settings(
         async with driving(may_curtail=False, inverter=at(device, control=True)) as inverter:
             await follow(inverter, Command(0, None, 500), lambda: device.at(123, 22) == [1])
         assert device.at(123, 5, 22) == [7000, 0] and device.at(124, 5) == [2]
+
+
+async def test_a_grid_operators_limit_is_kept_and_never_exceeded():
+    async with ModbusDevice(sunspec(*solar_inverter(5000))) as device:
+        device.words[device.index(123, 5)], device.words[device.index(123, 9)] = 7000, 1
+        async with driving(inverter=at(device, control=True)) as inverter:
+            await follow(inverter, Command(0, 3000, 0), lambda: device.at(123, 5, 7, 9) == [3000, 0, 1])
+            await follow(inverter, Command(0, 9000, 0), lambda: device.at(123, 5) != [3000])
+            await follow(inverter, Command(0, 2000, 0), lambda: device.at(123, 5) == [2000])
+        assert device.at(123, 5, 7, 9) == [7000, 0, 1] and "a limit of 70 %" in inverter.warnings[0]
+    assert max(words[0] for address, words in device.writes if address == device.base + device.index(123, 5)) == 7000
+
+
+@pytest.mark.parametrize(
+    "others",
+    [{(123, 22): 1, (123, 15): 50}, {(123, 14): 1}, {(126, 3): 1}, {(123, 19): 0xFFFF}],
+    ids=["a fixed value", "a power factor", "a curve", "no timer"],
+)
+async def test_reactive_power_that_is_or_could_be_taken_for_somebody_elses_is_never_written(others):
+    async with ModbusDevice(sunspec(*solar_inverter(5000), model(126, 12, at3=0))) as device:
+        for (number, offset), word in others.items():
+            device.words[device.index(number, offset)] = word
+        before = device.at(123, *range(14, 23))
+        async with driving(inverter=at(device, control=True)) as inverter:
+            await follow(inverter, Command(0, 2000, 900), lambda: device.at(123, 9) == [1])
+            assert "reactive" in inverter.read().ignores
+        assert device.at(123, *range(14, 23)) == before
+
+
+async def test_a_battery_that_may_not_charge_from_the_grid_takes_only_the_sun_and_the_plan_is_told():
+    async with ModbusDevice(sunspec(*solar_inverter(1000), STORAGE, model(802, 62, at47=0, at63=0))) as device:
+        device.words[device.index(124, 17)] = 0
+        async with driving(BATTERY, inverter=at(device, control=True)) as inverter:
+            await follow(inverter, Command(-4000, None, 0), lambda: device.at(124, 5, 13) == [3, 2000])
+            assert inverter.read().ignores == ("grid-charging",) and device.at(124, 17) == [0]
+
+
+async def test_a_limit_that_is_taken_and_not_followed_is_not_counted_on():
+    async with (
+        ModbusDevice(sunspec(*solar_inverter(5000))) as device,
+        driving(inverter=at(device, control=True, obey_seconds=0.5)) as inverter,
+    ):
+        await follow(inverter, Command(0, 1000, 0), lambda: inverter.read() and "limit" in inverter.read().ignores)
+        await follow(inverter, Command(0, 1000, 0), lambda: device.at(123, 5, 9) == [10_000, 0])
+    assert "it gives 5000 W under a limit of 1000 W" in inverter.warnings[0]
+
+
+async def test_a_long_model_is_read_only_as_far_as_its_points_are_known():
+    block = model(213, 124, at28=words_of(">f", 640), at60=words_of(">f", 5), at68=words_of(">f", 9))
+    async with ModbusDevice(sunspec(block)) as device:
+        device.inside_a_point = {device.base + device.index(213, offset) for offset in range(3, 126, 2)}
+        async with driving(meter=at(device)) as meter:
+            assert (await first_reading(meter)).active_w == -640 and meter.warnings == []

@@ -8,6 +8,7 @@ from typing import get_args
 import pytest
 
 from deploy.provisioning import Manifest
+from gridpact.devices.tables import InverterTable
 from gridpact.files import read_toml
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
@@ -29,6 +30,8 @@ PLANNING = Path(__file__).parent / "planning"
 DATED = Path(__file__).parent / "dated"
 # What flexible loads and the household's page add.
 FLEXIBLE = Path(__file__).parent / "flexible"
+# What the drivers that take tables, evcc and Home Assistant add.
+DEVICES = Path(__file__).parent / "devices"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -128,6 +131,13 @@ def test_the_files_of_a_home_with_flexible_loads_still_open(tmp_path):
         member = boot_member(config, identity, None, store.state())
     assert member.household.choices.cars["car"].by == "06:30" and member.trader.offers.outlook.gains.crowding
     assert member.household.loads.all["heat-pump"].needs.band_wh > 500
+
+
+def test_the_files_of_homes_with_every_driver_still_open(run):
+    site, der = read_toml(DEVICES / "site.toml", Site), read_toml(DEVICES / "der.toml", CustomerConfig)
+    assert run("check", DEVICES / "site.toml", "--json").json["problems"] == []
+    assert der.inverter.table == read_toml(DEVICES / "battery.toml", InverterTable)
+    assert (der.meter, der.loads) == (site.customer["far"].meter, site.customer["far"].loads)
 
 
 def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_as_one(run, tmp_path):

@@ -8,6 +8,7 @@ import tty
 from contextlib import ExitStack, asynccontextmanager
 from pathlib import Path
 
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from pymodbus.constants import ExcCodes
 from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -49,16 +50,43 @@ def telegram(power_w=500, import_wh=1_000_000, export_wh=0, stamp="270115130000W
     )
 
 
-def sml_frame(*entries):
-    """Each entry is an OBIS code's middle three numbers, a unit, a power of ten and a value."""
-    body = b"".join(
-        b"\x77\x07\x01\x00%b\xff\x01\x01\x62%c\x52%b\x59%b\x01"
-        % (bytes(code), unit, struct.pack("b", power), struct.pack(">q", value))
-        for code, unit, power, value in entries
-    )
+def sml_frame(*entries, serial=b""):
+    """Each entry is an OBIS code's middle three numbers, a unit, a power of ten, a value, and perhaps a status."""
+
+    def entry(code, unit, power, value, status=None):
+        word = b"\x01" if status is None else b"\x65" + status.to_bytes(4)
+        number = value if isinstance(value, bytes) else b"\x59" + struct.pack(">q", value)
+        scaled = b"\x62%c\x52%b" % (unit, struct.pack("b", power))
+        return b"\x77\x07\x01\x00%b\xff%b\x01%b%b\x01" % (bytes(code), word, scaled, number)
+
+    body = b"".join(entry(*each) for each in entries)
+    body += entry((96, 1, 0), 255, 0, bytes([len(serial) + 1]) + serial) if serial else b""
+    body = body.replace(b"\x1b" * 4, b"\x1b" * 8)
     padding = -len(body) % 4
     frame = b"\x1b" * 4 + b"\x01" * 4 + body + bytes(padding) + b"\x1b" * 4 + bytes([0x1A, padding])
     return frame + struct.pack("<H", crc16(frame, 0x8408, 0xFFFF) ^ 0xFFFF)
+
+
+KEY = "00010203 04050607 08090A0B 0C0D0E0F"
+
+
+def encrypted(plain, security=0x30, title=b"SAG\x67\x70\x01\xbd\x54", counter=bytes([0, 0, 1, 7])):
+    """By AES-GCM, as meters do it. Only those with the security byte 0x30 send its tag."""
+    sealed = AESGCM(bytes.fromhex(KEY)).encrypt(title + counter, plain, bytes([security, *range(16)]))
+    rest = bytes([security]) + counter + sealed[: len(plain) + (12 if security == 0x30 else 0)]
+    return b"\xdb\x08" + title + b"\x82" + len(rest).to_bytes(2) + rest
+
+
+def mbus_frames(power_w, import_wh, export_wh, first_bytes=245):
+    def register(code, value, unit):
+        return b"\x09\x06\x01\x00%b\xff\x06%b\x02\x02\x0f\x00\x16%c" % (bytes(code), value.to_bytes(4), unit)
+
+    registers = [((1, 8, 0), import_wh, 30), ((2, 8, 0), export_wh, 30)]
+    registers += [((1, 7, 0), max(power_w, 0), 27), ((2, 7, 0), max(-power_w, 0), 27), *[((32, 7, 0), 230, 35)] * 8]
+    plain = b"\x0f" + bytes(19) + b"".join(register(*each) for each in registers) + b"\x09\x0c181220004711"
+    data = encrypted(plain, 0x20)
+    bodies = b"\x53\xff\x00\x01\x67" + data[:first_bytes], b"\x53\xff\x11\x01\x67" + data[first_bytes:]
+    return b"".join(bytes([0x68, *[len(body) % 256] * 2, 0x68, *body, sum(body) % 256, 0x16]) for body in bodies)
 
 
 class Terminal:
@@ -123,14 +151,22 @@ class ModbusDevice:
     def __init__(self, words, base=40_000):
         self.words, self.base, self.port, self.writes = list(words), base, free_port(), []
         self.refused = set()
+        # Its oddities: where no read may begin or end, an exception that comes once, and what it takes of a write.
+        self.inside_a_point, self.exception_once, self.refuses_function = set(), {}, {}
+        self.ignores_writes, self.on_request = False, lambda: None
         self.address = f"tcp://127.0.0.1:{self.port}"
 
     async def __aenter__(self):
         async def action(function, first, address, count, current, written):
-            if written and address in self.refused:
+            self.on_request()
+            if address in self.exception_once:
+                return ExcCodes(self.exception_once.pop(address))
+            is_refused = address in self.refused or self.refuses_function.get(address) == function
+            if (written and is_refused) or {address, address + count} & self.inside_a_point:
                 return ExcCodes.ILLEGAL_ADDRESS
             if written:
                 self.writes.append((address, list(written)))
+            if written and not self.ignores_writes:
                 self.words[address - self.base : address - self.base + len(written)] = written
             current[self.base - first : self.base - first + len(self.words)] = self.words
             return None
@@ -142,6 +178,12 @@ class ModbusDevice:
 
     async def __aexit__(self, *_):
         await self._server.shutdown()
+
+    def put(self, address, words):
+        self.words[address - self.base : address - self.base + len(words)] = words
+
+    def get(self, address, count=1):
+        return self.words[address - self.base : address - self.base + count]
 
     def index(self, number, offset):
         at = 2
@@ -161,7 +203,9 @@ async def driving(home=None, start_wh=(0, 0), may_curtail=True, **settings):
     with ExitStack() as stack:
         catalogue = Catalogue(parse(Devices, settings, source="node.toml"), Path("node.toml"), stack)
         driver = catalogue.meter(MeterContext(warnings.append, 50_000, start_wh))
-        driver = driver or catalogue.inverter(Home(**home or {}), warnings.append, may_curtail=may_curtail)
+        home = Home(**home or {})
+        driver = driver or catalogue.inverter(home, warnings.append, may_curtail=may_curtail)
+        driver = driver or catalogue.load(home.flexible[0], warnings.append)
         driver.warnings, task = warnings, asyncio.create_task(driver.run())
         try:
             yield driver

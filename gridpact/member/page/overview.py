@@ -39,6 +39,7 @@ class BatteryView:
     percent: float | None
     reserve_percent: float
     plan: list[Run] | None  # None while it runs by itself
+    obeys: bool
 
 
 @dataclass(frozen=True)
@@ -61,6 +62,7 @@ class LoadView:
     kw: float | None  # None where its device cannot be read
     plan: list[Run] | None
     car: CarView | None
+    obeys: bool
 
 
 @dataclass(frozen=True)
@@ -141,18 +143,19 @@ def _flows(member: Member) -> Flows | None:
 
 
 def _battery(member: Member, steps: list[Step], schedule: Schedule | None) -> BatteryView | None:
-    if not (battery := (home := member.household.home).battery):
+    if not (battery := member.household.home.battery):
         return None
     reading = member.latest.inverter
     stored_wh = reading.stored_wh if reading else None
     plan = None
-    if schedule and home.is_controlled and stored_wh is not None:
+    if schedule and member.household.steers_battery and stored_wh is not None:
         plan = runs(_beside(steps, schedule.loads_w), [-watts for watts in schedule.battery_w], 1000 * battery.power_kw)
     return BatteryView(
         kw=_kilo(-reading.battery_w) if reading else None,
         percent=None if stored_wh is None else round(100 * stored_wh / battery.capacity_wh),
         reserve_percent=round(100 * battery.keep_share, 1),
         plan=plan,
+        obeys=not (reading and "battery" in reading.ignores),
     )
 
 
@@ -164,13 +167,14 @@ def _beside(steps: list[Step], loads_w: Mapping[str, Sequence[float]]) -> list[S
 
 def _load(load: SteeredLoad, now: float, zone: str, steps: list[Step], schedule: Schedule | None) -> LoadView:
     settings, car = load.settings, _car(load.needs, now, zone) if isinstance(load.needs, CarNeeds) else None
-    planned, others_w = [], dict(schedule.loads_w) if schedule and load.needs.flexible_w else {}
+    planned, others_w = [], dict(schedule.loads_w) if schedule and load.flexible_w else {}
     if powers_w := others_w.pop(settings.id, None):
         is_early = car and isinstance(settings, Car) and car.is_connected and car.charged_kwh < settings.at_once_kwh
         first: Reason | None = "asked" if car and car.charge_now else "early" if is_early else None
         planned = runs(_beside(steps, others_w), powers_w, settings.power_w, first=first)
     power_kw = _kilo(load.reading.power_w) if load.reading else None
-    return LoadView(settings.id, settings.kind, power_kw, planned if load.reading and load.is_steered else None, car)
+    plan = planned if load.reading and load.is_steered else None
+    return LoadView(settings.id, settings.kind, power_kw, plan, car, obeys=load.obeys or not load.reading)
 
 
 def _car(needs: CarNeeds, now: float, zone: str) -> CarView:

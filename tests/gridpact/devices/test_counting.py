@@ -128,3 +128,34 @@ def test_a_wrong_sign_or_unit_is_noticed_and_can_be_cured(identity, values, hint
     assert hint in wrong.counter.discord
     assert cured.run(0, HOUR, values) == [3600] and not cured.counter.discord
     assert cured.counter.reading.active_w == -3600
+
+
+def apart(second):
+    """One phase gives 2 kW throughout. Another takes 1 kW in the first hour, and then 3. Registers step by 10 Wh."""
+    taken_wh = (1000 * min(second, HOUR) + 3000 * max(second - HOUR, 0)) / HOUR
+    return Values(
+        -1000 if second < HOUR else 1000, LIFETIME_WH + taken_wh // 10 * 10, 7 + 2000 * second / HOUR // 10 * 10
+    )
+
+
+def test_phases_that_are_counted_apart_are_noticed_and_netted(identity):
+    assert Home(identity, phases_apart=True).run(0, 3 * HOUR, apart) == pytest.approx([0, 1000, 1000], abs=20)
+    (unset := Home(identity)).run(HOUR, 5 * HOUR, apart)
+    assert "phases_apart" in unset.counter.discord
+
+
+def test_a_restart_bills_nothing_of_what_was_netted_before(identity):
+    before = Home(identity, phases_apart=True)
+    before.run(0, 2 * HOUR + 10, apart)
+    after = Home(identity, list(before.state.values()), phases_apart=True)
+    assert after.run(2 * HOUR + 30, 4 * HOUR, apart) == pytest.approx([0, 1000, 1000, 1000], abs=20)
+    readings = [each.metered for each in after.state.values() if isinstance(each, Unreported)]
+    assert sum(each.energy.export_wh for each in readings) == pytest.approx(1000, abs=20)
+
+
+@pytest.mark.parametrize("glitch_wh", [0, 2**32 - 1])
+def test_a_glitch_in_registers_that_are_netted_never_reaches_a_bill(identity, glitch_wh):
+    def values(second):
+        return Values(1000, glitch_wh, glitch_wh) if second == HOUR + 600 else apart(second)
+
+    assert Home(identity, phases_apart=True).run(0, 3 * HOUR, values) == pytest.approx([0, 1000, 1000], abs=20)

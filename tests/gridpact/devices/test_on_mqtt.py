@@ -51,11 +51,12 @@ async def test_a_quiet_meter_counts_while_it_is_online_and_a_dead_one_does_not(t
         await until(lambda: time.monotonic() > since + 1 or not meter.read())
         assert meter.read().import_wh == counted_wh > 0
 
-        for junk in "unavailable", "NaN", "[" * 5000, '{"a": 1}':
+        for junk in "unavailable", "NaN", "[" * 5000, '{"a": 1}', "":
             meter.warnings.clear()
             home.say({"p": junk})
             await until(lambda: meter.warnings)
-            assert meter.read().active_w == 0
+            assert meter.read() is None
+            await until(lambda: home.say({"p": 0}) or meter.read())
         home.say({"s": "offline"})
         await until(lambda: meter.read() is None)
 

@@ -1,17 +1,21 @@
 import asyncio
 import json
+import random
 from datetime import UTC, datetime
+from functools import partial
 
 import pytest
 
 from gridpact.devices.counting import Values
+from gridpact.devices.dlms import MbusDecoder
 from gridpact.devices.driver import DeviceError
 from gridpact.devices.p1 import P1Decoder, parse_telegram
 from gridpact.devices.readings import MeterReading
 from gridpact.devices.sml import SmlDecoder
 from gridpact.node.log import Log
 
-from support.hardware import Terminal, driving, signed, sml_frame, telegram
+from support.hardware import KEY, Terminal, driving, encrypted, first_reading, mbus_frames, signed, sml_frame, telegram
+from support.playback import streaming
 from support.wall_clock import until
 
 POWER, IMPORT, EXPORT = (16, 7, 0), (1, 8, 0), (2, 8, 0)
@@ -120,3 +124,115 @@ def test_a_crc_error_each_second_is_one_line_of_log_a_minute(capsys, monkeypatch
         monkeypatch.setattr("time.monotonic", lambda second=second: second)
         log.warn("meter", refusal)
     assert [json.loads(line).get("held_back") for line in capsys.readouterr().err.splitlines()] == [None, 59, 59]
+
+
+OLD = b"/ISk5\\2MT\r\n\r\n1-0:1.8.1(03100.200*kWh)\r\n1-0:1.8.2(00010.000*kWh)\r\n1-0:2.8.1(00950.100*kWh)\r\n"
+OLD += b"1-0:2.8.2(00000.000*kWh)\r\n1-0:1.7.0(0000.00*kW)\r\n1-0:2.7.0(0001.84*kW)\r\n!\r\n"
+
+
+@pytest.mark.parametrize("before", [b"", OLD], ids=["in the first", "in a later one"])
+def test_no_lost_character_gives_a_wrong_value_where_there_is_no_checksum(before):
+    for place in range(len(OLD) - 4):
+        results = decoded(P1Decoder(), before + OLD[:place] + OLD[place + 1 :] + OLD * 2)
+        values = {each for each in results if isinstance(each, Values)}
+        assert values == {Values(-1840, 3_110_200, 950_100)} and results[-1] in values, OLD[: place + 1]
+
+
+def test_a_meter_that_comes_to_write_its_numbers_otherwise_is_believed_in_time():
+    results = decoded(P1Decoder(), OLD + OLD.replace(b".00*", b".000*").replace(b".84*", b".841*") * 12)
+    assert [each.power_w for each in results if isinstance(each, Values)] == [-1840, -1841, -1841]
+
+
+@pytest.mark.parametrize(
+    ("lines", "values"),
+    [
+        (["1-0:1.8.0*01(9*kWh)", "1-0:1.8.0*255(12*kWh)", "1-0:16.7.0*255(-000931.25*W)"], Values(-931.25, 12_000)),
+        (["1-1:1.8.0(12*kWh)", "1-1:1.7.0(1068*W)", "1-1:2.7.0(1060*W)", "1-0:3.7.0(00.000)"], Values(8, 12_000)),
+        (["0-0:42.0.0(5341)", "0-0:96.13.0(/a!b)", "1-0:1.7.0(1*kW)"], Values(1000, serial="5341")),
+    ],
+)
+def test_other_countries_codes_are_read(lines, values):
+    assert decoded(P1Decoder(), signed(*lines)) == [values]
+
+
+def test_an_encrypted_telegram_is_read_after_half_of_another_and_only_with_its_key():
+    sealed, key = encrypted(telegram(-300, 9000, 70)), KEY.replace(" ", "")
+    assert decoded(P1Decoder(key), sealed[40:] + sealed[:90] + sealed) == [Values(-300, 9000, 70)]
+    assert "fails its CRC" in decoded(P1Decoder(key), sealed[:99] + bytes([sealed[99] ^ 1]) + sealed[100:])[0]
+    assert "check its key" in decoded(P1Decoder("0" * 32), sealed)[0]
+    assert "are encrypted" in decoded(P1Decoder(), sealed * 3)[0]
+
+
+@pytest.mark.parametrize("first_bytes", [245, 252], ids=["as the standard has it", "with a length that wraps"])
+def test_austrias_customer_interface_is_read_from_its_segments(first_bytes):
+    frames, key = mbus_frames(-515, 627_660, 12, first_bytes), KEY.replace(" ", "")
+    damaged = frames[:99] + bytes([frames[99] ^ 1]) + frames[100:]
+    refusal, values = decoded(MbusDecoder(key), frames[30:] + damaged + frames)
+    assert "checksum" in refusal and values == Values(-515, 627_660, 12, serial="534147677001bd54")
+    assert "check its key" in decoded(MbusDecoder("0" * 32), frames)[0]
+
+
+async def test_an_encrypted_meter_takes_its_key_as_the_grid_operator_prints_it():
+    for driver, data in ("p1", encrypted(telegram(700, 5, 6))), ("dlms", mbus_frames(700, 5, 6)):
+        async with (
+            streaming(data) as address,
+            driving(meter={"driver": driver, "address": address, "key": KEY}) as meter,
+        ):
+            assert (await first_reading(meter)).active_w == -700
+
+
+FNN_IMPORT, FNN_EXPORT, EDL_EXPORT = 0x1C0104, 0x1C0904, 0x1A2
+
+
+def dzg(number):
+    return b"\x0a\x01DZG" + number.to_bytes(5)
+
+
+@pytest.mark.parametrize(
+    ("frames", "powers_w"),
+    [
+        ([[(POWER, 27, 0, 90), (IMPORT, 30, 0, 1, each)] for each in (FNN_EXPORT, FNN_IMPORT)], [-90, 90]),
+        ([[(IMPORT, 30, 0, 1, FNN_EXPORT), (POWER, 27, 0, watts)] for watts in (-90, 30)], [-90, 30]),
+        ([[(IMPORT, 30, 0, 1, EDL_EXPORT), ((15, 7, 0), 27, 0, 90)]], [-90]),
+        ([[((36, 7, 0), 27, 0, 10), ((56, 7, 0), 27, 0, -50), ((76, 7, 0), 27, 0, 5)]], [-35]),
+        ([[(POWER, 27, 0, 0x1B1B1B1B1A)]], [0x1B1B1B1B1A]),
+    ],
+    ids=["no sign", "a sign goes before a status that lags", "older status", "phases", "an escape in a value"],
+)
+def test_the_power_of_an_sml_meter_gets_its_sign(frames, powers_w):
+    data = b"".join(sml_frame(*entries) for entries in frames)
+    assert [each.power_w for each in decoded(SmlDecoder(), FRAME[:40] + data)] == powers_w
+
+
+@pytest.mark.parametrize(
+    ("serial", "status", "power_w"),
+    [(50_071_463, FNN_IMPORT, 507), (60_000_000, FNN_IMPORT, -148.36), (42_000_000, FNN_EXPORT, -148.36)],
+)
+def test_a_makers_quirk_holds_only_for_its_serial_numbers(serial, status, power_w):
+    frame = sml_frame((IMPORT, 30, 0, 1, status), (POWER, 27, -2, b"\x53\xc6\x0c"), serial=dzg(serial))
+    assert decoded(SmlDecoder(), frame)[0].power_w == power_w
+
+
+def test_a_tariff_that_cannot_be_read_gives_no_total_and_a_power_with_no_direction_is_refused():
+    frame = sml_frame(((1, 8, 1), 30, 0, 5), ((1, 8, 2), 30, 0, b"\x01"), (EXPORT, 30, 0, 7), (POWER, 27, 0, 9))
+    assert decoded(SmlDecoder(), frame) == [Values(9, None, 7)]
+    assert "which way" in decoded(SmlDecoder(), sml_frame((EXPORT, 30, 0, 7), ((15, 7, 0), 27, 0, 9)))[0]
+
+
+@pytest.mark.parametrize(
+    ("decoder", "data"),
+    [
+        (SmlDecoder, FRAME),
+        (P1Decoder, telegram(-2500, 12_345, 7)),
+        (partial(P1Decoder, KEY.replace(" ", "")), encrypted(telegram(-2500, 12_345, 7))),
+        (partial(MbusDecoder, KEY.replace(" ", "")), mbus_frames(-2500, 12_345, 7)),
+    ],
+    ids=["sml", "p1", "encrypted p1", "m-bus"],
+)
+def test_no_damage_gives_another_value_and_the_stream_recovers(decoder, data):
+    chance, (right,) = random.Random(0), decoded(decoder(), data)
+    for _ in range(150):
+        start = chance.randrange(len(data))
+        damaged = data[:start] + chance.randbytes(chance.randrange(3)) + data[start + chance.randrange(4) :]
+        values = [each for each in decoded(decoder(), damaged + data * 3, 32) if isinstance(each, Values)]
+        assert {each.power_w for each in values} == {right.power_w} and values[-1] == right

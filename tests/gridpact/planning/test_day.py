@@ -190,3 +190,16 @@ def test_a_full_battery_does_not_plan_to_take_what_it_is_paid_to_import():
     schedule_w = home([0] * 24, [Prices(-200_000, -300_000)] * 6 + FLAT[6:], stored_wh=10_000).alone()
     drawn_wh = np.cumsum([watts / 0.95 if watts > 0 else watts * 0.95 for watts in schedule_w.battery_w])
     assert drawn_wh.min() > -1
+
+
+@pytest.mark.parametrize("modes", [[], ["hold"], ["hold", "charge"], ["hold", "holdcharge", "charge"]], ids=str)
+def test_a_battery_with_modes_is_planned_only_for_what_they_can_do(modes):
+    """Buying is cheap in the first hours, and selling pays best in the evening."""
+    surplus_w = np.where((np.arange(24) >= 10) & (np.arange(24) < 12), 1500, -500)
+    prices = [Prices(100_000, 0)] * 4 + [Prices(400_000, 80_000)] * 14 + [Prices(600_000, 500_000)] * 6
+    free_w, battery_w = (np.array(home(surplus_w, prices, 3000, modes=it).alone().battery_w) for it in (None, modes))
+
+    assert (surplus_w + free_w)[18:].max() > 500 and (battery_w <= (-surplus_w).clip(0) + 1).all()
+    assert (battery_w[:4].min() < -100) == ("charge" in modes)
+    assert (battery_w[:4].max() < 1) == ("hold" in modes)
+    assert battery_w[10] == pytest.approx(-1500, abs=1) or "holdcharge" in modes

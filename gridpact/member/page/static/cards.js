@@ -103,7 +103,7 @@ function deviceCard(id, title, lead, plan, verb, addControls) {
 
 export function drawBattery(battery, choose) {
   const level = battery.percent === null ? say("unread") : say("full", { percent: battery.percent });
-  const doing = !battery.plan ? say("self_consuming") : battery.plan.length ? "" : say("resting");
+  const doing = !battery.obeys ? say("not_steered") : !battery.plan ? say("self_consuming") : battery.plan.length ? "" : say("resting");
   const card = deviceCard("battery", say("battery"), `${level} ${doing}`, battery.plan, "charges", (made) => {
     const slider = $("input", made.appendChild(copy("battery-controls")));
     slider.oninput = () => { $(".reserve span", made).textContent = say("reserve", { percent: slider.value }); };
@@ -115,14 +115,15 @@ export function drawBattery(battery, choose) {
 }
 
 export function drawHeat(load) {
-  const lead = say(load.kw === null ? "unread" : load.plan ? "heat_planned" : "on_thermostat");
+  const lead = say(load.kw === null ? "unread" : !load.obeys ? "not_steered" : load.plan ? "heat_planned" : "on_thermostat");
   deviceCard(`load-${load.id}`, nameOf(load), lead, load.plan, "runs");
 }
 
-function carLead({ kw: power, car, plan }) {
+function carLead({ kw: power, car, plan, obeys }) {
   const values = { when: moment(car.due), energy: kwh(car.left_kwh ?? 0) };
   if (power === null) return say("unread");
   if (!car.is_connected) return say("unplugged");
+  if (!obeys) return say("not_steered");
   if (car.left_kwh !== null && car.left_kwh < TRIFLE) return say("ready");
   return say(!plan ? "at_once" : car.short_kwh >= TRIFLE ? "at_full_power" : "will_be_ready", values);
 }

@@ -1,0 +1,139 @@
+"""evcc's REST API: its grid meter, PV and battery, and its loadpoints."""
+
+from collections.abc import Mapping
+from typing import Literal
+
+from gridpact.battery_model import BatteryMode
+from gridpact.devices.driver import DeviceError
+from gridpact.devices.http import Client
+from gridpact.devices.json_paths import find, number_at
+from gridpact.devices.settings import EvccLoad
+from gridpact.devices.switchboard import Value
+from gridpact.devices.tables import RELEASE, States, Write
+from gridpact.flexible import VOLTS, Car, Heat
+from gridpact.units import DAY_S
+
+# evcc hands a battery back to itself this long after the last call.
+WATCHDOG_S = 60
+# Nearly every battery that evcc can control has these.
+USUAL_MODES: list[BatteryMode] = ["hold", "charge"]
+# For each part: its values, with their paths in newer and older versions, and their scales.
+_VALUES = {
+    "meter": {
+        "power_w": ("grid.power|gridPower", 1),
+        "import_wh": ("grid.energy", 1000),
+        "export_wh": ("grid.returnEnergy", 1000),
+    },
+    "inverter": {
+        "pv_w": ("pvPower", 1),
+        "battery_w": ("battery.power|batteryPower", 1),
+        "charge_percent": ("battery.soc|batterySoc", 1),
+    },
+    "load": {
+        "power_w": ("chargePower", 1),
+        "connected": ("connected", 1),
+        "connected_s": ("connectedDuration", 1),
+        "charged_wh": ("chargedEnergy", 1),
+        "room_wh": ("chargeRemainingEnergy", 1),
+    },
+}
+# Newer versions take the older words for this mode, and show it as "smart".
+_SMART = "pv", "minpv"
+# Some versions give the largest integer for the time of a car that they have not seen arrive.
+_LONGEST_STAY_S = 60 * DAY_S
+
+
+class Call(Write):
+    """The value goes at the end of the route. An empty one deletes the setting."""
+
+    route: str
+    shown_at: str
+
+    @property
+    def target(self) -> str:
+        return self.route
+
+
+def battery_states(modes: list[BatteryMode]) -> States:
+    calls = {mode: mode for mode in modes if mode != "normal"} | {RELEASE: ""}
+    return {
+        state: [Call(route="/api/batterymode", shown_at="batteryMode", value=word)] for state, word in calls.items()
+    }
+
+
+def load_states(settings: EvccLoad, load: Car | Heat) -> States:
+    """A loadpoint's "off" leaves a heat pump on its thermostat, and cuts anything else off."""
+    route = f"/api/loadpoints/{settings.loadpoint}"
+
+    def mode(word: str) -> Call:
+        return Call(route=f"{route}/mode", shown_at="mode", value=word)
+
+    def current(amperes: float | None) -> Call:
+        return Call(route=f"{route}/maxcurrent", shown_at="maxCurrent", value=amperes)
+
+    own = mode(settings.own_mode or ("off" if load.kind == "heat-pump" else "now"))
+    if load.kind == "car":
+        return {"on": [current(None), mode("now")], "off": [mode("off")], RELEASE: [current(settings.max_current), own]}
+    return {"on": [mode("now")], RELEASE: [own]} if own.value != "now" else {"off": [mode("off")], RELEASE: [own]}
+
+
+class Evcc:
+    # It acts on a call in its next cycle, which takes 30 s by default.
+    lag_s = 120.0
+
+    def __init__(self, url: str, part: Literal["meter", "inverter"] | EvccLoad) -> None:
+        self._client, self._part = Client(url), part
+        self._state: object = None  # the site's, or the loadpoint's
+
+    async def poll(self) -> Mapping[str, float | None]:
+        document, part = await self._client.get("/api/state"), self._part
+        # Before version 0.207, every reply was wrapped.
+        self._state = state = next(iter(find(document, "result")), document)
+        if isinstance(part, EvccLoad):
+            self._state = next(iter(find(state, f"loadpoints.{part.loadpoint - 1}")), None)
+
+        paths = _VALUES["load" if isinstance(part, EvccLoad) else part]
+        values = {
+            name: None if (number := number_at(self._state, path)) is None else scale * number
+            for name, (path, scale) in paths.items()
+        }
+        if isinstance(part, EvccLoad):
+            return self._of_a_load(values, part)
+        if part == "meter":
+            return self._of_the_meter(values)
+        if values["pv_w"] is None and values["battery_w"] is None:
+            raise DeviceError("evcc has neither PV nor a battery; add them there")
+        return values
+
+    def value_for(self, write: Call, power_w: float) -> Value:
+        assert isinstance(self._part, EvccLoad)
+        phases, least = number_at(self._state, "phasesActive") or 3, number_at(self._state, "minCurrent") or 6
+        return max(min(round(power_w / VOLTS / phases), self._part.max_current), least)
+
+    async def write(self, write: Call, value: Value) -> None:
+        if value == "":
+            await self._client.call("DELETE", write.route)
+        else:
+            await self._client.call("POST", f"{write.route}/{value if isinstance(value, str) else f'{value:g}'}")
+
+    async def shows(self, write: Call, value: Value) -> bool | None:
+        if value == "" or not (found := find(self._state, write.shown_at)):
+            return None
+        return found[0] == value or (found[0] == "smart" and value in _SMART)
+
+    def _of_the_meter(self, values: dict[str, float | None]) -> dict[str, float | None]:
+        if values["power_w"] is None or find(self._state, "gridConfigured") == [False]:
+            raise DeviceError("evcc has no grid meter, or has not read it yet; its estimate is not fit for a bill")
+        # With one register alone, nothing tells whether that nets the phases.
+        return values if values["import_wh"] and values["export_wh"] is not None else {"power_w": values["power_w"]}
+
+    @staticmethod
+    def _of_a_load(values: dict[str, float | None], settings: EvccLoad) -> dict[str, float | None]:
+        if values["power_w"] is None:
+            raise DeviceError(f"evcc has no loadpoint {settings.loadpoint}; they count from 1")
+        # It says 0 where it does not know how much a car lacks.
+        is_plausible = 0 <= (values["connected_s"] or 0) < _LONGEST_STAY_S
+        return values | {
+            "room_wh": values["room_wh"] or None,
+            "connected_s": values["connected_s"] if is_plausible else 0,
+        }
