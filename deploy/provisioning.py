@@ -207,6 +207,10 @@ def _warnings(fleet: Fleet, active: list[str]) -> list[str]:
     if unmetered := [name for name in active if name in fleet.site.customer and not fleet.site.customer[name].meter]:
         some = ", ".join(unmetered[:5]) + (f" and {len(unmetered) - 5} more" if len(unmetered) > 5 else "")
         warnings.append(f"no meter is set for {some}; a node does not trade until its customer has one")
-    if any(fleet.site.customer[name].flexible for name in fleet.site.planners):
-        warnings.append("no charger or heat pump has a driver yet, so on real devices flexible loads run by themselves")
+    planners = (fleet.site.customer[name] for name in sorted(fleet.site.planners))
+    if undriven := [
+        (each.id, load.id) for each in planners for load in each.flexible if load.id not in (each.loads or {})
+    ]:
+        name, load = undriven[0]
+        warnings.append(f"{name} has no loads.{load}; a flexible load with no driver runs by itself")
     return warnings

@@ -19,6 +19,7 @@ from gridpact.mqtt.packet import Packet
 # Messages. It holds a round to every home of the largest site, and bounds the memory if the broker stalls.
 _MOST_QUEUED = 50_000
 _FIRST_PAUSE_S = 0.1
+_LONGEST_PAUSE_S = 10
 # A connection that ends sooner counts as a failed try, so the pauses go on growing.
 _SOUND_AFTER_S = 10
 _TIMEOUT_S = 10
@@ -48,7 +49,7 @@ class Link:
         *,
         on_packet: Callable[[Packet], None] = lambda _: None,
         on_change: Callable[[str | None], None] = lambda _: None,
-        longest_pause_s: float = 10,
+        longest_pause_s: float = _LONGEST_PAUSE_S,
         will: Packet | None = None,
     ) -> None:
         """`on_change` is called with None once connected and subscribed, and with the cause when not.
@@ -57,7 +58,7 @@ class Link:
         """
         self._broker, self._tls, self._will = broker, tls, will
         self._on_packet, self._on_change = on_packet, on_change
-        self._longest_pause_s = longest_pause_s
+        self._longest_pause_s = min(longest_pause_s, _LONGEST_PAUSE_S)
         self._topics: frozenset[str] = frozenset()
         self._unsent: deque[MQTTMessageInfo] = deque()
         self._new_topics: asyncio.Future[None] | None = None

@@ -56,7 +56,7 @@ class Runner:
             tls_context(parts.config.broker, parts.folder),
             on_packet=self.handle,
             on_change=self._on_link,
-            longest_pause_s=min(10, machine.context.timing.answer_s / 4),
+            longest_pause_s=machine.context.timing.answer_s / 4,
         )
         self.link.follow(machine.topics)
         self._loop = asyncio.get_running_loop()
