@@ -18,7 +18,13 @@ KEY = "0" * 32
 # Names of topics and entities often hold a device's number.
 _NUMBER_IN_A_NAME = re.compile(r"(?=[A-Fa-f]*\d)[0-9A-Fa-f]{6,}")
 _PRIVATE_KEY = re.compile(
-    r"serial|^sn$|(^|_)id$|(?-i:[a-z]I[dD])$|^mac|^lat|^lon|^vin$|token|pass|odometer", re.IGNORECASE
+    r"serial|^sn$|(^|_)id$|(?-i:[a-z]I[dD])$|^mac|^lat|^lon|gps|^loc|^pos|^vin$|token|pass|odometer", re.IGNORECASE
+)
+# Of other numbers, only those are kept whose key is electrical, or is named in the settings.
+_ELECTRICAL_KEY = re.compile(
+    r"power|energy|current|volt|phase|soc|charge|connect|configured|active|total|import|export|grid|battery|pv|mode"
+    r"|state|unit|^(|min|max|step|[pe]\d?)$",
+    re.IGNORECASE,
 )
 # Of all texts in a reply, the drivers read only numbers and these.
 _READ_TEXTS = "", "state", "unit_of_measurement", "mode", "batteryMode"
@@ -32,8 +38,9 @@ _COMMON, _SERIAL = ([1, 65], [1, 66]), slice(50, 66)
 class Names:
     """Each number in a name gets the same stand-in wherever it appears."""
 
-    def __init__(self) -> None:
+    def __init__(self, settings: object) -> None:
         self._stand_ins: dict[str, str] = {}
+        self._named = set(re.findall(r"\w+", str(settings)))
 
     def in_text(self, text: str) -> str:
         stand_ins = self._stand_ins
@@ -52,9 +59,14 @@ class Names:
         except (ValueError, RecursionError):
             return self.in_text(data[:100].decode(errors="replace"))
 
+    def _is_kept(self, key: str, value: object) -> bool:
+        is_named = set(re.findall(r"\w+", key)) <= self._named
+        is_wanted = is_named or isinstance(value, dict | list) or bool(_ELECTRICAL_KEY.search(key))
+        return is_wanted and not _PRIVATE_KEY.search(key)
+
     def _in_json(self, value: object, key: str, depth: int) -> object:
         if isinstance(value, dict) and depth:
-            kept = (name for name in value if not _PRIVATE_KEY.search(name))
+            kept = (name for name in value if self._is_kept(name, value[name]))
             return {self.in_text(name): self._in_json(value[name], name, depth - 1) for name in kept}
         if isinstance(value, list) and depth:
             return [self._in_json(each, key, depth - 1) for each in value]

@@ -8,12 +8,13 @@ from functools import partial
 from pathlib import Path
 
 from deploy.findings import Finding, Verdict
-from deploy.home_drivers import HomeDrivers, running_drivers, until
+from deploy.home_drivers import HomeDrivers, read_only, running_drivers, until
 from gridpact.battery_model import Battery
 from gridpact.devices.control import SLACK_W
 from gridpact.devices.interfaces import InverterDriver
 from gridpact.devices.load import LoadDriver
 from gridpact.devices.readings import Command
+from gridpact.devices.settings import Steered
 from gridpact.flexible import Car
 from gridpact.member.config import CustomerConfig
 
@@ -43,15 +44,29 @@ async def try_controls(config: CustomerConfig, path: Path, patience_s: float) ->
         for ending in signal.SIGTERM, signal.SIGHUP:  # so that these let go too
             signal.signal(ending, signal.getsignal(signal.SIGINT))
 
-    async with running_drivers(config, path, patience_s) as drivers:
-        for trial in _trials(config, drivers):
-            if isinstance(trial, Finding):
-                findings.append(trial)
-            else:
-                findings.append(Finding(trial.name, *await _run(trial, drivers, _PATIENCE_TO_FOLLOW * patience_s)))
+    for device in config.inverter, *(config.loads or {}).values():
+        if device and device.control:
+            findings += await _try_device(config, device, path, patience_s)
+    return findings or [Finding("control", "warning", "nothing here is steered in a way that can be tested")]
+
+
+async def _try_device(config: CustomerConfig, device: Steered, path: Path, patience_s: float) -> list[Finding]:
+    """A driver begins by letting go, which writes. So only one that has something to try may control its device."""
+    alone = read_only(config, but=device)
+    async with running_drivers(read_only(config), path, patience_s) as drivers:
+        trials = [*_trials(alone, drivers)]
+    if len(findings := [each for each in trials if isinstance(each, Finding)]) == len(trials):
+        return findings
+
+    async with running_drivers(alone, path, patience_s) as drivers:
+        findings = [
+            trial
+            if isinstance(trial, Finding)
+            else Finding(trial.name, *await _run(trial, drivers, _PATIENCE_TO_FOLLOW * patience_s))
+            for trial in _trials(alone, drivers)
+        ]
     stuck = [driver.trouble for driver in drivers.all if "could not be released" in driver.trouble]
-    findings += [Finding("release", "failed", f"{text}; put the device back by hand") for text in stuck]
-    return findings or [Finding("control", "warning", "no device has control = true, so none was tested")]
+    return findings + [Finding("release", "failed", f"{text}; put the device back by hand") for text in stuck]
 
 
 async def _run(trial: _Trial, drivers: HomeDrivers, patience_s: float) -> Verdict:
@@ -77,7 +92,7 @@ async def _run(trial: _Trial, drivers: HomeDrivers, patience_s: float) -> Verdic
             wrong_way = has_moved(trial.power_w(), before_w, -1)
             outcome = "went the other way; check its signs" if wrong_way else f"did not follow in {patience_s:g} s"
             return "failed", f"told to {trial.order}, it {outcome}{troubles}"
-        await until(is_seen, patience_s / _PATIENCE_TO_FOLLOW if drivers.meter else 0)
+        is_unseen = drivers.meter and not await until(is_seen, patience_s / _PATIENCE_TO_FOLLOW)
         is_reversed = has_moved(meter_w(), meter_before_w, -1)
     finally:
         trial.take_back()
@@ -86,6 +101,8 @@ async def _run(trial: _Trial, drivers: HomeDrivers, patience_s: float) -> Verdic
     words = f"told to {trial.order}, it followed, and was let go"
     if is_reversed:
         return "failed", f"{words}; but the meter moved the other way, so its sign or the meter's is reversed"
+    if is_unseen:
+        return "warning", f"{words}; but the meter did not move, so check that the device is behind it"
     return ("ok", words) if is_back else ("warning", f"{words}; but it has not gone back to what it did, so look at it")
 
 

@@ -39,7 +39,7 @@ def device_findings(config: CustomerConfig, first: Health, last: Health, seconds
             yield Finding(load.id, "warning", f"it has no driver, and runs by itself; add loads.{load.id}")
             continue
         drawn = health.reading
-        words = f"{_load_words(load, drawn)}; {_control_words(device, health.revert_s)}" if drawn else ""
+        words = f"{_load_words(load, device, drawn)}; {_control_words(device, health.revert_s)}" if drawn else ""
         doubts = [*_too_large("it", drawn.power_w, load.power_kw)] if drawn else []
         yield Finding(load.id, *_verdict(words, health.trouble, doubts + _stays_held(device, health.revert_s)))
 
@@ -67,9 +67,9 @@ def _inverter_words(inverter: InverterReading) -> str:
     return f"PV {inverter.pv_w:.0f} W{stored}"
 
 
-def _load_words(load: Car | Heat, reading: LoadReading) -> str:
+def _load_words(load: Car | Heat, device: Steered, reading: LoadReading) -> str:
     if isinstance(load, Heat):
-        return f"drawing {reading.power_w:.0f} W"
+        return f"drawing {reading.power_w:.0f} W" if getattr(device, "power_w", True) else "its power is not measured"
     if reading.connected_s is None:
         return "no car is plugged in"
     return f"charging {reading.power_w:.0f} W, and {reading.level_wh / 1000:.1f} kWh so far"

@@ -11,6 +11,7 @@ from der_node.catalogue import Catalogue
 from gridpact.devices.interfaces import InverterDriver
 from gridpact.devices.load import LoadDriver
 from gridpact.devices.meter import MeterContext, MeterDriver
+from gridpact.devices.settings import Steered
 from gridpact.member.config import CustomerConfig
 from gridpact.member.health import Health
 from gridpact.runtime import cancel_all
@@ -31,16 +32,17 @@ class HomeDrivers:
         return Health.of(self.meter, self.inverter, self.loads)
 
 
-def read_only(config: CustomerConfig) -> CustomerConfig:
-    loads = {name: load.replace(control=False) for name, load in (config.loads or {}).items()}
-    return config.replace(inverter=config.inverter and config.inverter.replace(control=False), loads=loads)
+def read_only(config: CustomerConfig, but: Steered | None = None) -> CustomerConfig:
+    loads = {name: load.replace(control=load is but) for name, load in (config.loads or {}).items()}
+    inverter = config.inverter and config.inverter.replace(control=config.inverter is but)
+    return config.replace(inverter=inverter, loads=loads)
 
 
 @asynccontextmanager
 async def running_drivers(config: CustomerConfig, path: Path, patience_s: float) -> AsyncIterator[HomeDrivers]:
     """Yield them once each has a reading, or has had its time. However this ends, each lets go of its device."""
     with ExitStack() as stack:
-        catalogue = Catalogue(config, path, stack)
+        catalogue = Catalogue(config, path, stack, config.store)
         drivers = HomeDrivers(
             catalogue.meter(MeterContext(lambda _: None, 1000 * config.home.connection_kw)),
             catalogue.inverter(config.home, lambda _: None, may_curtail=config.curtail),

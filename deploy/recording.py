@@ -11,6 +11,7 @@ from deploy import anonymous
 from deploy.findings import Finding
 from deploy.home_drivers import read_only, running_drivers
 from der_node.catalogue import modbus_table
+from gridpact.devices.presets import presets
 from gridpact.devices.readings import InverterReading, LoadReading, MeterReading
 from gridpact.devices.settings import DlmsMeter, ModbusInverter
 from gridpact.devices.tape import TAPE, Heard
@@ -32,8 +33,8 @@ async def record(config: CustomerConfig, path: Path, folder: Path, seconds: floa
             await asyncio.sleep(seconds)
             reading = drivers.all[0].read()
 
-        names = anonymous.Names()
         described = settings.model_dump(exclude=_PRIVATE, exclude_defaults=True)
+        names = anonymous.Names([described, [each.get(described.get("preset")) for each in presets().values()]])
         equipment = alone.home.model_dump(include={"battery", "inverter_kva", "flexible"}, exclude_defaults=True)
         recording = {
             "version": 1,

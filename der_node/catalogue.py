@@ -30,7 +30,8 @@ class Catalogue(MeterCatalogue):
                     from der_node.inverters.sunspec import SunSpecInverterDriver
 
                     home = home.replace(battery=home.battery and home.battery.replace(modes=None))
-                    return SunSpecInverterDriver(inverter, home, self._bus(inverter), warn, may_curtail=may_curtail)
+                    bus, found = self._bus(inverter), self._found("limit")
+                    return SunSpecInverterDriver(inverter, home, bus, found, warn, may_curtail=may_curtail)
                 case kinds.MqttInverter() if broker:
                     home = home.replace(battery=home.battery and home.battery.replace(modes=None))
                     return MqttInverterDriver(inverter, home, broker, self._config.parent, warn)

@@ -24,7 +24,7 @@ def assemble(path: Path, stack: ExitStack) -> Parts:
     if config.inverter:
         config = config.replace(inverter=config.inverter.replace(control=may_steer))
 
-    catalogue, warn = Catalogue(config, path, stack), partial(Log(config.id).warn, "inverter")
+    catalogue, warn = Catalogue(config, path, stack, config.store), partial(Log(config.id).warn, "inverter")
     inverter = catalogue.inverter(config.home, warn, may_curtail=config.curtail)
     if inverter:
         config = config.replace(home=config.home.replace(battery=inverter.battery))

@@ -197,4 +197,4 @@ def _without_secrets(value: object, depth: int = 20) -> object:
         }
     if isinstance(value, list):
         return [_without_secrets(each, depth - 1) for each in value[:60]] if depth else "..."
-    return re.sub(r"//[^/]*@", "//...@", value[:2000]) if isinstance(value, str) else value
+    return re.sub(r"(?<=//)[^/]*(?=@)|(?<=\?)\w+=.*", "...", value[:2000]) if isinstance(value, str) else value

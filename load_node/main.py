@@ -18,7 +18,7 @@ def assemble(path: Path, stack: ExitStack) -> Parts:
         raise InputError(f"{path}: home has a battery or an inverter; run it with der-node")
     if config.testbed:
         return assemble_on_testbed(config, path, stack, has_inverter=False)
-    return assemble_on_devices(config, path, stack, MeterCatalogue(config, path, stack), inverter=None)
+    return assemble_on_devices(config, path, stack, MeterCatalogue(config, path, stack, config.store), inverter=None)
 
 
 def main() -> None:

@@ -10,6 +10,7 @@ from der_node.inverters.sunspec_control import MODELS, Controls
 from der_node.inverters.sunspec_writer import Writer
 from gridpact.devices.control import SLACK_W, Order
 from gridpact.devices.driver import DeviceError, Driver, Fresh, Refused, Warn
+from gridpact.devices.found import Found
 from gridpact.devices.modbus import Bus
 from gridpact.devices.readings import Ability, Command, InverterReading
 from gridpact.devices.settings import SunSpecInverter
@@ -31,7 +32,9 @@ _TRACKER_W = Point(11, "uint16", 4)
 
 
 class SunSpecInverterDriver(Driver):
-    def __init__(self, settings: SunSpecInverter, home: Home, bus: Bus, warn: Warn, *, may_curtail: bool) -> None:
+    def __init__(
+        self, settings: SunSpecInverter, home: Home, bus: Bus, found: Found, warn: Warn, *, may_curtail: bool
+    ) -> None:
         super().__init__(settings.address, warn)
         self._settings, self._home, self._bus = settings, home, bus
         self._may_curtail, self.battery = may_curtail, home.battery
@@ -39,7 +42,7 @@ class SunSpecInverterDriver(Driver):
         self.revert_s: int | None = None
         self._latest: Fresh[InverterReading] = Fresh()
         self._controls: Fresh[Controls] = Fresh()
-        self._writer, self._has_seen_battery = Writer(), False
+        self._writer, self._has_seen_battery = Writer(found), False
 
     def read(self) -> InverterReading | None:
         return self._latest.get(_STALE_S)
@@ -68,6 +71,8 @@ class SunSpecInverterDriver(Driver):
             # The node is stopping, or the device has failed. Either way, no setpoint may stay behind.
             try:
                 if settings.control:
+                    for control in self.steering.controls.values():
+                        control.hurry_release()
                     await self._keep(device, dict.fromkeys(self.steering.controls))
             except DeviceError as error:
                 self.complain(f"it could not be released: {error}")
@@ -148,6 +153,7 @@ class SunSpecInverterDriver(Driver):
             if failure and control.order:
                 control.fail(failure)
             elif failure:
+                control.retry_release()
                 self.complain(f"{control.name} could not be released: {failure}")
 
 

@@ -68,7 +68,7 @@ class Controls:
         return lacks
 
     def has_timer(self, ability: Ability) -> bool:
-        setpoint = self.setpoint(ability)
+        setpoint = None if ability == "limit" and self.ceiling_percent < 100 else self.setpoint(ability)
         return setpoint is not None and setpoint.block[setpoint.timer] is not None
 
     def setpoint(self, ability: Ability) -> Setpoint | None:
@@ -108,10 +108,11 @@ class Controls:
 
     def _hold(self, setpoint: Setpoint, power: float) -> dict[str, float]:
         block, name, switch, timer = setpoint
-        # A timer that ran out would lift the grid operator's limit too.
-        is_under_a_ceiling = name == "WMaxLimPct" and self.ceiling_percent < 100
         points: dict[str, float] = {f"{name}EnaRvrt": 0} if block.model == 704 else {}
-        points[timer] = 0 if is_under_a_ceiling else self.revert_s
+        points[timer] = self.revert_s
+        # This node's timer would lift the grid operator's limit too, and the operator's own is to run on.
+        if name == "WMaxLimPct" and self.ceiling_percent < 100:
+            points = {timer: 0} if block[timer] == self.revert_s else {}
 
         match name:
             case "OutWRte":

@@ -6,26 +6,31 @@ from dataclasses import replace
 
 from der_node.inverters.sunspec_control import Controls, Group, Setpoint
 from gridpact.devices.driver import Refused, Warn
+from gridpact.devices.found import Found
 from gridpact.devices.sunspec import Block, Device
 
 # A write may take a moment to show. It is looked for after each of these pauses.
 _PAUSES_S = 0, 0.2, 0.5, 0.8
-# Grid operators' lasting limits are 50 % or more. A lower one that is found at the start is left from a crash.
-_LOWEST_CEILING_PERCENT = 50
 
 
 class Writer:
-    def __init__(self) -> None:
+    def __init__(self, found: Found) -> None:
         self._written: dict[tuple[int, str], float] = {}  # by model and point
-        self._ceiling_percent = 100.0
+        self._found = found  # the ceiling, while this node holds the limit
+        self._ceiling_percent = 100 if found.value is None else found.value
 
     async def write(self, device: Device, group: Group, *, is_renewal: bool) -> str:
         """Return what went wrong. That keeps a control from going on half set, but nothing from being let go."""
         block, points = group.block, group.points
         due = {name: value for name, value in points.items() if is_renewal or not self._is_there(block, name, value)}
+        is_limit = "WMaxLimPct" in points or "WMaxLimPctEna" in points
         if group.is_release:
             failures = [await self._put(device, block, {name: value}) for name, value in due.items()]
+            if is_limit and not any(failures):
+                self._found.keep(None)
             return next(filter(None, failures), "")
+        if is_limit:
+            self._found.keep(self._ceiling_percent)
         if not due:
             return ""
         # Some inverters act on a new value only once the switch is written again.
@@ -38,8 +43,8 @@ class Writer:
         limit, reactive = controls.setpoint("limit"), controls.setpoint("reactive")
         if limit and not self._is_own(limit, controls.revert_s):
             percent = limit.block[limit.value] if limit.is_on else None
-            is_left_over = (limit.block.model, limit.switch) not in self._written and self._ceiling_percent == 100
-            is_left_over &= (percent or 0) < _LOWEST_CEILING_PERCENT
+            # Versions that kept no note could leave a limit of nothing behind.
+            is_left_over = percent == 0 and self._found.is_first_start
             percent = 100 if percent is None or is_left_over else min(percent, 100)
             if percent < 100 and percent != self._ceiling_percent:
                 complain(f"it has a limit of {percent:g} % that this node did not set, and which it keeps")
@@ -51,12 +56,16 @@ class Writer:
         return replace(controls, ceiling_percent=self._ceiling_percent, is_reactive_taken=is_taken)
 
     def _is_own(self, setpoint: Setpoint, revert_s: int) -> bool:
-        """After a restart, only its timer tells."""
+        """After a restart its timer tells, or where it could set none, its note."""
         block = setpoint.block
         if not setpoint.is_on:
             return False
         if (block.model, setpoint.value) not in self._written:
-            return block[setpoint.timer] == revert_s
+            ceiling, timer = self._found.value if setpoint.value == "WMaxLimPct" else None, block[setpoint.timer]
+            is_noted = (
+                ceiling is not None and (timer is None or ceiling < 100) and (block[setpoint.value] or 0) <= ceiling
+            )
+            return is_noted or timer == revert_s
         is_switched = self._written.get((block.model, setpoint.switch)) == 1
         return is_switched and block.holds(setpoint.value, self._written[block.model, setpoint.value]) is not False
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from gridpact.devices import settings as kinds
 from gridpact.devices.driver import Warn
+from gridpact.devices.found import Found
 from gridpact.devices.meter import MeterContext, MeterDriver
 from gridpact.devices.on_mqtt import MqttMeterDriver
 from gridpact.devices.presets import presets
@@ -22,8 +23,8 @@ if TYPE_CHECKING:
 
 
 class MeterCatalogue:
-    def __init__(self, devices: kinds.Devices, config: Path, stack: ExitStack) -> None:
-        self._devices, self._config, self._stack = devices, config, stack
+    def __init__(self, devices: kinds.Devices, config: Path, stack: ExitStack, store: str | None = None) -> None:
+        self._devices, self._config, self._stack, self._store = devices, config, stack, store
         self._buses: dict[str, Bus] = {}
 
     def meter(self, context: MeterContext) -> MeterDriver | None:
@@ -71,15 +72,19 @@ class MeterCatalogue:
             driver: LoadDriver = LoadDriver("MQTT relay", device, load, relays, device.states, warn)
             return driver
 
-        from gridpact.devices.evcc import Evcc, load_states
+        from gridpact.devices.evcc import Loadpoint, load_states
         from gridpact.devices.home_assistant import HomeAssistantApi
 
         if isinstance(device, kinds.EvccLoad):
-            return LoadDriver(device.host, device, load, Evcc(device.url, device), load_states(device, load), warn)
+            loadpoint = Loadpoint(device, load.phases, self._found(f"load-{load.id}"))
+            return LoadDriver(device.host, device, load, loadpoint, load_states(device, load), warn)
         sensors = {name: getattr(device, name) for name in ("power_w", "connected", "charged_wh", "room_wh")}
         ratings_w = {write.target: load.power_w for writes in device.states.values() for write in writes}
         api = HomeAssistantApi(device, sensors, ratings_w, device.phases or load.phases)
         return LoadDriver(device.host, device, load, api, device.states, warn)
+
+    def _found(self, name: str) -> Found:
+        return Found((self._config.parent / self._store).with_suffix(f".{name}.found") if self._store else None)
 
     def _bus(self, line: kinds.ModbusLine) -> "Bus":
         from gridpact.devices.modbus import Bus

@@ -24,6 +24,8 @@ _LEAST_SHARE, _MOST_SHARE, SLACK_W = 0.5, 1.3, 300
 # The pause after a failure doubles from the first to the longest, and starts again after that long without one.
 _FIRST_PAUSE_S = HOUR_S
 _LONGEST_PAUSE_S = DAY_S
+# A release that fails is tried again, after a wait that doubles between these.
+_FIRST_RETRY_S, _LONGEST_RETRY_S = 1, HOUR_S
 
 
 @dataclass(frozen=True, slots=True)
@@ -48,11 +50,11 @@ class Control:
         self.obey_s, self.deadband_w = settings.obey_seconds or _OBEY_S, _DEADBAND_W
         self.order: Order | None = None  # what the device is to hold; None leaves it to itself
         self.is_told = False  # whether it has been told that
-        self.has_followed = False  # that order
         self._renewed_at = self._paid_at = time.monotonic()
         self._saved = math.inf
         self._off_since: float | None = None
         self._trusted_from, self._pause_s = -math.inf, 0.0
+        self._retry_at, self._retry_s = math.inf, 0.0
 
     @property
     def is_trusted(self) -> bool:
@@ -69,11 +71,25 @@ class Control:
             is_change = abs(wanted.total_w - held.total_w) >= self.deadband_w
         else:
             is_change = wanted != held
-        if is_change and (not wanted or self._pay()):
-            self.order, self.is_told, self.has_followed = wanted, False, False
+        if is_change and wanted and not self._pay():
+            # Its own rules are better than a state that is no longer wanted.
+            is_change, wanted = bool(held and held.state != wanted.state), None
+        if is_change:
+            self.order, self.is_told, self._retry_at, self._retry_s = wanted, False, math.inf, 0
             if not held:
                 self._renewed_at, self._off_since = -math.inf, None
+        elif time.monotonic() >= self._retry_at:
+            self.is_told, self._retry_at = False, math.inf
         return not self.is_told or self.needs_renewing
+
+    def retry_release(self) -> None:
+        self._retry_s = min(max(2 * self._retry_s, _FIRST_RETRY_S), _LONGEST_RETRY_S)
+        self._retry_at = time.monotonic() + self._retry_s
+
+    def hurry_release(self) -> None:
+        """The driver is ending, so a retry cannot wait."""
+        if self._retry_at < math.inf:
+            self._retry_at = 0
 
     def note_told(self, *, has_renewed: bool) -> None:
         self.is_told = True
@@ -81,7 +97,7 @@ class Control:
             self._renewed_at = time.monotonic()
 
     def watch(self, *, is_following: bool, otherwise: str) -> None:
-        now, self.has_followed = time.monotonic(), self.has_followed or (is_following and self.is_told)
+        now = time.monotonic()
         if is_following or not self.order:
             self._off_since = None
         elif self._off_since is None:

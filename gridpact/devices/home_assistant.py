@@ -60,6 +60,9 @@ class HomeAssistantApi:
         return min(max(value, -math.inf if lowest is None else lowest), math.inf if highest is None else highest)
 
     async def write(self, write: EntityWrite, value: Value) -> None:
+        # It answers a call to such an entity as if it had been carried out.
+        if self._state(write.entity) == "unavailable":
+            raise Refused(f"{write.entity} is unavailable; check its integration")
         services = {"number": ("set_value", "value"), "select": ("select_option", "option")}
         service, key = services.get(write.kind, (f"turn_{value}", ""))
         route = f"/api/services/{write.entity.partition('.')[0]}/{service}"

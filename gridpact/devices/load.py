@@ -25,6 +25,8 @@ _RELAY_POLL_S = 0.25
 _CAR_CHANGES_A_DAY = 1440
 # A heat pump finishes its own least run, or a defrosting, before it stops.
 _HEAT_OBEY_S = 1200
+# A charger that allows less than this share of power_kw would miss a need that is planned with all of it.
+_LEAST_ALLOWED = 0.9
 
 
 def fitted(load: Car | Heat, states: States) -> Car | Heat:
@@ -79,11 +81,13 @@ class LoadDriver(Driver):
         settings = self._settings
         try:
             while True:
-                reading = self._observe(await self._endpoint.poll())
+                reading = self._observe(values := await self._endpoint.poll())
                 self._watch(reading)
-                self._latest.put(replace(reading, obeys=settings.control and self.control.is_trusted))
+                may_steer = settings.control and self._allows_its_power(values.get("most_w"), reading)
+                self._latest.put(replace(reading, obeys=may_steer and self.control.is_trusted))
                 if settings.control:
-                    await self._board.keep(self._order(reading))
+                    has_left = isinstance(self.load, Car) and reading.connected_s is None
+                    await self._board.keep(self._order(reading) if may_steer else None, may_have_reset=has_left)
                 await asyncio.sleep(_RELAY_POLL_S if isinstance(settings, MqttLoad) else settings.poll_seconds)
         finally:
             if settings.control:
@@ -95,6 +99,12 @@ class LoadDriver(Driver):
             is_offered = order.state != "off" if order else self._level.is_full
             return self._level.observe(now, values, is_offered=is_offered)
         return self._level.observe(now, values.get("power_w"), order)
+
+    def _allows_its_power(self, most_w: float | None, reading: LoadReading) -> bool:
+        if most_w is None or reading.connected_s is None or most_w >= _LEAST_ALLOWED * self.load.power_w:
+            return True
+        self.complain(f"its charger allows {most_w / 1000:.1f} kW, so it is not steered; make that its power_kw")
+        return False
 
     def _watch(self, reading: LoadReading) -> None:
         """Heat may be warm enough, and a car may be full."""

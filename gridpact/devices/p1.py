@@ -60,6 +60,8 @@ def parse_telegram(text: str) -> Telegram:
     for code, found in _numbers(body).items():
         sign, whole, decimals, kilo, _ = found.groups("0")
         numbers[code] = float(f"{sign}{whole}.{decimals}e{3 if kilo else 0}")
+    if "15.7.0" in obis.terms(obis.POWER, numbers) and any(numbers[code] for code in obis.terms(obis.EXPORT, numbers)):
+        raise DeviceError("the meter does not say which way its power flows; read it by another port")
     serial = line[1] if (line := _SERIAL.search(body)) else ""
     return Telegram(obis.values_of(numbers, serial), _stamp(body), bool(checksum.strip()))
 
@@ -94,13 +96,15 @@ class _Layout:
     """With no checksum, a lost character shows only in how a telegram is written."""
 
     def __init__(self) -> None:
-        self._usual: Mapping[str, _Form] | None = None
+        self._usual: Mapping[str, _Form] = {}
         self._odd: Mapping[str, _Form] = {}
         self._odd_count = 0
 
     def is_usual(self, text: str) -> bool:
         forms = {code: self._form(found) for code, found in _numbers(text).items()}
-        if self._are_alike(forms, self._usual) if self._usual else self._is_consistent(text, forms):
+        # A telegram can lose a line, but not gain one.
+        is_first = not self._usual or forms.keys() > self._usual.keys()
+        if self._is_consistent(text, forms) if is_first else self._are_alike(forms, self._usual):
             self._usual, self._odd_count = forms, 0
             return True
 

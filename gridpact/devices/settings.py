@@ -279,7 +279,6 @@ class EvccLoad(Server, SteeredLoadSettings):
     driver: Literal["evcc"]
     loadpoint: Annotated[Count, Field(ge=1, le=100)] = 1
     own_mode: Literal["off", "now", "minpv", "pv", "smart"] | None = None  # by default by its kind
-    max_current: Annotated[Count, Field(ge=6, le=80)] = 16  # in A
 
 
 class HomeAssistantLoad(HomeAssistantServer, LoadStates[EntityWrite], SteeredLoadSettings):

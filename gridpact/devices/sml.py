@@ -45,6 +45,9 @@ class _Entry:
         return bool(self.status & _EDL_EXPORT) if self.status and self.status & _EDL else None
 
 
+_UNREADABLE = _Entry()
+
+
 def is_sound(frame: bytes) -> bool:
     """The standard's checksum, or that of some Holley meters."""
     return frame[-2:] in (crc.x25(frame[:-2]).to_bytes(2, "little"), crc.kermit(frame[:-2]).to_bytes(2))
@@ -58,6 +61,7 @@ class SmlDecoder:
     def __init__(self) -> None:
         self._buffer = b""
         self._has_sign = False  # the meter has been seen to send a negative power
+        self._had_values: set[str] = set()  # by code
 
     def add(self, data: bytes) -> None:
         self._buffer = self._buffer[-_LONGEST_FRAME:] + data
@@ -77,7 +81,7 @@ class SmlDecoder:
         if not is_sound(frame):
             raise DeviceError("a frame fails its CRC; if many do, move the reading head")
 
-        entries = _entries(payload(frame))
+        entries = self._without_empty_ways(_entries(payload(frame)))
         serial = next((str(each.value) for code, each in entries.items() if code in _SERIALS and each.value), "")
         exports = next((says for each in entries.values() if (says := each.says_export) is not None), None)
         power_codes = obis.terms(obis.POWER, entries).keys()
@@ -94,6 +98,13 @@ class SmlDecoder:
             raise DeviceError("the meter does not say which way its power flows; read it by another port")
         return replace(values, power_w=-values.power_w) if exports else values
 
+    def _without_empty_ways(self, entries: dict[str, _Entry]) -> dict[str, _Entry]:
+        """Some meters list a total that they never fill in, beside the tariffs or phases that they do."""
+        self._had_values |= {code for code, each in entries.items() if each.value is not None or each is _UNREADABLE}
+        ways = *obis.POWER, *obis.IMPORT, *obis.EXPORT
+        empty = {code for way in ways if not way.keys() & self._had_values for code in way}
+        return {code: each for code, each in entries.items() if code not in empty}
+
 
 def _entries(data: bytes) -> dict[str, _Entry]:
     """Each is found by its code and read by itself, so that an odd one costs no other."""
@@ -103,7 +114,7 @@ def _entries(data: bytes) -> dict[str, _Entry]:
         try:
             entry = _entry(frame)
         except Exception:  # smllib raises whatever an odd entry runs into
-            entry, frame.next_pos = _Entry(), found.end()
+            entry, frame.next_pos = _UNREADABLE, found.end()
         if (code := obis.short_code(found[1])) in obis.CODES or code in _SERIALS:
             entries.setdefault(code, entry)
         at = frame.next_pos
@@ -127,9 +138,8 @@ def _field(frame: SmlFrame) -> object:
 def _without_quirks(power: _Entry, serial: str) -> _Entry:
     """A serial number is in hex: two bytes, the maker's three letters, and a number."""
     for quirk in presets()["sml"]["unsigned_power"]:
-        lowest, highest = quirk["serials"]
         number = re.fullmatch(f"0a01{quirk['maker'].encode().hex()}([0-9a-f]+)", serial)
-        is_affected = number and lowest <= int(number[1], 16) <= highest and power.size <= quirk["most_bytes"]
-        if is_affected and isinstance(power.value, int):
+        is_affected = number and any(lowest <= int(number[1], 16) <= highest for lowest, highest in quirk["serials"])
+        if is_affected and power.size <= quirk["most_bytes"] and isinstance(power.value, int):
             return replace(power, value=power.value % 256**power.size)
     return power

@@ -40,14 +40,18 @@ class Switchboard:
         self._unconfirmed_since: dict[str, float] = {}
         self._taken_over: set[str] = set()
 
-    async def keep(self, wanted: Order | None) -> None:
-        """Call this after each poll."""
-        await self._read_back()
+    async def keep(self, wanted: Order | None, *, may_have_reset: bool = False) -> None:
+        """Call this after each poll. A charger resets itself when its car leaves, which is no disobedience."""
+        if not (may_have_reset and self.control.order):
+            await self._read_back()
         if self.control.want(wanted):
             await self._tell()
 
     async def let_go(self) -> None:
         """The node is stopping, or the device has failed. Either way, no order may stay behind."""
+        if self._unconfirmed_since and not self.control.order:
+            self.control.retry_release()
+        self.control.hurry_release()
         try:
             if self.control.want(None):
                 await self._tell()
@@ -85,6 +89,7 @@ class Switchboard:
                 if order:
                     self.control.fail(str(error))
                     return await self.let_go()
+                self.control.retry_release()
                 self._complain(f"{self.control.name} could not be released: {error}")
         if order:
             self._taken_over.clear()
@@ -106,5 +111,7 @@ class Switchboard:
                 del waiting[target]
                 if control.order:
                     control.fail(f"{target} does not take {self._written[target]}")
-                elif control.is_trusted:
+                    continue
+                control.retry_release()
+                if control.is_trusted:
                     self._complain(f"{control.name} could not be released: {target} does not take its value")

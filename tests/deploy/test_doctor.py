@@ -111,7 +111,19 @@ async def test_the_control_test_gives_one_order_and_takes_it_back(doctor, home, 
     assert found["car test"].startswith(
         "warning: not tested" if home.is_deaf else "failed" if meter else "ok: told to stop"
     )
-    assert (home.mode, evcc.loadpoint["mode"], evcc.loadpoint["maxCurrent"]) == ("normal", "now", 16)
+    assert (home.mode, evcc.loadpoint["mode"], evcc.loadpoint["maxCurrent"]) == (
+        "normal",
+        "pv" if home.is_deaf else "now",
+        16,
+    )
+    assert not (home.is_deaf and any("loadpoints" in call for call in home.calls))
+
+
+async def test_the_control_test_doubts_a_device_that_the_meter_does_not_see(doctor):
+    async with serving(evcc := Evcc(Premises(is_plugged_in=False))) as url:
+        evcc.changes = {"grid": {"power": 100}}
+        found = await doctor(in_evcc(url), "--test-control", "--wait", 1)
+    assert found["battery test"].startswith("warning") and "the meter did not move" in found["battery test"]
 
 
 @pytest.mark.parametrize("ending", [signal.SIGINT, signal.SIGTERM])
@@ -188,9 +200,10 @@ async def test_registers_and_replies_are_recorded_without_serial_numbers_or_toke
         assert len(await recorded(doctor, tmp_path / "evcc", in_evcc(url), ["Garage"])) == 3
 
     reply = {"unique_id": 4711421, "wifi_ssid": "Millers", "active_power_w": 5, "total_power_import_kwh": 1234.5}
+    reply |= {"SerNo": 88221, "gps": [48.1372, 11.5756], "house_number": 7733}
     async with replying({"/api/v1/data": reply | {"total_power_export_kwh": 0}}) as url:
         devices = {"meter": {"driver": "http", "url": url, "preset": "homewizard-p1"}}
-        await recorded(doctor, tmp_path / "more", devices, ["4711421", "Millers"])
+        await recorded(doctor, tmp_path / "more", devices, ["4711421", "Millers", "88221", "48.137", "7733"])
 
 
 @needs_mosquitto

@@ -164,6 +164,24 @@ async def test_a_grid_operators_limit_is_kept_and_never_exceeded():
     assert max(words[0] for address, words in device.writes if address == device.base + device.index(123, 5)) == 7000
 
 
+@pytest.mark.parametrize("ceiling", [3000, 7000])
+async def test_a_grid_operators_limit_and_its_timer_outlast_a_crash(ceiling, tmp_path):
+    async with ModbusDevice(sunspec(*solar_inverter(5000))) as device:
+        for offset, word in {5: ceiling, 7: 7200, 9: 1}.items():
+            device.words[device.index(123, offset)] = word
+        settings = {"inverter": at(device, control=True), "store": str(tmp_path / "node.sqlite")}
+        async with driving(**settings) as inverter:
+            await follow(inverter, Command(0, 1000, 0), lambda: device.at(123, 5) == [1000])
+            notes = {path: path.read_text() for path in tmp_path.iterdir()}
+
+        device.words[device.index(123, 5)] = 1000
+        for path, text in notes.items():
+            path.write_text(text)
+        async with driving(**settings):
+            await until(lambda: device.at(123, 5) != [1000])
+        assert device.at(123, 5, 7, 9) == [ceiling, 7200, 1]
+
+
 @pytest.mark.parametrize(
     "others",
     [{(123, 22): 1, (123, 15): 50}, {(123, 14): 1}, {(126, 3): 1}, {(123, 19): 0xFFFF}],

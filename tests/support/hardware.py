@@ -197,11 +197,11 @@ class ModbusDevice:
 
 
 @asynccontextmanager
-async def driving(home=None, start_wh=(0, 0), may_curtail=True, **settings):
+async def driving(home=None, start_wh=(0, 0), may_curtail=True, store=None, **settings):
     """Runs the driver of one device, and yields it. What it warns of is in its `warnings`."""
     warnings = []
     with ExitStack() as stack:
-        catalogue = Catalogue(parse(Devices, settings, source="node.toml"), Path("node.toml"), stack)
+        catalogue = Catalogue(parse(Devices, settings, source="node.toml"), Path("node.toml"), stack, store)
         driver = catalogue.meter(MeterContext(warnings.append, 50_000, start_wh))
         home = Home(**home or {})
         driver = driver or catalogue.inverter(home, warnings.append, may_curtail=may_curtail)

@@ -77,7 +77,7 @@ class Evcc:
     def __init__(self, premises, *, is_old=False, has_heat_pump=False):
         self.premises, self._is_old, self._has_heat_pump = premises, is_old, has_heat_pump
         self.loadpoint, self.called_at = {"mode": "pv", "minCurrent": 6, "maxCurrent": 16, "phasesActive": 3}, 0
-        self.changes = {}
+        self.changes, self.is_refusing = {}, False
 
     def state(self):
         home = self.premises
@@ -99,6 +99,8 @@ class Evcc:
     async def __call__(self, request):
         if request.method != "GET":
             self.premises.calls.append(f"{request.method} {request.path}")
+            if self.is_refusing:
+                raise web.HTTPBadRequest
         match request.method, request.path.split("/")[2:]:
             case "GET", ["state"]:
                 return web.json_response(self.state())
@@ -180,6 +182,8 @@ class HomeAssistant:
         value = call.get("value", call.get("option", last.removeprefix("turn_")))
         if "option" in call and value not in ("Self-use", "Charge", "Discharge"):
             raise web.HTTPBadRequest
+        if self.states()[call["entity_id"]][0] == "unavailable":
+            return web.json_response([])
         self.set[name := call["entity_id"].partition(".")[2]] = value
         self.premises.calls.append(f"{name} {value}")
         return web.json_response([])

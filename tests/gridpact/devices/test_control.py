@@ -80,3 +80,22 @@ def test_heat_falls_behind_while_blocked_and_its_thermostat_has_the_last_word():
     assert run(0.4, 0, None).level_wh == 0
     assert run(1, 3000, Order("on", 3000)).level_wh == pytest.approx(2000, abs=50)
     assert run(3, 0, None).level_wh == 0
+
+
+def test_a_state_that_cannot_be_afforded_is_let_go_and_not_left_in_the_old_one(clock):
+    control = Control("car", Steered(changes_a_day=24), print)
+    orders = []
+    for state in ["on", "off"] * 8:
+        control.want(Order(state))
+        orders.append(control.order and control.order.state)
+    assert orders == ["on", "off"] * 6 + [None] * 4
+
+
+def test_a_release_that_keeps_failing_is_tried_less_and_less_often(clock):
+    control, tries = Control("car", Steered(), print), []
+    for clock.now in range(DAY):
+        if control.want(None):
+            control.note_told(has_renewed=False)
+            control.retry_release()
+            tries.append(clock.now)
+    assert tries[:4] == [0, 1, 3, 7] and tries[-1] - tries[-2] == HOUR

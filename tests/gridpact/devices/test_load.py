@@ -22,11 +22,11 @@ async def follow(load, power_w, condition):
 
 
 @asynccontextmanager
-async def charger(kind, home, **more):
-    async with serving(hub := (Evcc if kind == "evcc" else HomeAssistant)(home)) as url:
+async def charger(kind, home, hub=None, store=None, **more):
+    async with serving(hub := hub or (Evcc if kind == "evcc" else HomeAssistant)(home)) as url:
         settings = {"driver": "evcc", "url": url, "poll_seconds": 0.05, "control": True}
         settings = settings if kind == "evcc" else home_assistant_settings(url)["car"]
-        async with driving({"flexible": [CAR]}, loads={"car": settings | more}) as load:
+        async with driving({"flexible": [CAR]}, store=store, loads={"car": settings | more}) as load:
             yield load, hub
 
 
@@ -66,6 +66,51 @@ async def test_a_car_that_takes_nothing_counts_as_full_and_may_wake():
         home.is_plugged_in = False
         await follow(load, 0, lambda: load.read().connected_s is None and evcc.loadpoint["mode"] == "now")
     assert load.warnings == []
+
+
+@pytest.mark.parametrize("kind", ["evcc", "home-assistant"])
+async def test_a_release_that_fails_is_tried_again(kind):
+    async with charger(kind, home := Premises()) as (load, hub):
+        await follow(load, 0, lambda: load.control.order and load.control.is_told and not load.read().power_w)
+        hub.is_refusing, hub.changes = True, {"input_boolean.charger": ("unavailable", {})}
+        since = load.read().connected_s
+        await follow(load, 0, lambda: load.read().connected_s > since + 0.2)
+        await follow(load, None, lambda: load.warnings)
+        hub.is_refusing, hub.changes = False, {}
+        await follow(load, None, lambda: home.car_w == 11_040)
+
+
+async def test_the_owners_highest_current_is_never_exceeded_and_is_put_back_after_a_crash(tmp_path):
+    evcc, store = Evcc(Premises()), str(tmp_path / "node.sqlite")
+    evcc.loadpoint["maxCurrent"] = 15
+    async with charger("evcc", None, evcc, store) as (load, _):
+        for power_w, amperes in (5500, 8), (11_000, 15), (4140, 6):
+            await follow(load, power_w, lambda amperes=amperes: evcc.premises.amperes == amperes)
+        notes = {path: path.read_text() for path in tmp_path.iterdir()}
+    assert evcc.loadpoint["maxCurrent"] == 15 and not [call for call in evcc.premises.calls if call.endswith("/16")]
+
+    evcc.loadpoint["maxCurrent"] = 6
+    for path, text in notes.items():
+        path.write_text(text)
+    async with charger("evcc", None, evcc, store) as (load, _):
+        await until(lambda: evcc.loadpoint["maxCurrent"] == 15)
+
+
+async def test_a_charger_that_allows_far_less_than_its_rating_is_not_steered():
+    (evcc := Evcc(Premises())).loadpoint["maxCurrent"] = 10
+    async with charger("evcc", None, evcc) as (load, _):
+        await follow(load, 0, lambda: load.warnings and evcc.premises.amperes == 10)
+        assert "allows 6.9 kW" in load.warnings[0] and not load.read().obeys
+
+
+async def test_a_charger_that_resets_itself_when_its_car_leaves_stays_trusted():
+    async with charger("evcc", home := Premises()) as (load, evcc):
+        await follow(load, 0, lambda: evcc.loadpoint["mode"] == "off")
+        since = load.read().connected_s
+        await follow(load, 0, lambda: load.read().connected_s > since + 0.2)
+        home.is_plugged_in, evcc.loadpoint["mode"] = False, "pv"
+        await follow(load, 0, lambda: evcc.loadpoint["mode"] == "now")
+        assert load.read().obeys and load.warnings == []
 
 
 async def test_what_the_owner_sets_by_hand_stays():

@@ -155,6 +155,7 @@ SERVER = {"driver": "home-assistant", "token": TOKEN, "url": "https://hub.local"
     [
         (SERVER | {"url": "http://hub.local"}, "set allow_plain"),
         (SERVER | {"url": "https://me:hush@hub.local"}, "no password in it"),
+        (SERVER | {"url": "ftp://hub.local/?auth=hush"}, "url"),
         ({"token": "hush", "driver": "home-asistant"}, "must be one of"),
         (SERVER | {"token": "hush hush"}, "token is not usable"),
         (SERVER | {"power_w": "sensor.a/../../config"}, "name one entity"),

@@ -213,6 +213,15 @@ def test_a_makers_quirk_holds_only_for_its_serial_numbers(serial, status, power_
     assert decoded(SmlDecoder(), frame)[0].power_w == power_w
 
 
+def test_a_total_that_a_meter_never_fills_in_gives_way_to_its_tariffs():
+    frame = sml_frame(((1, 8, 0), 30, 0, b"\x01"), ((1, 8, 1), 30, 0, 5), (EXPORT, 30, 0, 7), (POWER, 27, 0, 9))
+    assert decoded(SmlDecoder(), frame) == [Values(9, 5, 7)]
+
+
+def test_a_telegram_that_exports_but_gives_its_power_no_direction_is_refused():
+    assert "which way" in decoded(P1Decoder(), signed("1-0:2.8.0(000001.000*kWh)", "1-0:15.7.0(01.000*kW)"))[0]
+
+
 def test_a_tariff_that_cannot_be_read_gives_no_total_and_a_power_with_no_direction_is_refused():
     frame = sml_frame(((1, 8, 1), 30, 0, 5), ((1, 8, 2), 30, 0, b"\x01"), (EXPORT, 30, 0, 7), (POWER, 27, 0, 9))
     assert decoded(SmlDecoder(), frame) == [Values(9, None, 7)]
