@@ -101,7 +101,7 @@ def peak(folder, site, start):
         home["flexible"][-1]["arrives"] = arrives
     report, rating = simulated(folder, site, start, 3), site["grid"]["transformer"]["rating_kva"]
     peaks = [f"{report[f'{world}peak_import_kw']:.0f} kW" for world in ("", "alone_", "baseline_")]
-    together = f"{peaks[0]} (highest loading {report['max_loading']:.0%})"
+    together = f"{peaks[0]} (highest loading {report['max_loading']:.1%})"
     return f"{rating:g} kVA; {together}, alone {peaks[1]}, unsteered {peaks[2]}; {report['missed_kwh']:g} kWh missed"
 
 

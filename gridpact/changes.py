@@ -50,3 +50,8 @@ class Correction(Model):
     import_kwh: _Kwh = 0
     export_kwh: _Kwh = 0
     reason: Label | None = None
+
+    @property
+    def terms(self) -> str:
+        amounts = f"import_kwh = {self.import_kwh}, export_kwh = {self.export_kwh}"
+        return f'customer = "{self.customer}", from = {self.start}, until = {self.until}, {amounts}'

@@ -241,6 +241,7 @@ class ClockState(SoleState):
 class CorrectionsState(SoleState):
     kind: Literal["corrections"] = "corrections"
     booked_until: dict[str, int] = {}  # by the id of a correction
+    booked_as: dict[str, str] = added({})  # its terms, in the words of the site file
     repricing: tuple[int, int] | None = None  # the slots that are still to be held to a tariff that was dated back
 
 

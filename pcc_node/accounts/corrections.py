@@ -26,6 +26,13 @@ class Corrections:
             if reason := self._obstacle(correction, slot):
                 yield Stuck("correction", f'the correction "{correction.id}" waits: {reason}')
 
+        # A restored PCC books them again from the site file, so that must go on saying what was booked.
+        terms = {each.id: each.terms for each in self._books.calendar.latest.site.corrections}
+        for name, booked in self._state.booked_as.items():
+            if terms.get(name) != booked:
+                fix = "put it back so in the site file, and add another to change the bills"
+                yield Stuck("correction", f'the correction "{name}" was booked with {booked}; {fix}')
+
     @property
     def first_slots(self) -> list[int]:
         """Where each that is not finished stands."""
@@ -54,7 +61,10 @@ class Corrections:
     def _book_a_slot(self, correction: Correction, slot: int) -> None:
         prices = self._prices.of(slot, correction.customer)[correction.customer]
         self._biller.book(self._books.correct(correction, slot, prices))
-        self._keep(booked_until=self._state.booked_until | {correction.id: self._books.calendar.slot_at(slot)[1]})
+        self._keep(
+            booked_until=self._state.booked_until | {correction.id: self._books.calendar.slot_at(slot)[1]},
+            booked_as={correction.id: correction.terms} | self._state.booked_as,
+        )
 
     def _unbooked(self) -> Iterator[tuple[Correction, int]]:
         """Each with the next slot to book."""

@@ -302,6 +302,19 @@ def test_a_move_that_is_entered_late_shows_on_both_sides_until_it_is_corrected(r
     replayed(run, net, tmp_path)
 
 
+@pytest.mark.parametrize("edit", [None, {"import_kwh": 3}], ids=["taken out", "changed"])
+def test_a_booked_correction_must_stay_in_the_site_file_as_it_was(edit):
+    (net := years()).run(NOON + 2 * HOUR + 60)
+    booked = {"id": "a", "customer": "far", "from": "2027-01-15T12:00", "until": "2027-01-15T13:00", "import_kwh": 30}
+    told = []
+    for hours, corrections in enumerate([[booked], [booked | edit] if edit else [], [booked]], 3):
+        install(net, PCC, corrections=corrections)
+        net.run(NOON + hours * HOUR + 60)
+        told.append(stuck(net).get("correction"))
+    assert told[0] is told[2] is None and "import_kwh = 30" in told[1]
+    assert billed_wh(net, "far") == 30_000 + 5 * 4000
+
+
 def test_a_leavers_correction_skips_nothing_before_it():
     sun, near, far = street()["customers"]
     net = years(customers=[sun, near, far | {"leaves": "2027-01-15T16:00"}])
