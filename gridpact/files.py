@@ -3,6 +3,7 @@
 import codecs
 import json
 import os
+import re
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,11 @@ from gridpact.errors import InputError
 from gridpact.schema import M, parse, repeated
 
 MAX_FILE_MB = 128
+# Of JSON or TOML. Each takes a hundred bytes or more once it is read, however short it is in the file.
+MAX_TABLES = 2_000_000
+MAX_VALUES = 8_000_000
+# Reading a dotted key takes memory by the square of its parts.
+_DEEP_KEY = re.compile(r"""(?:\.[ \t]*+(?:[\w-]++|"(?:[^"\\\n]|\\.){0,200}+"|'[^'\n]{0,200}+')[ \t]*+){32}""")
 
 
 def read_bytes(path: Path) -> bytes:
@@ -61,7 +67,10 @@ def read_toml(path: Path, model: type[M]) -> M:
 
 def load_toml(path: Path) -> dict[str, Any]:
     text = read_text(path)
+    _refuse_too_much(text, str(path))
     try:
+        if _DEEP_KEY.search(text):
+            raise RecursionError
         return tomllib.loads(text)
     except RecursionError:
         raise InputError(f"{path}: is nested too deeply; flatten it") from None
@@ -74,6 +83,7 @@ def read_json(path: Path, model: type[M]) -> M:
 
 
 def parse_json(text: str, *, source: str) -> Any:
+    _refuse_too_much(text, source)
     try:
         return json.loads(text, object_pairs_hook=_table)
     except RecursionError:
@@ -104,6 +114,11 @@ def new_folder(path: Path) -> None:
         raise InputError(f"{path}: cannot be made ({error.strerror}); choose another place") from None
     if not is_empty:
         raise InputError(f"{path}: is not empty; name a new folder, or remove this one")
+
+
+def _refuse_too_much(text: str, source: str) -> None:
+    if text.count("{") + text.count("[") > MAX_TABLES or text.count(",") > MAX_VALUES:
+        raise InputError(f"{source}: has over {MAX_TABLES:,} tables and lists, or {MAX_VALUES:,} values; split it")
 
 
 def _table(items: list[tuple[str, Any]]) -> dict[str, Any]:

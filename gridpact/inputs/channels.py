@@ -1,6 +1,8 @@
-"""The series in a table: one for each column of numbers and, where a column names them, for each kind of row."""
+"""The series in a table: one for each column of numbers and, where columns name them, for each kind of row."""
 
-from collections import defaultdict
+import re
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -9,15 +11,17 @@ import numpy as np
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.inputs import words
+from gridpact.inputs.file_formats import MAX_COLUMNS
 from gridpact.inputs.hints import Ambiguous, Hints
-from gridpact.inputs.numbers import decimal_marks, read_numbers, unit_in
+from gridpact.inputs.numbers import decimal_marks, is_blank, read_numbers, unit_in
 from gridpact.inputs.table import Column, Table
 from gridpact.inputs.timeline import Timeline
 
-# A column with more different cells than this holds values, and does not name kinds of rows.
+# A column with more different cells than this holds values, and does not name kinds of rows; unless it names members.
 _MOST_KINDS = 50
 # With this many rows for each time, a table holds several series. The repeated hour in autumn gives far fewer.
 _SEVERAL_SERIES = 1.3
+_MOST_LISTED = 12
 
 
 @dataclass(frozen=True)
@@ -28,87 +32,147 @@ class Channel:
     rows: Ints  # oldest first
     table: Table
     marks: set[str]
+    timeline: Timeline
+    member: str  # whose it is, where the file says
+    total_rows: Ints  # each spans several of the others
 
     @cached_property
     def values(self) -> Floats:
         """Read when first needed, so that a fault in a column that is not used does no harm."""
-        rows = self.rows.tolist()
-        cells, lines = [self.column.cells[row] for row in rows], [self.table.lines[row] for row in rows]
+        return self.read(self.rows)
+
+    def read(self, rows: Ints) -> Floats:
+        places = rows.tolist()
+        cells, lines = [self.column.cells[row] for row in places], [self.table.lines[row] for row in places]
         return read_numbers(self.column.label, cells, lines, self.marks)
 
 
 def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channel]:
     others = [each for each in table.columns if not any(each is used for used in timeline.columns)]
-    naming = _naming_column(others, timeline)
-    numbers = [each for each in others if each.kind == "number" and each is not naming]
-    if not numbers:
+    naming = _naming_columns(others, timeline)
+    numbers = [each for each in others if each.kind == "number" and not any(each is it for it in naming)]
+    if not (numbers := [each for each in numbers if not each.is_label]):
         raise InputError("has dates but no column of numbers; give an export that holds values")
-    units = next((each for each in others if each.kind == "text" and _holds_units(each)), None)
 
-    kinds: dict[tuple[str, str], list[int]] = defaultdict(list)
-    blank = [""] * len(table.lines)
-    for row, kind in enumerate(zip(naming.cells if naming else blank, units.cells if units else blank, strict=True)):
-        kinds[kind].append(row)
-
+    whose = [_names_members(each) for each in naming]
+    heading = words.METERING_POINT.search(" ".join([table.title, *table.preamble[-3:]]))
     shown = [{"." if hints.decimal == "point" else ","} if hints.decimal else decimal_marks(c.cells) for c in numbers]
-    channels = [
-        Channel(
-            " ".join(filter(None, (kind, column.label))) or f"column {table.columns.index(column) + 1}",
-            f"{unit} {unit_in(column.sample[0])}".strip(),
-            column,
-            _oldest_first(np.array(rows), timeline),
-            table,
-            marks or set().union(*shown),
-        )
-        for column, marks in zip(numbers, shown, strict=True)
-        for (kind, unit), rows in kinds.items()
-        if any(column.cells[row] for row in rows)
-    ]
-    names = [channel.name for channel in channels]
-    return [
-        replace(each, name=f"{each.name} {each.unit_text or number}") if names.count(each.name) > 1 else each
-        for number, each in enumerate(channels, 1)
-    ]
+    kinds, channels = _Kinds(table, naming, timeline), list[Channel]()
+    for column, marks in zip(numbers, shown, strict=True):
+        in_the_label = words.METERING_POINT.search(column.label) or heading
+        for (*kind, unit), (rows, totals) in kinds.of(column).items():
+            name = " ".join(filter(None, (*kind, column.label))) or f"column {table.columns.index(column) + 1}"
+            members = [cell for cell, is_member in zip(kind, whose, strict=True) if is_member]
+            member = members[0] if members else in_the_label[0] if in_the_label else ""
+            unit_text, decimals = f"{unit} {unit_in(column.sample[0])}".strip(), marks or set().union(*shown)
+            if any(column.cells[row] for row in rows):
+                channels.append(Channel(name, unit_text, column, rows, table, decimals, timeline, member, totals))
+    return named_apart(channels, lambda each: each.unit_text)
+
+
+class _Kinds:
+    """A table's rows, by what its naming columns and a column of units say of them."""
+
+    def __init__(self, table: Table, naming: list[Column], timeline: Timeline) -> None:
+        self._table, self._naming, self._timeline = table, naming, timeline
+        self._units = [place for place, each in enumerate(table.columns) if each.kind == "text" and _holds_units(each)]
+        self._found: dict[int | None, dict[tuple[str, ...], tuple[Ints, Ints]]] = {}
+
+    def of(self, column: Column) -> dict[tuple[str, ...], tuple[Ints, Ints]]:
+        """For each kind, with its unit last: its rows, and those that are totals of others."""
+        own = next(place for place, each in enumerate(self._table.columns) if each is column)
+        place = min(self._units, key=lambda each: abs(each - own - 0.1), default=None)
+        if place not in self._found:
+            units = [""] * len(column.cells) if place is None else self._table.columns[place].cells
+            usual = next((cell for cell in units if not is_blank(cell)), "") if len(self._units) > 1 else ""
+            units = [usual if is_blank(cell) else cell for cell in units]
+            kinds: dict[tuple[str, ...], list[int]] = defaultdict(list)
+            for row, kind in enumerate(zip(*(each.cells for each in self._naming), units, strict=True)):
+                kinds[kind].append(row)
+            if len(kinds) > 4 * MAX_COLUMNS:
+                raise InputError(f"has over {4 * MAX_COLUMNS:,} kinds of rows; split it")
+            self._found[place] = {kind: self._parted(np.array(rows)) for kind, rows in kinds.items()}
+        return self._found[place]
+
+    def _parted(self, rows: Ints) -> tuple[Ints, Ints]:
+        wall, length_s = self._timeline.wall, self._timeline.length_s
+        rows = rows[::-1] if np.sign(np.diff(wall[rows])).sum() < 0 else rows
+        if length_s is None:
+            return rows, rows[:0]
+        starts = np.unique(wall[rows])
+        spanned = np.searchsorted(starts, wall[rows] + length_s[rows]) - np.searchsorted(starts, wall[rows])
+        # A row whose end is stamped after the clocks have gone back or forward seems an hour longer.
+        is_total = (spanned > 1) & (length_s[rows] > np.median(length_s[rows]) + 3600)
+        return rows[~is_total], rows[is_total]
+
+
+def named_apart(channels: list[Channel], detail: Callable[[Channel], str]) -> list[Channel]:
+    """Those with one name get a detail added to it or, if that does not do, their number among them."""
+    counts = Counter(each.name for each in channels)
+    channels = [replace(it, name=f"{it.name} {detail(it)}".strip()) if counts[it.name] > 1 else it for it in channels]
+    counts, seen = Counter(each.name for each in channels), Counter[str]()
+
+    def numbered(channel: Channel) -> Channel:
+        seen[channel.name] += 1
+        return replace(channel, name=f"{channel.name} {seen[channel.name]}")
+
+    return [numbered(each) if counts[each.name] > 1 else each for each in channels]
 
 
 def named(channels: list[Channel], wanted: str, key: str) -> list[Channel]:
-    """Return the channel with this name or, failing that, all whose names hold it."""
-    wanted = words.fold(wanted)
-    found = [each for each in channels if words.fold(each.name) == wanted]
-    if not (found := found or [each for each in channels if wanted in words.fold(each.name)]):
-        raise Ambiguous(f'has no column "{wanted}"', key, listed(channels))
-    return found
+    """Return the channel with this name or, failing that, all whose names hold it: as whole words, or else at all."""
+    part = re.escape(words.fold(wanted))
+    for pattern in f"^{part}$", rf"(?<!\w){part}(?!\w)", part:
+        if found := [each for each in channels if re.search(pattern, words.fold(each.name))]:
+            return found
+    raise Ambiguous(f'has no column "{words.fold(wanted)}"', key, listed(channels))
 
 
 def listed(channels: list[Channel]) -> str:
-    return " or ".join(f'"{each.name}"' for each in channels[:12])
+    return choices([each.name for each in channels])
 
 
-def _naming_column(columns: list[Column], timeline: Timeline) -> Column | None:
-    """The column that gives each row's direction or, where times repeat, tells their rows apart."""
-    few = [each for each in columns if each.kind in ("text", "number") and len(each.sample) <= _MOST_KINDS]
-    few = [each for each in few if each.kind == "text" or words.LABELLING(each.label)]
+def choices(names: Sequence[str]) -> str:
+    more = f" or {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return " or ".join(f'"{name}"' for name in names[:_MOST_LISTED]) + more
+
+
+def _names_members(column: Column) -> bool:
+    is_said = words.MEMBER(column.label) or all(map(words.METERING_POINT.fullmatch, column.sample))
+    return is_said and not words.energy_units(column.label) and not all(map(words.directions, column.sample))
+
+
+def _naming_columns(columns: list[Column], timeline: Timeline) -> list[Column]:
+    """Those that tell apart the rows of one time, or else one that gives each row's direction."""
+
+    def may_name(column: Column) -> bool:
+        is_label = column.kind == "text" or column.is_label or words.LABELLING(column.label)
+        is_few = is_label and len(column.sample) <= _MOST_KINDS
+        return column.kind in ("text", "number") and (is_few or _names_members(column))
 
     def directed(column: Column) -> int:
-        kinds = (words.IMPORT, words.EXPORT, words.CONSUMPTION, words.GENERATION)
-        telling = {cell for cell in column.sample if any(kind(cell) for kind in kinds)}
+        telling = {cell for cell in column.sample if words.directions(cell)}
         return sum(cell in telling for cell in column.cells)
 
-    def told_apart(column: Column) -> int:
-        return len(set(zip(timeline.wall.tolist(), column.cells, strict=True)))
+    def with_column(column: Column) -> Ints:
+        codes = {cell: code for code, cell in enumerate(set(column.cells))}
+        pairs = series * len(codes) + np.array([codes[cell] for cell in column.cells])
+        return np.unique(pairs, return_inverse=True)[1]
 
-    times = len(np.unique(timeline.wall))
-    if _SEVERAL_SERIES * times < len(timeline.wall) and few:
-        best = max(few, key=lambda each: (round(told_apart(each) / times, 1), directed(each)))
-        if told_apart(best) > _SEVERAL_SERIES * times:
-            return best
-    return next((each for each in few if directed(each) == len(each.cells)), None)
+    few, naming = [*filter(may_name, columns)], list[Column]()
+    series = np.unique(timeline.wall, return_inverse=True)[1]  # a number for each set of rows that look alike
+    while few and (count := series.max() + 1) < len(series):
+        told = {id(each): (with_column(each).max() + 1) / count for each in few}
+        best = max(few, key=lambda each: (round(told[id(each)], 1), _names_members(each), directed(each)))
+        if told[id(best)] <= (1 if _names_members(best) else _SEVERAL_SERIES):
+            break
+        series, few = with_column(best), [each for each in few if each is not best]
+        naming.append(best)
+    if not any(directed(each) for each in naming):
+        naming += [each for each in few if directed(each) == len(each.cells)][:1]
+    return [each for each in columns if any(each is it for it in naming)]
 
 
 def _holds_units(column: Column) -> bool:
     is_unit = [len(cell) < 16 and bool(words.energy_units(cell) or words.price_units(cell)) for cell in column.sample]
     return any(is_unit) and len(is_unit) < 10
-
-
-def _oldest_first(rows: Ints, timeline: Timeline) -> Ints:
-    return rows[::-1] if np.sign(np.diff(timeline.wall[rows])).sum() < 0 else rows

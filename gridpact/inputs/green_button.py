@@ -1,49 +1,21 @@
 """Green Button XML (ESPI), the North American standard for interval data."""
 
-import re
 from collections import defaultdict
-from xml.etree.ElementTree import Element, ParseError, TreeBuilder
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from defusedxml import DefusedXmlException
-from defusedxml.ElementTree import XMLParser
 
 from gridpact.errors import InputError
-from gridpact.inputs.file_formats import MAX_NESTING
 from gridpact.inputs.flows import Direction, Flow
+from gridpact.inputs.xml_tree import xml_tree
 from gridpact.series import Series
 
 _WATT_HOURS = "72"
 _DIRECTIONS: dict[str, Direction] = {"1": "import", "19": "export", "4": "import"}  # 4 is net, and signed
 
 
-class _Shallow(TreeBuilder):
-    """Drops the namespaces, and refuses deep nesting as soon as it sees it."""
-
-    depth = 0
-
-    def start(self, tag: str, attributes: dict[str, str], /) -> Element:
-        self.depth += 1
-        if self.depth > MAX_NESTING:
-            raise InputError(f"is nested more than {MAX_NESTING} deep; it is not Green Button data")
-        return super().start(tag.rpartition("}")[2], attributes)
-
-    def end(self, tag: str, /) -> Element:
-        self.depth -= 1
-        return super().end(tag.rpartition("}")[2])
-
-
 def green_button_flows(text: str, notes: list[str]) -> list[Flow]:
-    parser = XMLParser(target=_Shallow())
-    try:
-        # The text is decoded already, whatever its declaration says.
-        parser.feed(re.sub(r"\A\s*<\?xml [^>]*>", "", text))
-        root: Element = parser.close()
-    except DefusedXmlException:
-        raise InputError("declares XML entities, which are never expanded; download the file again") from None
-    except ParseError as error:
-        raise InputError(f"is not valid XML: {error}; download the file again") from None
-
+    root = xml_tree(text)
     try:
         flows = [flow for kind, blocks in _blocks_by_type(root).items() if (flow := _flow(kind, blocks))]
     except (ValueError, ArithmeticError):

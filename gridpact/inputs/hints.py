@@ -5,7 +5,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from gridpact.errors import InputError
-from gridpact.schema import Label, Model, Number, Price, Zone
+from gridpact.schema import Label, Model, Number, Price, Zone, added
 
 
 class Hints(Model):
@@ -22,6 +22,7 @@ class MeterFile(Hints):
     direction: Literal["import", "export"] | None = None
     import_column: Label | None = None
     export_column: Label | None = None
+    member: Label | None = added(None)  # its metering point, in a file of many
     fill_gaps: bool = False
 
 

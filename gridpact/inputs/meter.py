@@ -14,6 +14,7 @@ from gridpact.inputs.hints import Hints, MeterFile
 from gridpact.inputs.intervals import as_intervals
 from gridpact.inputs.nem12 import is_nem12, nem12_flows
 from gridpact.inputs.source import opened, parse_sheets, sheets_of
+from gridpact.inputs.xml_tree import is_xml
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S, iso
 
@@ -49,19 +50,17 @@ def read_columns(folder: Path, hints: Hints, zone: str, names: set[str]) -> dict
     with opened(folder / hints.file, in_a_site=True) as data:
         parsed = parse_sheets(sheets_of(data), hints, zone)
         return {
-            each.name: as_intervals(each, parsed.timeline, []) if each.name in names else None
-            for each in parsed.channels
+            each.name: as_intervals(each, each.timeline, []) if each.name in names else None for each in parsed.channels
         }
 
 
 def _flows(data: bytes, hints: MeterFile, zone: str) -> tuple[list[Flow], list[str]]:
     notes: list[str] = []
-    if decode(data[:400]).lstrip().startswith("<"):
+    if is_xml(data):
         return green_button_flows(decode(data), notes), notes
-    if (sheets := sheets_of(data)) and is_nem12(sheets[0]):
-        return nem12_flows(sheets[0], notes), notes
-    parsed = parse_sheets(sheets, hints, zone)
-    return find_flows(parsed, hints, notes), parsed.understood + parsed.table.notes + notes
+    if (sheets := sheets_of(data)) and is_nem12(sheets[0].rows):
+        return nem12_flows(sheets[0].rows, notes), notes
+    return find_flows(parse_sheets(sheets, hints, zone), hints, notes), notes
 
 
 def _combine(flows: list[Flow], notes: list[str]) -> tuple[Ints, Ints, Floats]:

@@ -13,8 +13,8 @@ from gridpact.inputs.hints import Ambiguous
 _LONGEST = 40
 _BLANK = re.compile(r"[-–?]*|n[/.]?[aedv]\.?|nan|null|none|unavailable|unknown|missing|#[\w/!?]+", re.IGNORECASE)
 _NUMBER = re.compile(
-    r"(?P<before>[-+−(]?)[€£$]? ?(?P<digits>(?:\d+(?:[.,'’ ]\d+)*[.,]?|[.,]\d+)(?:e[-+]?\d+)?)(?P<after>[-)]?)"
-    r" ?(?P<unit>[km]?wh?|[€£$]|[a-z€£$]{1,5} ?/ ?[km]?wh)?",
+    r"(?:[€£$] ?)?(?P<before>[-+−(]?)[€£$]? ?(?P<digits>(?:\d+(?:[.,'’ ]\d+)*[.,]?|[.,]\d+)(?:e[-+]?\d+)?)"
+    r"(?P<after>[-)]?) ?(?P<unit>[km]?wh?|[€£$]|[a-z€£$]{1,5} ?/ ?[km]?wh)?",
     re.IGNORECASE,
 )
 

@@ -6,22 +6,34 @@ from pathlib import Path
 import numpy as np
 
 from gridpact.errors import InputError
+from gridpact.files import decode
 from gridpact.inputs import words
 from gridpact.inputs.channels import Channel, listed, named
+from gridpact.inputs.entsoe import entsoe_prices
 from gridpact.inputs.hints import Ambiguous, PriceFile
 from gridpact.inputs.intervals import as_intervals
-from gridpact.inputs.source import Parsed, opened, parse_sheets, sheets_of
+from gridpact.inputs.source import opened, parse_sheets, sheets_of, understood
+from gridpact.inputs.xml_tree import is_xml, xml_tree
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.units import HIGHEST_PRICE
 
 _UNITS = "EUR/kWh, EUR/MWh, ct/kWh or p/kWh"
+_CURRENCIES = {"€": "EUR", "c€": "EUR", "eurocent": "EUR", "£": "GBP", "p": "GBP", "pence": "GBP", "rp": "CHF"}
+# About what a household pays for a kWh in each currency. It only has to tell a price from one in hundredths.
+USUAL_PRICES = {
+    **dict.fromkeys(("EUR", "CHF", "GBP", "USD", "CAD", "AUD", "NZD", "BGN"), 0.3),
+    **dict.fromkeys(("PLN", "RON", "BRL"), 1.0),
+    **dict.fromkeys(("DKK", "SEK", "NOK", "ZAR"), 2.5),
+    **{"CZK": 7.0, "INR": 7.0, "JPY": 30.0, "HUF": 50.0},
+}
 
 
 @dataclass(frozen=True)
 class PriceData:
     per_kwh: Series
     notes: list[str]
+    currency: str | None = None  # where the unit names it
 
 
 def read_price_files(site: Site, folder: Path) -> dict[PriceFile, Series]:
@@ -30,21 +42,28 @@ def read_price_files(site: Site, folder: Path) -> dict[PriceFile, Series]:
 
 def read_prices(folder: Path, hints: PriceFile, zone: str, *, in_a_site: bool = False) -> PriceData:
     with opened(folder / hints.file, in_a_site=in_a_site) as data:
-        parsed = parse_sheets(sheets_of(data), hints, zone)
-        channel, notes = _choose(parsed.channels, hints), parsed.table.notes
-        factor, unit = _unit(channel, parsed, hints)
-        series = as_intervals(channel, parsed.timeline, notes)
+        notes: list[str] = []
+        if is_xml(data):
+            series, stated = entsoe_prices(xml_tree(decode(data)), hints.column, notes)
+            name, texts = "price.amount", [stated]
+        else:
+            parsed = parse_sheets(sheets_of(data), hints, zone)
+            channel = _choose(parsed.channels, hints)
+            name, texts = channel.name, [channel.unit_text, channel.name, " ; ".join(channel.table.preamble)]
+            series = as_intervals(channel, channel.timeline, notes)
+            notes = understood(channel) + parsed.notes + notes
+            if others := [each for each in parsed.channels if each is not channel]:
+                notes.append(f"To read another column, give --column {listed(others)}.")
+        factor, unit = _unit(name, texts, hints)
 
         prices = (series.values * factor + hints.markup) * (1 + hints.vat_percent / 100)
         if len(prices) == 0:
-            raise InputError(f'has no price under "{channel.name}"; give a file that has some')
+            raise InputError(f'has no price under "{name}"; give a file that has some')
         if np.abs(prices).max() > HIGHEST_PRICE:
             raise Ambiguous(f"a price comes to {np.abs(prices).max():g} a kWh", "unit", _UNITS)
 
-    if others := [each for each in parsed.channels if each is not channel]:
-        notes.append(f"To read another column, give --column {listed(others)}.")
-    described = [f'Prices: "{channel.name}", in {unit}.', *parsed.understood, *notes]
-    return PriceData(Series(series.starts, series.ends, prices), described)
+    described = [f'Prices: "{name}", in {unit}.', *dict.fromkeys(notes)]
+    return PriceData(Series(series.starts, series.ends, prices), described, _currency(unit))
 
 
 def _choose(channels: list[Channel], hints: PriceFile) -> Channel:
@@ -57,12 +76,17 @@ def _choose(channels: list[Channel], hints: PriceFile) -> Channel:
     return left[0]
 
 
-def _unit(channel: Channel, parsed: Parsed, hints: PriceFile) -> tuple[float, str]:
-    texts = [hints.unit] if hints.unit else [channel.unit_text, channel.name, " ; ".join(parsed.table.preamble)]
+def _currency(unit: str) -> str | None:
+    money = unit.partition("/")[0]
+    return _CURRENCIES.get(money) or (money.upper() if money.upper() in USUAL_PRICES else None)
+
+
+def _unit(name: str, texts: list[str], hints: PriceFile) -> tuple[float, str]:
+    texts = [hints.unit] if hints.unit else texts
     for found in map(words.price_units, texts):
         if len(found) == 1:
             return found.popitem()
         if found:
-            raise Ambiguous(f'"{channel.name}" could be in {" or ".join(found.values())}', "unit", _UNITS)
-    cause = f'"{hints.unit}" is not a price unit' if hints.unit else f'nothing gives the unit of "{channel.name}"'
+            raise Ambiguous(f'"{name}" could be in {" or ".join(found.values())}', "unit", _UNITS)
+    cause = f'"{hints.unit}" is not a price unit' if hints.unit else f'nothing gives the unit of "{name}"'
     raise Ambiguous(cause, "unit", _UNITS)

@@ -11,6 +11,7 @@ from gridpact.errors import InputError
 from gridpact.flexible import Car, Heat
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import read_columns, read_meter
+from gridpact.inputs.numbers import is_number
 from gridpact.series import Series
 from gridpact.site import Customer, Site
 from gridpact.units import DAY_S, iso
@@ -68,6 +69,8 @@ class Profiles:
                 self._read(f'{place}: flexible "{load.id}": use_kw', profile, column)
 
     def _read(self, place: str, profile: MeterFile | None, column: str) -> tuple[MeterFile, str]:
+        if not profile and is_number(column):
+            raise InputError(f'{place} is "{column}", which in quotes names a column; write {column} with no quotes')
         if not profile:
             raise InputError(f"{place} names a column, but profile is missing; add the file that has it")
         self._series[profile, column] = self._column(place, profile, column)

@@ -4,6 +4,7 @@ A fault in one value would hide the checks that need that value. So each is note
 and the file is checked again.
 """
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial, reduce
@@ -20,15 +21,18 @@ from gridpact.errors import InputError
 from gridpact.files import load_toml, read_toml
 from gridpact.flexible import Car, next_need, next_time
 from gridpact.grid.controller import find_controller
-from gridpact.inputs.prices import read_prices
+from gridpact.inputs.prices import USUAL_PRICES, read_prices
 from gridpact.inputs.profiles import Profiles
 from gridpact.schema import WEEK, parse
+from gridpact.series import Series
 from gridpact.site import UNRELATED, Site
 from gridpact.timing import CLOSING_ANSWERS, Timing
 from gridpact.units import DAY_S, HOUR_S, iso
 
 # Each pass uncovers one more level of the file, and none is deeper than this.
 _MOST_PASSES = 6
+# Even in a crisis, no household has paid this many times its usual price.
+_TIMES_THE_USUAL = 6
 _STAND_INS: dict[str, Any] = {
     **dict.fromkeys(("length_m", "capacity_kwh", "power_kw", "rating_kva", "retail_price", "price"), 1),
     "by": "07:00",
@@ -145,6 +149,9 @@ def _about_flexible_loads(site: Site) -> Iterator[str]:
     loads = [(customer.id, load) for customer in site.customers for load in customer.flexible]
     if loads and not site.control.plans:
         yield 'Flexible loads run by themselves, since only controller = "plan" steers them.'
+    for name, load in loads:
+        if load.power_kw > (most_kw := site.customer[name].connection_kw):
+            yield f"Warning: {name}: {load.id} takes {load.power_kw:g} kW, but the connection_kw is only {most_kw:g}."
     for name, car in loads:
         if isinstance(car, Car) and car.arrives:
             for stay in range(len(WEEK)):
@@ -154,6 +161,27 @@ def _about_flexible_loads(site: Site) -> Iterator[str]:
                     stay_text = f"from {car.arrives} to {need.by}"
                     yield f"{name}: {car.id} can get only {most_kwh:.1f} of its {need.kwh:g} kWh {stay_text}."
                     break
+
+
+def _prices_in_cents(site: Site) -> Iterator[str]:
+    yield from _too_dear("market: grid_fee", site.market.grid_fee, site.currency)
+    for name, tariff in site.tariffs.items():
+        for key in "retail_price", "feed_in_price":
+            rate = getattr(tariff, key)
+            prices = [each.price for each in rate] if isinstance(rate, list) else [getattr(rate, "markup", rate)]
+            yield from _too_dear(f"tariffs.{name}: {key}", max(prices), site.currency)
+
+
+def _too_dear(place: str, price: float, currency: str) -> Iterator[str]:
+    if price > _TIMES_THE_USUAL * (usual := USUAL_PRICES.get(currency.upper(), math.inf)):
+        yield (
+            f"Warning: {place} comes to {price:g} {currency} a kWh, which is {price / usual:.0f} times the usual. "
+            f"If that is in cents, write {price / 100:g}."
+        )
+
+
+def _covered_share(series: Series, start: int, end: int) -> float:
+    return float((series.ends.clip(start, end) - series.starts.clip(start, end)).sum() / (end - start))
 
 
 def _check_files(site: Site, path: Path, checked: Checked) -> None:
@@ -172,10 +200,19 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
         if isinstance(inverter, ModbusInverter) and isinstance(inverter.table, str):
             checked.attempt(partial(read_toml, path.parent / inverter.table, InverterTable))
 
+    checked.notes += dict.fromkeys(note for _, era in site.eras for note in _prices_in_cents(era))
+    priced = {}
     for rate in sorted(site.price_files, key=lambda rate: rate.file):
         if prices := checked.attempt(partial(read_prices, path.parent, rate, site.timezone, in_a_site=True)):
-            covered = f"Prices from {iso(prices.per_kwh.starts[0])} to {iso(prices.per_kwh.ends[-1])}."
+            priced[rate.file] = series = prices.per_kwh
+            covered = f"Prices from {iso(series.starts[0])} to {iso(series.ends[-1])}."
             checked.notes.append(f"{rate.file}: {covered} {' '.join(prices.notes)}")
+            checked.notes += _too_dear(rate.file, series.overall_mean, site.currency)
+            if prices.currency not in (None, site.currency.upper()) and site.currency.upper() in USUAL_PRICES:
+                checked.problems.append(
+                    f"{path}: {rate.file} has prices in {prices.currency}, but the site's currency is {site.currency}; "
+                    "pick another column, or correct currency"
+                )
 
     profiles = Profiles(site, path, checked.problems)
     checked.notes += [f"{file}: {' '.join(notes)}" for file, notes in profiles.notes.items()]
@@ -187,4 +224,8 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
     elif profiles.period:
         slots = (end - profiles.default_start()) // site.timing.slot_s
         checked.notes.append(f"All profiles run from {iso(start)} to {iso(end)}, which is {slots} slots.")
+        for file, series in priced.items():
+            if (share := _covered_share(series, start, end)) < 1:
+                how_much = f"only {math.floor(100 * share)} %" if share else "none"
+                checked.notes.append(f"Warning: {file} covers {how_much} of the profiles' time; the rest has no price.")
     checked.problems += profiles.problems(start, end, 900, allow_gaps=True)

@@ -1,29 +1,32 @@
-"""Finds the table in a sheet: its rows, its columns' labels, and what kind of thing each column holds."""
+"""Finds the tables in a sheet: their rows, their columns' labels, and what kind of thing each column holds."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Literal
 
 from gridpact.errors import InputError
 from gridpact.inputs import words
-from gridpact.inputs.file_formats import Row
+from gridpact.inputs.file_formats import Row, Sheet
+from gridpact.inputs.layouts import date_place, is_date, stacked, with_dates
 from gridpact.inputs.numbers import is_blank, is_number
 from gridpact.inputs.timestamps import Stamp, read_stamp
-from gridpact.units import DAY_S, iso
+from gridpact.units import DAY_S
 
 SLOTS_A_DAY = (24, 48, 96, 144, 288)
 # This many cells of a column, or rows of a sheet, show what kind it is.
 _SAMPLE = 300
-# A spreadsheet's number for 1970-01-01.
-_EXCEL_1970 = 25_569
+_OBIS = re.compile(r"\d\d?\.\d\d?\.\d")
 
 
 @dataclass
 class Column:
     label: str
     cells: list[str]
+    total: str = ""  # what the table's one row of totals gives for it
+    is_label: bool = False  # its numbers name a row, and measure nothing
 
     @cached_property
     def sample(self) -> list[str]:
@@ -35,7 +38,7 @@ class Column:
         def kind_of(cell: str) -> Literal["date", "clock", "number", "text"]:
             if (stamp := read_stamp(cell)) and (not cell.isdigit() or not words.energy_units(self.label)):
                 return "date" if stamp.date else "clock"
-            return "number" if is_number(cell) else "text"
+            return "number" if is_number(cell) and not _OBIS.fullmatch(cell) else "text"
 
         return Counter(map(kind_of, self.sample)).most_common(1)[0][0] if self.sample else "empty"
 
@@ -46,73 +49,77 @@ class Table:
     lines: list[int]
     preamble: list[str]  # each cell above the header
     notes: list[str]
+    title: str = ""
+
+
+def find_tables(sheet: Sheet) -> list[Table]:
+    """They may stand above or beside each other."""
+    if (key := date_place(rows := with_dates(sheet.rows))) is None:
+        return []
+    found = [table for part in stacked(rows, key) if (table := find_table(part))]
+    tables = [_one_row_an_interval(each) for table in found for each in _side_by_side(table)]
+    return [replace(each, title=sheet.title) for each in tables]
 
 
 def find_table(rows: list[Row]) -> Table | None:
-    rows = _spell_out_counted_times(rows)
-    dated = Counter(place for _, cells in rows[:100] for place, cell in enumerate(cells) if _is_date(cell))
-    if not dated:
+    if (key := date_place(rows)) is None:
         return None
-    key = dated.most_common(1)[0][0]
-
-    is_data = [len(cells) > key and _is_date(cells[key]) for _, cells in rows]
+    is_data = [len(cells) > key and is_date(cells[key]) for _, cells in rows]
     first = _first_data_row([cells for _, cells in rows[:_SAMPLE]], is_data)
 
     data = [row for row, keep in zip(rows[first:], is_data[first:], strict=True) if keep]
-    notes = _skipped(
-        [row for row, keep in zip(rows[first:], is_data[first:], strict=True) if not keep], key, data[-1][0]
-    )
-    width = max(len(cells) for _, cells in data)
+    undated = [row for row, keep in zip(rows[first:], is_data[first:], strict=True) if not keep]
+    notes, width = _skipped(undated, key, data[-1][0]), max(len(cells) for _, cells in data)
     labels, preamble = _header([cells for _, cells in rows[:first]], width)
+
+    sums = [cells for _, cells in undated if any(map(words.TOTAL, cells[: key + 1]))]
+    totals = (sums[0] if len(sums) == 1 else []) + [""] * len(labels)
     cells_by_column = zip(*(cells + [""] * (len(labels) - len(cells)) for _, cells in data), strict=True)
-    columns = [Column(label, list(cells)) for label, cells in zip(labels, cells_by_column, strict=True)]
-    return _one_row_an_interval(
-        Table(_without_side_tables(columns, notes), [line for line, _ in data], preamble, notes)
-    )
+    columns = [
+        Column(label, [*cells], total) for label, cells, total in zip(labels, cells_by_column, totals, strict=False)
+    ]
+    return Table(columns, [line for line, _ in data], preamble, notes)
 
 
-def _is_date(cell: str) -> bool:
-    return bool((stamp := read_stamp(cell)) and stamp.date)
+def joined(tables: list[Table]) -> list[Table]:
+    """Tables with the same header go on from each other, unless they give the same times other values."""
+    wholes: list[Table] = []
+    for table in tables:
+        if not (whole := next((each for each in wholes if _goes_on(each, table)), None)):
+            wholes.append(table)
+            continue
+        pairs = zip(whole.columns, table.columns, strict=True)
+        whole.columns = [Column(one.label, one.cells + other.cells, is_label=one.is_label) for one, other in pairs]
+        whole.lines, whole.notes = whole.lines + table.lines, whole.notes + table.notes
+        which = f'"{table.title}"' if table.title != whole.title else f"The table at line {table.lines[0]}"
+        whole.notes.append(f"{which} is read as going on from the table before it.")
+    return wholes
+
+
+def _goes_on(one: Table, other: Table) -> bool:
+    def rows(table: Table) -> dict[tuple[str, ...], tuple[str, ...]]:
+        times = zip(*(each.cells for each in table.columns if each.kind in ("date", "clock")), strict=True)
+        return dict(zip(times, zip(*(each.cells for each in table.columns), strict=True), strict=False))
+
+    def said(table: Table) -> set[object]:
+        heading = " ".join([table.title, *table.preamble[-3:]])
+        return {*words.directions(heading), *words.METERING_POINT.findall(heading), *words.energy_units(heading)}
+
+    if [each.label for each in one.columns] != [each.label for each in other.columns] or said(other) - said(one):
+        return False
+    earlier, later = rows(one), rows(other)
+    return sum(earlier.get(time, row) != row for time, row in later.items()) <= 0.1 * min(len(earlier), len(later))
 
 
 def _first_data_row(rows: list[list[str]], is_data: list[bool]) -> int:
     """A line about the export may have a date in the same place, but then the header comes after it."""
     first = is_data.index(True)
-    has_header = any(sum(map(bool, cells)) > 1 and not any(map(_is_date, cells)) for cells in rows[:first])
+    has_header = any(sum(map(bool, cells)) > 1 and not any(map(is_date, cells)) for cells in rows[:first])
     for index in range(first + 1, min(first + 6, len(rows) - 1)):
         is_header = is_data[index + 1] and not is_data[index] and not any(map(is_number, rows[index]))
         if is_header and not (has_header and is_data[index - 1] and any(map(is_number, rows[index - 1]))):
             return index + 1
     return first
-
-
-def _spell_out_counted_times(rows: list[Row]) -> list[Row]:
-    """Under a fitting header, (milli)seconds since 1970 and a spreadsheet's days since 1900 are times."""
-    for index, (_, labels) in enumerate(rows[:30]):
-        for place, label in enumerate(labels[:30]):
-            if not _may_head_times(label):
-                continue
-            below = [cells for _, cells in rows[index + 1 :] if len(cells) > place]
-            sample = [cells[place] for cells in below[:20] if cells[place]]
-            if sum(_counted_time(cell) != cell for cell in sample) > len(sample) / 2:
-                for cells in below:
-                    cells[place] = _counted_time(cells[place])
-    return rows
-
-
-def _may_head_times(label: str) -> bool:
-    is_time = words.TIME(label) or words.START(label) or words.END(label)
-    return is_time and not (
-        words.energy_units(label) or words.REGISTER(label) or words.TARIFF(label) or words.IMPORT(label)
-    )
-
-
-def _counted_time(cell: str) -> str:
-    if match := re.fullmatch(r"([1-3]\d{9})(\d{3})?([.,]\d+)?", cell):
-        return iso(int(match[1]))
-    if re.fullmatch(r"[3-6]\d{4}([.,]\d+)?", cell):
-        return iso(round((float(cell.replace(",", ".")) - _EXCEL_1970) * DAY_S)).removesuffix("Z")
-    return cell
 
 
 def _skipped(rows: list[Row], key: int, last_line: int) -> list[str]:
@@ -144,37 +151,73 @@ def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
 
     header = above[top:]
     if top and header and len(above[top - 1]) == len(header[0]) and _is_grouping(above[top - 1]):
-        header.insert(0, above[top - 1])
+        header.insert(0, _spread(above[top - 1]))
+    # A file of many members has their metering points, and perhaps their directions, in rows further up.
+    for cells in reversed(above[: top - len(header) + len(above[top:])] if header else []):
+        if len(cells) > 2 and (_lists_members(cells) or (len(header) > 1 and _is_all_directions(cells))):
+            header.insert(0, _spread(cells))
     width = max([width, *map(len, header)])
     parts = zip(*(cells + [""] * (width - len(cells)) for cells in header or [[]]), strict=True)
     return [" ".join(" ".join(part).split()) for part in parts], preamble
 
 
+def _spread(titles: list[str]) -> list[str]:
+    """A title over several columns stands only in the first."""
+    spread = titles[:1]
+    for title in titles[1:]:
+        spread.append(title or spread[-1])
+    return spread
+
+
+def _lists_members(cells: list[str]) -> bool:
+    filled = [cell for cell in cells[1:] if cell]
+    return len(filled) > 1 and all(map(words.METERING_POINT.search, filled))
+
+
+def _is_all_directions(cells: list[str]) -> bool:
+    return all(cell and " " not in cell and words.directions(cell) for cell in cells[1:])
+
+
 def _is_grouping(cells: list[str]) -> bool:
-    is_directed = any(words.IMPORT(cell) or words.EXPORT(cell) or words.CONSUMPTION(cell) for cell in cells[1:])
-    return is_directed and not any(is_number(cell) or _is_date(cell) for cell in cells)
+    is_directed = any(map(words.directions, cells[1:]))
+    return is_directed and not any(is_number(cell) or is_date(cell) for cell in cells)
 
 
-def _without_side_tables(columns: list[Column], notes: list[str]) -> list[Column]:
-    """A shorter table beside the main one has dates of its own, which end where its values end."""
+def _side_by_side(table: Table) -> list[Table]:
+    """A table beside another begins with dates of its own, after the other's numbers, and has numbers too."""
+    columns, starts = table.columns, [0]
+    for place, column in enumerate(columns):
+        before, kinds = columns[starts[-1] : place], {each.kind for each in columns[place:]}
+        dates = [each for each in before if each.kind == "date"]
+        is_new = column.kind == "date" and dates and all(each.cells != column.cells for each in dates)
+        is_alike = any(each.label == column.label or all(each.cells) != all(column.cells) for each in dates)
+        if is_new and is_alike and "number" in kinds and any(each.kind == "number" for each in before):
+            starts.append(place)
+    if len(starts) == 1:
+        return [table]
 
-    def length(column: Column) -> int:
-        return len(column.cells) - next((index for index, cell in enumerate(reversed(column.cells)) if cell), 0)
-
-    short = {length(each) for each in columns if each.kind == "date" and length(each) < len(each.cells) / 2}
-    if short:
-        notes.append("A shorter table beside the main one is passed over.")
-    return [column for column in columns if length(column) not in short]
+    tables, labels = [], [each.label for each in columns]
+    for number, (start, end) in enumerate(pairwise([*starts, len(columns)]), 1):
+        days = next(each for each in columns[start:end] if each.kind == "date").cells
+        kept = [row for row, cell in enumerate(days) if is_date(cell)]
+        own = [
+            Column(
+                f"{each.label} {number}" if labels.count(each.label) > 1 else each.label, [each.cells[r] for r in kept]
+            )
+            for each in columns[start:end]
+        ]
+        tables.append(Table(own, [table.lines[row] for row in kept], table.preamble, [*table.notes]))
+    return tables
 
 
 def _one_row_an_interval(table: Table) -> Table:
     """Turn a row for each day into a row for each interval, numbered through the day."""
 
-    def place_in_day(label: str) -> int | None:
+    def place_in_day(label: str) -> float | None:
         if isinstance(stamp := read_stamp(re.sub(r"(?i)\s*[(\[]?k?wh?[)\]]?$", "", label)), Stamp) and not stamp.date:
             return stamp.clock_s
-        match = re.fullmatch(r"(?i)(?:[a-z]{1,8}[ _]?)?(\d{1,3})(?:\.0)?", label)
-        return int(match[1]) if match else None
+        match = re.fullmatch(r"(?i)(?:[a-z]{1,8}[ _]?)?(\d{1,3}(?:[.,]\d{1,3})?)(?: ?h)?", label)
+        return float(match[1].replace(",", ".")) if match else None
 
     slots = [(at, index) for index, each in enumerate(table.columns) if (at := place_in_day(each.label)) is not None]
     per_day = min(SLOTS_A_DAY, key=lambda count: abs(count - len(slots)))
@@ -189,7 +232,7 @@ def _one_row_an_interval(table: Table) -> Table:
     order = [index for _, index in (sorted(slots) if len(dict(slots)) == len(slots) else slots)]
     # The 25-hour day runs on past the header.
     order += [index for index, each in enumerate(table.columns) if index > max(order) and not each.label]
-    fixed = [each for index, each in enumerate(table.columns) if index not in order and each.kind in ("date", "text")]
+    fixed = [each for index, each in enumerate(table.columns) if index not in order and each.kind != "empty"]
 
     cells = [
         (row, str(number), cell)
@@ -197,7 +240,11 @@ def _one_row_an_interval(table: Table) -> Table:
         for number, index in enumerate(order, 1)
         if not is_blank(cell := table.columns[index].cells[row])
     ]
-    columns = [Column(each.label, [each.cells[row] for row, _, _ in cells]) for each in fixed]
+    columns = [
+        Column(each.label, [each.cells[row] for row, _, _ in cells], is_label=True)
+        for each in fixed
+        if each.kind != "clock"
+    ]
     unit = " ".join(words.energy_units(table.columns[order[0]].label))
     columns += [
         Column(f"period of {per_day}", [number for _, number, _ in cells]),

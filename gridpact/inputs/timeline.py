@@ -118,6 +118,10 @@ def _with_end(found: list[Timeline], marks: Literal["start"] | None) -> Timeline
         if (np.isnan(start.offset_s) != np.isnan(end.offset_s)).any():
             continue
         length_s = end.wall - start.wall - np.nan_to_num(end.offset_s - start.offset_s).astype(np.int64)
+        # Two columns that do not say what they are, and lie more than a step apart, are one time in two zones.
+        is_unnamed = start.marks is end.marks is None and len(set(start.wall)) > 1
+        if is_unnamed and abs(np.median(length_s)) > np.median(np.diff(np.unique(start.wall))):
+            return replace(end if np.median(length_s) > 0 else start, columns=every, marks=marks)
         if np.median(length_s) < 0 and start.marks is end.marks is None:
             return replace(end, columns=every, length_s=-length_s, marks="start")
         if np.median(length_s) > 0:
@@ -128,7 +132,7 @@ def _with_end(found: list[Timeline], marks: Literal["start"] | None) -> Timeline
 def _ordinal_column(table: Table, day: Column) -> tuple[Column, Ints] | None:
     """A column that counts the intervals of each day."""
     for column in sorted(table.columns, key=lambda each: not words.ORDINAL(each.label)):
-        if column.kind != "number" or words.energy_units(column.label) or len(column.sample) < 2:
+        if column.kind != "number" or column.is_label or words.energy_units(column.label) or len(column.sample) < 2:
             continue
         is_named = words.ORDINAL(column.label)
         if not (is_named or all(cell.isdigit() for cell in column.cells)):

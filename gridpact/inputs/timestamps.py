@@ -25,16 +25,18 @@ _ZONE_HOURS = {
 }
 
 _DATE = (
-    r"(?:[^\W\d]{2,10}\.?,? )??"
+    r"(?:[^\W\d]{2,14}(?:-feira)?\.?,? )??"
     r"(\d{1,4} ?[-./] ?\d\d? ?[-./] ?(?:\d{4}|\d\d?)\.?|(?:19|20)\d{6}"
     r"|\d\d?[-./ ]{0,2}[^\W\d]{3,10}[-.,/ ]{0,2}(?:\d{4}|\d\d)|[^\W\d]{3,10}\.? \d\d?,? \d{4})"
 )
 _CLOCK = (
     r"(\d\d?[:h.]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?(?: ?[ap]\.?m\.?)?|\d\d? ?[ap]m|(?<=[\dt])\d{4}(?:\d\d)?)(?: ?uhr| ?h)?"
 )
-_ZONE = rf"(?: ?\(?((?:utc|gmt)? ?[-+]\d\d?(?::?\d\d)?|{'|'.join(_ZONE_HOURS)})\)?| \([a-z/]+\))?"
+_OFFSET = r"(?:[a-z]{3,4})? ?[-+]\d\d?(?::?\d\d)?"
+_ZONE = rf"(?: ?\(?({_OFFSET}|{'|'.join(_ZONE_HOURS)})\)?(?:\[[a-z/_]+\])?| \([a-z/]+\))?"
 _STAMP = re.compile(rf"{_DATE}(?:(?:t|,? +| - |_|){_CLOCK}{_ZONE})?", re.IGNORECASE)
 _CLOCK_ALONE = re.compile(rf"(?=\d\d?(?:[:h]| ?[ap]m)){_CLOCK}{_ZONE}", re.IGNORECASE)
+_HOURS = re.compile(r"([012]?\d) ?h? ?[-–] ?([012]?\d)(?: ?h| uhr)?", re.IGNORECASE)
 _RANGE_MARK = re.compile(r" ?[-–] ?| (?:to|bis|tot|a|à) |/|(?<=:\d\d) (?=\d\d?:)", re.IGNORECASE)
 
 
@@ -49,6 +51,8 @@ def read_stamp(text: str) -> Stamp | None:
     """Read a date, a time of day or both, or a range of them."""
     if not 3 <= len(text) <= 90:
         return None
+    if (hours := _HOURS.fullmatch(text)) and int(hours[2]) in (int(hours[1]) + 1, int(hours[1]) - 23):
+        return Stamp("", int(hours[1]) * HOUR_S, None, Stamp("", (int(hours[1]) + 1) * HOUR_S, None))
     # In a long file the dates and the times of day each repeat, though no whole stamp does.
     if text[10:11] in ("T", " ") and "-" not in text[11:18]:
         day, clock = _repeating(text[:10]), _repeating(text[11:])

@@ -66,7 +66,8 @@ def meter(
     values: Annotated[Literal["intervals", "registers"] | None, Option(help="What the numbers are.")] = None,
     direction: Annotated[Literal["import", "export"] | None, Option(help="Of a file with only one.")] = None,
     import_column: Annotated[str | None, Option(metavar="NAME", help="Or a part of several, to add them.")] = None,
-    export_column: Annotated[str | None, Option(metavar="NAME", help="Likewise.")] = None,
+    export_column: Annotated[str | None, Option(metavar="NAME", help="Likewise, or none.")] = None,
+    member: Annotated[str | None, Option(metavar="POINT", help="Its metering point, in a file of many.")] = None,
     fill_gaps: Annotated[bool, Option("--fill-gaps", help="Fill them with the mean for the time of day.")] = False,
     out: OutFile = None,
     as_json: Json = False,
@@ -77,7 +78,7 @@ def meter(
     from gridpact.schema import parse
 
     shape = {"unit": unit, "date_order": date_order, "stamp": stamp, "decimal": decimal, "values": values}
-    sides = {"direction": direction, "import_column": import_column, "export_column": export_column}
+    sides = {"direction": direction, "import_column": import_column, "export_column": export_column, "member": member}
     given = {"file": str(file), "timezone": timezone, "fill_gaps": fill_gaps, **shape, **sides}
     data = read_meter(Path(), parse(MeterFile, given, source="import meter"), timezone)
 

@@ -217,6 +217,9 @@ def test_a_simulation_says_what_flexible_loads_gain_and_miss(run, tmp_path):
     hasty = CAR | {"id": "van", "arrives": "06:00"}
     site = write_site(tmp_path, site_with(CAR | {"arrives": "18:00"}, hasty))
     assert "van can get only 11.0 of its 20 kWh" in run("check", site).out
+    (tmp_path / "strong").mkdir()
+    too_strong = write_site(tmp_path / "strong", site_with(CAR | {"power_kw": 100}))
+    assert "car takes 100 kW, but the connection_kw is only" in run("check", too_strong).out
 
     report = run("simulate", site, "--start", "2027-01-15T12:00", "--out", tmp_path / "run", "--json").json
     far = report["customers"][2]

@@ -43,6 +43,11 @@ def _tables(document: Any, source: str) -> Tables:
         if isinstance(value, dict) and value.get("_class") == "DataFrame" and not name.startswith("res_"):
             frame = unpacked(value)
             if {"columns", "index", "data"} <= frame.keys() and not value.get("is_multiindex"):
+                if {"p_kw", "sn_kva"} & set(frame["columns"]):
+                    raise InputError(
+                        f"{source}: is from pandapower version 1, with other units and signs; "
+                        "load it with pandapower.from_json in a newer one, and save it again"
+                    )
                 rows = (dict(zip(frame["columns"], cells, strict=True)) for cells in frame["data"])
                 tables[name] = dict(zip(frame["index"], rows, strict=True))
     return tables

@@ -41,6 +41,8 @@ class Topology:
         sole = next(iter(trafos.values())) if len(trafos) == 1 else None
         root = sole["lv_bus"] if sole else infeeds[0]["bus"]
         self._base_kv = self._kv(next((row["lv_bus"] for row in trafos.values()), root))
+        if len(trafos) > 1:
+            self._join_infeeds(infeeds, root, [*lines.values(), *trafos.values()])
         branches = [self._line(index, row) for index, row in lines.items()]
         if len(trafos) > 1:
             branches += [self._transformer_as_line(index, row) for index, row in trafos.items()]
@@ -50,6 +52,8 @@ class Topology:
             )
 
         reached = _reach(self._name[root], branches)
+        if transformer is None:
+            self._refuse_another_grid([row["bus"] for row in infeeds if self._name[row["bus"]] not in reached], sole)
         self._refuse_loops(connected := [each for each in branches if each.start in reached])
         self.leave_out(
             "line", (i for i in lines if self._name[lines[i]["from_bus"]] not in reached), "not fed from here"
@@ -72,6 +76,21 @@ class Topology:
         if labels := [self._label(table, index) for index in sorted(indices)]:
             more = f" and {len(labels) - 10} more" if len(labels) > 10 else ""
             self.notes.append(f"Left out, as {why}: {', '.join(labels[:10])}{more}.")
+
+    def _join_infeeds(self, infeeds: list[dict[str, Any]], root: int, branches: list[dict[str, Any]]) -> None:
+        """Transformers that each have an external grid of their own hang from one, as if it were the same."""
+        for bus in (row["bus"] for row in infeeds if self._kv(row["bus"]) == self._kv(root) > _HIGHEST_KV):
+            ends = ([row[key] for key in ("from_bus", "to_bus", "hv_bus", "lv_bus") if key in row] for row in branches)
+            links = [self._branch("link", one, other, 1, 1, 0) for one, other in ends]
+            if (old := self._name[bus]) not in _reach(self._name[root], links):
+                self._name = {index: self._name[root] if name == old else name for index, name in self._name.items()}
+                self.notes.append(f"The ext_grid at {self._label('bus', bus)} is taken for the same as the first.")
+
+    def _refuse_another_grid(self, buses: list[int], sole: dict[str, Any] | None) -> None:
+        if others := [bus for bus in buses if self._kv(bus) <= _HIGHEST_KV]:
+            fix = "take it out of service" + (", or give --transformer" if sole else "")
+            place = self._label("bus", others[0])
+            raise InputError(f"{self._source}: the ext_grid at {place} feeds a second grid, and a site is one; {fix}")
 
     def _label(self, table: str, index: int) -> str:
         name = self._tables[table][index].get("name")
