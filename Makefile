@@ -29,7 +29,7 @@ home-assistant: .venv/.developing .venv/hass/bin/hass
 
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: .venv/.developing
-	for name in clearing rounds node scale planning ledger reader; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
+	for name in clearing rounds node scale planning ledger reader community; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
 
 check: .venv/.developing
 	$(BIN)/ruff check .

@@ -14,7 +14,8 @@ from gridpact.mqtt.address import Broker
 from gridpact.node.config import Bench, NodeConfig
 from gridpact.schema import parse
 from gridpact.site import PCC, Site
-from gridpact.tariff import PriceFile, Rate, Schedule, Tariff
+from gridpact.tariff import PriceFile, Rate, Schedule, Tariff, rate_micro
+from gridpact.units import MICRO
 from pcc_node.config import CoordinatorConfig, Dashboard, PccConfig
 
 
@@ -131,7 +132,14 @@ def _own_tariff(site: Site, name: str) -> OwnTariff:
         return None if isinstance(rate, PriceFile) else rate
 
     tariff = site.tariffs[site.tariff_name(site.customer[name])]
-    return OwnTariff(retail_price=fixed(tariff.retail_price), feed_in_price=fixed(tariff.feed_in_price))
+    retail = fixed(tariff.retail_price)
+    if tariff.grid_fee or tariff.levies or tariff.vat_percent:
+        # A node knows a tariff only as a whole, and takes one whose parts vary from the PCC.
+        is_flat = isinstance(retail, int | float) and not any(
+            isinstance(it, list) for it in (tariff.grid_fee, tariff.levies)
+        )
+        retail = tariff.whole_micro(rate_micro(retail or 0, 0, 0, "UTC"), 0, 0, "UTC") / MICRO if is_flat else None
+    return OwnTariff(retail_price=retail, feed_in_price=fixed(tariff.feed_in_price))
 
 
 def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
@@ -142,7 +150,10 @@ def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
             return rate
         file = f"prices/{name}{Path(rate.file).suffix}"
         write_file(bundle / file, read_bytes(site_folder / rate.file))
-        return rate.replace(file=file)
+        if not rate.token_file:
+            return rate.replace(file=file)
+        write_file(bundle / f"prices/{name}.token", read_bytes(site_folder / rate.token_file), private=True)
+        return rate.replace(file=file, token_file=f"prices/{name}.token")
 
     def with_copies(tariffs: Mapping[str, Tariff | TariffChange], suffix: str = "") -> dict[str, Tariff | TariffChange]:
         numbers = {name: number for number, name in enumerate(site.tariffs, 1)}

@@ -5,17 +5,22 @@ from typing import Annotated
 from pydantic import ConfigDict, Field
 
 from gridpact.market.case import Terms
-from gridpact.schema import Id, Label, Model, Moment, Number
-from gridpact.tariff import Rate
+from gridpact.schema import Id, Label, Model, Moment, Number, added
+from gridpact.tariff import OnShared, Percent, Rate, Schedule
 
 # What a change may set in [market]. The rest decides which programs run, and so needs an installation.
-DATED_TERMS = frozenset(Terms.model_fields)
+DATED_TERMS = frozenset({*Terms.model_fields, "shared_price"})
 _Kwh = Annotated[Number, Field(ge=-1e7, le=1e7)]
 
 
 class TariffChange(Model):
     retail_price: Rate | None = None
     feed_in_price: Rate | None = None
+    grid_fee: Schedule | None = added(None)
+    levies: Schedule | None = added(None)
+    vat_percent: Percent | None = added(None)
+    premium: Schedule | None = added(None)
+    on_shared: OnShared | None = added(None)
 
 
 class TimingChange(Model):

@@ -103,6 +103,11 @@ _FIXES = {
 }
 
 
+def plain(metering_point: str) -> str:
+    """People write one with spaces, and in either case."""
+    return "".join(metering_point.split()).upper()
+
+
 def added(default: T) -> T:
     """The default of a field that an earlier release lacks. It is not written while it has that value."""
     field: Any = Field(default=default, exclude_if=lambda value: value == default)

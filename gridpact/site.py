@@ -29,10 +29,11 @@ from gridpact.schema import (
     Zone,
     added,
     parse,
+    plain,
     repeated,
 )
 from gridpact.schema import Power as Power
-from gridpact.tariff import PriceFile, Tariff, slot_prices
+from gridpact.tariff import PriceFile, Relief, Tariff, slot_prices
 from gridpact.timing import Timing, common_edge, in_force
 from gridpact.units import FAR_FUTURE, parse_time
 
@@ -45,6 +46,7 @@ PCC = "pcc"
 UNRELATED = "unrelated"
 COORDINATOR_PREFIX = "region-"
 PAGE_PORT = 8471
+_SOLE_BUS = "busbar"
 
 Neighbours = Annotated[
     Annotated[Count, Field(ge=0), Tag("count")] | Annotated[Literal["all"], Tag("word")],
@@ -70,6 +72,7 @@ class Market(Terms):
     neighbours: Neighbours = 2
     seller_share: SellerShare = 0.5  # type: ignore[assignment]
     sharing: bool = added(False)
+    shared_price: Annotated[Price, Field(ge=0)] | None = added(None)  # in the place of seller_share, for sharing
     sharing_wait_minutes: Annotated[Number, Field(ge=0, le=1440)] = added(5)
 
 
@@ -128,6 +131,8 @@ class Customer(Devices, Home):
     joins: Moment | None = added(None)
     leaves: Moment | None = added(None)
     host: Host | None = added(None)  # where its residents reach its page
+    metering_point: Label | None = added(None)  # by which the grid operator's files name it
+    key: Share | None = added(None)  # its fixed share of all export, in `gridpact share`
 
     # What the home does in a simulation. Real nodes read their meters.
     profile: Profile | None = None
@@ -166,6 +171,16 @@ class Site(Model):
     changes: list[Change] = added([])
     corrections: list[Correction] = added([])
 
+    @model_validator(mode="before")
+    @classmethod
+    def _on_one_bus(cls, data: object) -> object:
+        """A community that only shares needs no grid model."""
+        homes = data.get("customers") if isinstance(data, dict) and "grid" not in data else None
+        if not (isinstance(homes, list) and all(isinstance(each, dict) and "bus" not in each for each in homes)):
+            return data
+        assert isinstance(data, dict)
+        return data | {"grid": {"busbar": _SOLE_BUS}, "customers": [each | {"bus": _SOLE_BUS} for each in homes]}
+
     @model_validator(mode="after")
     def _check_customers(self, info: ValidationInfo) -> Self:
         if info.context == UNRELATED:
@@ -193,9 +208,16 @@ class Site(Model):
             regions = ", ".join(self.bridged_regions) or "none until bridged = true"
             problems.append(f'network: region_brokers names "{min(unknown)}"; the regions are {regions}')
 
-        if problems := problems or [*self._misdated()]:
+        if problems := problems or [*self._misshared(), *self._misdated()]:
             raise InputError(*problems)
         return self
+
+    def _misshared(self) -> Iterator[str]:
+        for point in repeated(plain(each.metering_point) for each in self.customers if each.metering_point):
+            yield f'customers: the metering_point "{point}" is used twice; give each customer its own'
+        rates = [(each.on_shared.feed_in, each.feed_in_price) for each in self.tariffs.values()]
+        if any(due for due, _ in rates) and any(each != rates[0] for each in rates):
+            yield "tariffs: where on_shared keeps the feed_in, all need the same of that and the same feed_in_price"
 
     def _misdated(self) -> Iterator[str]:
         for name, (joins, leaves) in self.membership.items():
@@ -328,6 +350,31 @@ class Site(Model):
         rates = [rate for tariff in tariffs for rate in (tariff.retail_price, tariff.feed_in_price)]
         return {rate for rate in rates if isinstance(rate, PriceFile)}
 
+    @cached_property
+    def has_parts(self) -> bool:
+        return any(each.has_parts for each in self.tariffs.values())
+
+    @cached_property
+    def keys(self) -> dict[str, float]:
+        return {each.id: each.key for each in self.customers if each.key is not None}
+
+    @cached_property
+    def _tariff_names(self) -> dict[str, str]:
+        return {each.id: self.tariff_name(each) for each in self.customers}
+
+    def reliefs(self, slot: int, prices: Mapping[str, Prices], slot_s: int = 0) -> dict[str, Relief]:
+        """For those customers, at those prices. Without parts there are none."""
+        if not self.has_parts:
+            return {}
+        found: dict[tuple[str, int, int], Relief] = {}
+
+        def of(tariff: str, own: Prices) -> Relief:
+            if (key := (tariff, own.retail_micro, own.feed_in_micro)) not in found:
+                found[key] = self.tariffs[tariff].relief(own, slot, slot_s or self.timing.slot_s, self.timezone)
+            return found[key]
+
+        return {name: of(self._tariff_names[name], own) for name, own in prices.items() if name in self.customer}
+
     def prices(self, slot: int, files: Mapping[PriceFile, "Series"]) -> dict[str, Prices]:
         """Return the prices of each member that has any in this slot."""
         site = self.at(slot)
@@ -335,5 +382,5 @@ class Site(Model):
             name: slot_prices(tariff, slot, site.timing.slot_s, site.timezone, files)
             for name, tariff in site.tariffs.items()
         }
-        members = (each for each in site.customers if site.is_member(each.id, slot))
-        return {each.id: prices for each in members if (prices := by_name[site.tariff_name(each)])}
+        away = {name for name in site.membership if not site.is_member(name, slot)}
+        return {name: own for name, it in site._tariff_names.items() if (own := by_name[it]) and name not in away}

@@ -6,7 +6,18 @@ import sys
 import typer
 
 from gridpact.errors import CheckFailed, InputError, SolverError
-from gridpact_cli.commands import accounts, devices, imports, market, replay, research, running, sites, watching
+from gridpact_cli.commands import (
+    accounts,
+    community,
+    devices,
+    imports,
+    market,
+    replay,
+    research,
+    running,
+    sites,
+    watching,
+)
 from gridpact_cli.screen import err, say
 
 app = typer.Typer(
@@ -20,6 +31,9 @@ for command in (
     running.demo,
     sites.init,
     sites.check,
+    community.share,
+    community.reconcile,
+    community.fetch,
     market.clear,
     running.testbed,
     running.simulate,

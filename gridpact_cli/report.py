@@ -54,6 +54,12 @@ def as_document(summary: RunSummary) -> dict[str, object]:
         "pcc_discounts": currency(summary.total("discount")),
         "pcc_lost_margin": currency(summary.lost_margin),
         "pcc_fees": currency(summary.total("fees")),
+        **({"paid_by": {name: currency(each) for name, each in summary.payers.items()}} if summary.payers else {}),
+        **(
+            {"planning_most_kwh": summary.movable_wh / 1000, "planning_most_gain": currency(summary.movable_gain)}
+            if summary.is_shared
+            else {}
+        ),
         **grid("", summary.market),
         **grid("baseline_", summary.baseline),
         **(grid("alone_", summary.alone) if summary.alone else {}),
@@ -84,18 +90,42 @@ def as_document(summary: RunSummary) -> dict[str, object]:
 def headline(summary: RunSummary) -> list[str]:
     unit, total = summary.site.currency, summary.total
     rounds = f", in a median of {summary.median_rounds:g} rounds" if any(summary.rounds.values()) else ""
-    fees = f", less {money(total('fees'))} in grid fees" if total("fees") else ""
     shared = f" They shared {kwh(shared_wh)} more." if (shared_wh := total("shared_sold_wh")) else ""
     planned = f" The day's plan took a median of {summary.median_plan_rounds:g} rounds." if summary.plan_rounds else ""
+    gains = (
+        f"Sellers gained {money(total('selling_gain'))} {unit} and buyers {money(total('buying_gain'))}. "
+        f"{', '.join(summary.worse_off) or 'Nobody'} paid more than on the tariffs."
+    )
+    if summary.is_shared:
+        return [
+            f"In {len(summary.slots)} slots, the members shared {kwh(shared_wh)} of the {kwh(total('export_wh'))} kWh "
+            f"that they exported, and imported {kwh(total('import_wh'))}.",
+            gains,
+            _who_pays(summary),
+            f"Planning could have added up to {kwh(summary.movable_wh)} kWh and {money(summary.movable_gain)} {unit}, "
+            "by moving use to the hours of surplus on the same day.",
+        ]
     return [
         f"{len(summary.rounds)} of {len(summary.slots)} slots cleared{rounds}.{planned}",
         f"Neighbours contracted {kwh(summary.contracted_wh)} kWh, and their meters bore out {kwh(summary.traded_wh)}."
         f"{shared}",
-        f"Sellers gained {money(total('selling_gain'))} {unit} and buyers {money(total('buying_gain'))}. "
-        f"{', '.join(summary.worse_off) or 'Nobody'} paid more than on the tariffs.",
-        f"It cost the PCC {money(total('saving'))} {unit}: {money(total('discount'))} in discounts "
-        f"and {money(summary.lost_margin)} in lost margin{fees}.",
+        gains,
+        _who_pays(summary),
     ]
+
+
+def _who_pays(summary: RunSummary) -> str:
+    unit, total = summary.site.currency, summary.total
+    if payers := summary.payers:
+        supplier, grid, state = map(money, payers.values())
+        return f"Of that gain, the suppliers paid {supplier} {unit}, the grid operator {grid} and the state {state}."
+    if summary.is_shared:
+        return "The tariffs name no grid_fee or levies, so the whole price counts as saved. Few schemes allow that."
+    fees = f", less {money(total('fees'))} in grid fees" if total("fees") else ""
+    return (
+        f"It cost the PCC {money(total('saving'))} {unit}: {money(total('discount'))} in discounts "
+        f"and {money(summary.lost_margin)} in lost margin{fees}."
+    )
 
 
 def against_no_market(summary: RunSummary) -> list[str]:
@@ -132,7 +162,8 @@ def _losers(gains: Mapping[str, int]) -> str:
 def show_report(summary: RunSummary) -> None:
     site = summary.site
     since = f", from {local(min(summary.slots), site.timezone)}" if summary.slots else ""
-    say(f"{site.name or site.id}{since}; rule {site.market.rule}, controller {site.control.controller}")
+    terms = "" if summary.is_shared else f"; rule {site.market.rule}, controller {site.control.controller}"
+    say(f"{site.name or site.id}{since}{terms}")
     for line in headline(summary):
         say(line)
 
@@ -206,7 +237,11 @@ def _show_notes(summary: RunSummary) -> None:
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"The ledger holds {len(notes) - _MOST_NOTES} more such notes."]
 
-    missing = Counter({name: len(summary.slots) - summary.metered_slots[name] for name in summary.statements})
+    def slots(name: str) -> int:
+        is_dated = name in summary.site.membership
+        return sum(summary.site.is_member(name, slot) for slot in summary.slots) if is_dated else len(summary.slots)
+
+    missing = Counter({name: slots(name) - summary.metered_slots[name] for name in summary.statements})
     if late := +missing:
         notes.append(f"{late.total()} meter readings of {len(late)} customers are not billed yet.")
     if summary.info and summary.info.foresight:

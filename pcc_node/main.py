@@ -18,6 +18,7 @@ from pcc_node.config import CoordinatorConfig, PccConfig, Role
 from pcc_node.coordinator import Coordinator
 from pcc_node.dashboard.server import serve_live
 from pcc_node.machine import Pcc
+from pcc_node.price_downloads import keep_downloading
 from pcc_node.site_files import SiteFiles
 
 
@@ -47,6 +48,7 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
     clock = clock_for(config, files.setup.site.timing)
     backups = Backups(config.backup, folder / config.store, identity) if config.backup else None
     observers: list[Callable[[Runner], Coroutine[None, None, None]]] = [backups.run] if backups else []
+    observers.append(partial(keep_downloading, files))
     if config.dashboard.enabled:
         observers.append(partial(serve_live, config.dashboard, folder / config.store, backups))
     return Parts(

@@ -1,13 +1,15 @@
 """The PCC's site, members and prices, read again whenever their files change."""
 
+import hashlib
 from pathlib import Path
 
 from gridpact.errors import InputError
 from gridpact.files import read_toml
-from gridpact.inputs.prices import read_price_files
+from gridpact.inputs.prices import read_prices
 from gridpact.node.log import Log
 from gridpact.protocol.machine import Machine
 from gridpact.site import Site
+from gridpact.tariff import PriceFile
 from pcc_node.config import Members, PccConfig
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup
@@ -16,6 +18,7 @@ from pcc_node.setup import Setup
 class SiteFiles:
     def __init__(self, config: PccConfig, folder: Path) -> None:
         self._site_path, self._members_path = folder / config.site_file, folder / config.members_file
+        self.folder, self._downloads = self._site_path.parent, (folder / config.store).parent / "prices"
         site = read_toml(self._site_path, Site)
         if site.id != config.site:
             raise InputError(f'{self._site_path}: id is "{site.id}"; it must be the node\'s site, "{config.site}"')
@@ -36,13 +39,25 @@ class SiteFiles:
             log.warn("members", f"keeping the earlier members: {error}")
         try:
             site = self._read_site()
-            price_files = read_price_files(site, self._site_path.parent)
+            price_files = {
+                rate: read_prices(
+                    Path(), rate.replace(file=str(self._newest(rate))), site.timezone, in_a_site=True
+                ).per_kwh
+                for rate in site.price_files
+            }
         except InputError as error:
             log.warn("site", f"keeping what was read before: {error}")
 
         self.setup = Setup(site, keys, price_files)
         assert isinstance(machine, Pcc)
         machine.reconfigure(self.setup)
+
+    def downloaded(self, rate: PriceFile) -> Path:
+        """Beside the ledger, since the node cannot write to its site's folder."""
+        return self._downloads / hashlib.sha256((rate.url or "").encode()).hexdigest()[:16]
+
+    def _newest(self, rate: PriceFile) -> Path:
+        return self.downloaded(rate) if rate.url and self.downloaded(rate).exists() else self.folder / rate.file
 
     def _read_site(self) -> Site:
         site, old = read_toml(self._site_path, Site), self.setup.site
@@ -51,7 +66,7 @@ class SiteFiles:
         return site
 
     def _stamps(self) -> list[object]:
-        price_paths = sorted(self._site_path.parent / rate.file for rate in self.setup.site.price_files)
+        price_paths = sorted(map(self._newest, self.setup.site.price_files))
         return [_stamp(path) for path in (self._site_path, self._members_path, *price_paths)]
 
 

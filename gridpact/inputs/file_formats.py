@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import sys
 import unicodedata
 import warnings
 import zipfile
@@ -88,10 +89,13 @@ def _csv_rows(text: str) -> Iterator[Row]:
     # Twice the limit, since some may stand in quotes.
     if re.search(rf"(?m)^(?:[^{separator}\n]*+[{separator}]){{{2 * MAX_COLUMNS}}}", text):
         raise _too_large()
-    reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True)
+    reader = csv.reader(
+        (line[0] for line in re.finditer(r"[^\n]*\n|[^\n]+", text)), delimiter=separator, skipinitialspace=True
+    )
     try:
         for cells in reader:
-            yield reader.line_num, [cell.strip() for cell in cells]
+            # A year of many members holds the same few thousand numbers millions of times.
+            yield reader.line_num, [sys.intern(cell.strip()) for cell in cells]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: is not CSV ({error}); correct that line") from None
 

@@ -16,6 +16,7 @@ from gridpact.inputs.numbers import decimal_marks, is_number, read_numbers
 from gridpact.inputs.registers import counts_up, rises
 from gridpact.inputs.source import Parsed, understood
 from gridpact.inputs.table import Table
+from gridpact.schema import plain
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S
 
@@ -79,16 +80,12 @@ def of_one_member(channels: list[Channel], hints: MeterFile) -> tuple[list[Chann
             return channels, hints  # several meters of one home, each named
         if not (wanted := next((own[0] for own in chosen.values() if own), None)):
             raise ManyMembers(members)
-        hints = hints.model_copy(update={key: None for key, name in given.items() if _is_same(name, wanted)})
+        hints = hints.model_copy(update={key: None for key, name in given.items() if plain(name) == plain(wanted)})
     if not wanted:
         return channels, hints
-    if not (own := [each for each in channels if _is_same(each.member, wanted)]):
+    if not (own := [each for each in channels if plain(each.member) == plain(wanted)]):
         raise Ambiguous(f'has no member "{wanted}"', "member", choices(members) or "left out, since it names none")
     return own, hints
-
-
-def _is_same(one: str, other: str) -> bool:
-    return "".join(one.split()).casefold() == "".join(other.split()).casefold()
 
 
 def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> dict[Direction, list[Channel]]:

@@ -1,11 +1,21 @@
 """A file to read, with whatever its owner says about it because the file itself does not."""
 
-from typing import Annotated, Literal
+import re
+from typing import Annotated, Literal, Self
+from urllib.parse import urlsplit
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gridpact.errors import InputError
+from gridpact.mqtt.address import is_loopback
 from gridpact.schema import Label, Model, Number, Price, Zone, added
+
+# In a URL: a token, or an end of the period with its form.
+PLACEHOLDER = re.compile(r"\{(start|end|token)(?::([^{}]+))?\}")
+
+
+def _schemes(host: str) -> tuple[str, ...]:
+    return ("https", "http") if is_loopback(host) else ("https",)
 
 
 class Hints(Model):
@@ -30,6 +40,19 @@ class PriceFile(Hints):
     column: Label | None = None
     markup: Price = 0  # per kWh, before VAT
     vat_percent: Annotated[Number, Field(ge=0, le=100)] = 0
+    url: Annotated[str, Field(max_length=2000)] | None = added(None)  # from which the file is fetched
+    token_file: Label | None = added(None)  # the ledger logs the URL, so a secret is kept apart
+
+    @model_validator(mode="after")
+    def _check_url(self) -> Self:
+        url = urlsplit(bare := PLACEHOLDER.sub("0", self.url or ""))
+        if self.url is not None and not (url.hostname and url.scheme in _schemes(url.hostname)):
+            raise InputError("url must begin with https://, since bills depend on it")
+        if re.search(r"[{}\s]", bare) or url.username:
+            raise InputError("url may hold {start}, {end} and {token}, but no other braces, no space and no password")
+        if ("{token}" in (self.url or "")) != bool(self.token_file):
+            raise InputError("{token} in the url and token_file go together; give both or neither")
+        return self
 
 
 class Ambiguous(InputError):

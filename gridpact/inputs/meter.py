@@ -8,12 +8,12 @@ import numpy as np
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.files import decode
-from gridpact.inputs.flows import Flow, find_flows
+from gridpact.inputs.flows import Flow, find_flows, members_of
 from gridpact.inputs.green_button import green_button_flows
 from gridpact.inputs.hints import Hints, MeterFile
 from gridpact.inputs.intervals import as_intervals
 from gridpact.inputs.nem12 import is_nem12, nem12_flows
-from gridpact.inputs.source import opened, parse_sheets, sheets_of
+from gridpact.inputs.source import Parsed, naming, opened, parse_sheets, sheets_of
 from gridpact.inputs.xml_tree import is_xml
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S, iso
@@ -30,19 +30,45 @@ class MeterData:
     notes: list[str]
 
 
-def read_meter(folder: Path, hints: MeterFile, zone: str, *, in_a_site: bool = False) -> MeterData:
-    with opened(folder / hints.file, in_a_site=in_a_site) as data:
-        flows, notes = _flows(data, hints, zone)
-        if not (flows := [flow for flow in flows if len(flow.energy_kwh.starts)]):
-            raise InputError("holds no interval with a value; give a longer export")
-        starts, ends, power_kw = _combine(flows, notes)
-        if hints.fill_gaps:
-            starts, ends, power_kw = _fill(starts, ends, power_kw, notes)
+class MeterFiles:
+    """Reads a file of many members only once, for all of them that are asked for in a row."""
 
-    described = [f"{flow.direction.capitalize()}: {flow.description}." for flow in flows]
-    return MeterData(
-        Series(starts, ends, power_kw[0]), Series(starts, ends, power_kw[1]), [*dict.fromkeys(described + notes)]
-    )
+    def __init__(self, zone: str, *, in_a_site: bool = True) -> None:
+        self._zone, self._in_a_site = zone, in_a_site
+        self._latest: tuple[object, Parsed | list[Flow], list[str]] | None = None
+
+    def members(self, folder: Path, hints: MeterFile) -> list[str]:
+        """Their metering points, as far as the file names any."""
+        content, _ = self._content(folder, hints)
+        return members_of(content.channels) if isinstance(content, Parsed) else []
+
+    def read(self, folder: Path, hints: MeterFile, metering_point: str | None = None) -> MeterData:
+        content, notes = self._content(folder, hints)
+        if metering_point and not hints.member and self.members(folder, hints):
+            hints = hints.replace(member=metering_point)
+        with naming(folder / hints.file, in_a_site=self._in_a_site):
+            flows = find_flows(content, hints, notes) if isinstance(content, Parsed) else content
+            if not (flows := [flow for flow in flows if len(flow.energy_kwh.starts)]):
+                raise InputError("holds no interval with a value; give a longer export")
+            starts, ends, power_kw = _combine(flows, notes)
+            if hints.fill_gaps:
+                starts, ends, power_kw = _fill(starts, ends, power_kw, notes)
+
+        described = [f"{flow.direction.capitalize()}: {flow.description}." for flow in flows]
+        import_kw, export_kw = (Series(starts, ends, each) for each in power_kw)
+        return MeterData(import_kw, export_kw, [*dict.fromkeys(described + notes)])
+
+    def _content(self, folder: Path, hints: MeterFile) -> tuple[Parsed | list[Flow], list[str]]:
+        key = folder, hints.model_dump(include=set(Hints.model_fields))
+        if not self._latest or self._latest[0] != key:
+            self._latest, notes = None, list[str]()
+            with opened(folder / hints.file, in_a_site=self._in_a_site) as data:
+                self._latest = key, _content(data, hints, self._zone, notes), notes
+        return self._latest[1], [*self._latest[2]]
+
+
+def read_meter(folder: Path, hints: MeterFile, zone: str, *, in_a_site: bool = False) -> MeterData:
+    return MeterFiles(zone, in_a_site=in_a_site).read(folder, hints)
 
 
 def read_columns(folder: Path, hints: Hints, zone: str, names: set[str]) -> dict[str, Series | None]:
@@ -54,13 +80,12 @@ def read_columns(folder: Path, hints: Hints, zone: str, names: set[str]) -> dict
         }
 
 
-def _flows(data: bytes, hints: MeterFile, zone: str) -> tuple[list[Flow], list[str]]:
-    notes: list[str] = []
+def _content(data: bytes, hints: Hints, zone: str, notes: list[str]) -> Parsed | list[Flow]:
     if is_xml(data):
-        return green_button_flows(decode(data), notes), notes
+        return green_button_flows(decode(data), notes)
     if (sheets := sheets_of(data)) and is_nem12(sheets[0].rows):
-        return nem12_flows(sheets[0].rows, notes), notes
-    return find_flows(parse_sheets(sheets, hints, zone), hints, notes), notes
+        return nem12_flows(sheets[0].rows, notes)
+    return parse_sheets(sheets, hints, zone)
 
 
 def _combine(flows: list[Flow], notes: list[str]) -> tuple[Ints, Ints, Floats]:

@@ -41,6 +41,8 @@ def read_price_files(site: Site, folder: Path) -> dict[PriceFile, Series]:
 
 
 def read_prices(folder: Path, hints: PriceFile, zone: str, *, in_a_site: bool = False) -> PriceData:
+    if hints.url and not (folder / hints.file).exists():
+        raise InputError(f"{folder / hints.file}: has not been fetched yet; run gridpact fetch on the site file")
     with opened(folder / hints.file, in_a_site=in_a_site) as data:
         notes: list[str] = []
         if is_xml(data):

@@ -10,7 +10,7 @@ from gridpact.arrays import Floats
 from gridpact.errors import InputError
 from gridpact.flexible import Car, Heat
 from gridpact.inputs.hints import MeterFile
-from gridpact.inputs.meter import read_columns, read_meter
+from gridpact.inputs.meter import MeterFiles, read_columns
 from gridpact.inputs.numbers import is_number
 from gridpact.series import Series
 from gridpact.site import Customer, Site
@@ -39,23 +39,27 @@ class Profiles:
         self._columns: dict[MeterFile, dict[str, Series | None] | InputError] = {}
         self.notes: dict[str, list[str]] = {}  # what was understood of each meter export
 
+        files = MeterFiles(site.timezone)
         for home, customer in enumerate(site.customers):
             try:
-                self._add(home, customer)
+                self._add(home, customer, files)
             except InputError as error:
                 if str(error) not in problems:
                     problems.append(str(error))
 
-    def _add(self, home: int, customer: Customer) -> None:
+    def _add(self, home: int, customer: Customer, files: MeterFiles) -> None:
         place, profile = f'{self._path}: customers "{customer.id}"', customer.profile
         if profile and not (self._path.parent / profile.file).is_file():
             raise InputError(f'{place}: the profile "{profile.file}" does not exist; check the path')
 
         if profile and not any(_mix(customer, key) for key in QUANTITIES):
-            data = read_meter(self._path.parent, profile, self._site.timezone, in_a_site=True)
+            data = files.read(self._path.parent, profile, customer.metering_point)
             gaps = [f"A gap begins at {iso(start)}." for start, _ in data.import_kw.gaps[:1]]
-            self.notes[profile.file] = data.notes + gaps
-            for quantity, name, series in (LOAD, "/import", data.import_kw), (PV, "/export", data.export_kw):
+            self.notes[profile.file + (f", for {customer.id}" if customer.metering_point else "")] = data.notes + gaps
+            for quantity, name, series in (
+                (LOAD, f"/{home}/import", data.import_kw),
+                (PV, f"/{home}/export", data.export_kw),
+            ):
                 self._series[profile, name] = series
                 self._terms.append((quantity, home, (profile, name), 1000))
 

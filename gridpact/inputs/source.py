@@ -35,8 +35,14 @@ def understood(channel: Channel) -> list[str]:
 @contextmanager
 def opened(path: Path, *, in_a_site: bool) -> Iterator[bytes]:
     data = read_bytes(path)
-    try:
+    with naming(path, in_a_site=in_a_site):
         yield data
+
+
+@contextmanager
+def naming(path: Path, *, in_a_site: bool) -> Iterator[None]:
+    try:
+        yield
     except MemoryError:
         raise InputError(f"{path}: needs more memory than there is; split it") from None
     except InputError as error:

@@ -166,6 +166,15 @@ class Ledger:
         return count
 
 
+def ledger_in(database: sqlite3.Connection, path: Path) -> Ledger:
+    """`gridpact share` writes its site and its first days in one step."""
+    if database.execute("SELECT 1 FROM entries WHERE number = 2 AND kind = 'shared-day'").fetchone():
+        from gridpact.ledger.shared_ledger import SharedLedger  # a home has no numpy
+
+        return SharedLedger(database, path)
+    return Ledger(database, path)
+
+
 @contextmanager
 def open_ledger(path: Path) -> Iterator[Ledger]:
     """Open a run folder's ledger, or any node's file, even while its node is running."""
@@ -181,6 +190,6 @@ def open_ledger(path: Path) -> Iterator[Ledger]:
                 raise InputError(f"{path}: is empty; give a run folder or a ledger")
             # One transaction, so that all that is read belongs to one moment.
             database.execute("BEGIN")
-            yield Ledger(database, path)
+            yield ledger_in(database, path)
     except sqlite3.DatabaseError as error:
         raise damaged(path, error) from None

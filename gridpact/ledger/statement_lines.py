@@ -13,7 +13,7 @@ LINES = {
     "tariff_sold_kwh": "Sold on the tariff, kWh",
     "local_purchases": "Paid to neighbours",
     "discount": "Discount from the PCC",
-    "grid_fees": "Grid fees",
+    "grid_fees": "Grid fees and levies on local energy",
     "local_sales": "Earned from neighbours",
     "tariff_charges": "Tariff energy",
     "bill": "Bill",

@@ -5,10 +5,15 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Self
 
+from gridpact.ledger.billing import forgone
 from gridpact.ledger.reader import FAR_FUTURE, Ledger
+from gridpact.ledger.shared_days import bills_of, movable
+from gridpact.ledger.shared_ledger import SharedLedger
 from gridpact.market.settlement import Statement
-from gridpact.protocol.records import Abandoned, Committed, Settled
+from gridpact.protocol.records import Abandoned, Committed, Settled, SharedDay
 from gridpact.site import Site
+
+_PAYERS = "grid_operator", "state"
 
 
 @dataclass
@@ -23,13 +28,23 @@ class Summary:
     delivered_wh: Counter[tuple[str, str]] = field(default_factory=Counter)  # by seller and buyer
     statements: dict[str, Statement] = field(default_factory=lambda: defaultdict(Statement))
     metered_slots: Counter[str] = field(default_factory=Counter)
+    forgone: Counter[str] = field(default_factory=Counter)  # by "grid_operator" and "state", where tariffs have parts
+    is_shared: bool = False  # by `gridpact share`
+    # Of its whole days: the most that planning could have added to what was shared, and to the gain.
+    movable_wh: int = 0
+    movable_gain: int = 0
     _metered_until: dict[str, int] = field(default_factory=dict)
 
     @classmethod
     def of(cls, ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> Self:
         summary = cls(ledger.configuration().site)
         summary.statements.update({name: Statement() for name in summary.site.customer})
+        if isinstance(ledger, SharedLedger):
+            for day in ledger.days(start, end):
+                summary._add_day(day, start, end)
+            return summary
 
+        calendar = ledger.calendar()
         for entry in ledger.entries(Committed, Abandoned, Settled, start=start, end=end):
             summary.slots.add(entry.slot)
             if isinstance(entry, Committed):
@@ -37,7 +52,7 @@ class Summary:
             elif isinstance(entry, Abandoned):
                 summary.notes[entry.slot] = [f"on the tariffs: {entry.reason}"]
             elif isinstance(entry, Settled):
-                summary._add_bills(entry)
+                summary._add_bills(entry, calendar.site_at(entry.slot))
         return summary
 
     def total(self, name: str) -> int:
@@ -51,6 +66,14 @@ class Summary:
     def lost_margin(self) -> int:
         """What the PCC would have made between its two tariffs on the energy that neighbours traded."""
         return self.total("saving") - self.total("discount") + self.total("fees")
+
+    @property
+    def payers(self) -> dict[str, int] | None:
+        """Who goes without the members' gain. Only tariffs with parts can tell."""
+        if not any(era.has_parts for _, era in self.site.eras):
+            return None
+        others = {name: self.forgone[name] for name in _PAYERS}
+        return {"supplier": self.total("saving") - sum(others.values())} | others
 
     @property
     def traded_wh(self) -> int:
@@ -74,7 +97,24 @@ class Summary:
         self.contracted_wh += sum(signed.contract.energy_wh for signed in entry.contracts)
         self.left_out += len(entry.left_out)
 
-    def _add_bills(self, entry: Settled) -> None:
+    def _add_day(self, day: SharedDay, start: int, end: int) -> None:
+        self.is_shared = True
+        if not start <= day.slot <= day.edges[-2] < end:
+            for slot, bills in bills_of(day, self.site, start, end):
+                self.slots.add(slot)
+                self._add_bills(Settled(slot=slot, readings=[], bills=bills), self.site.at(slot))
+            return
+
+        self.slots.update(day.edges[:-1])
+        self.metered_slots.update(day.billed_slots)
+        self.forgone.update(dict(zip(_PAYERS, day.forgone, strict=True)))
+        for name, statement in day.statements.items():
+            self.statements[name] += statement
+        energy_wh, gain = movable(day.statements.values())
+        self.movable_wh, self.movable_gain = self.movable_wh + energy_wh, self.movable_gain + gain
+
+    def _add_bills(self, entry: Settled, site: Site) -> None:
+        self.forgone.update(dict(zip(_PAYERS, forgone(site, entry.slot, entry.bills), strict=True)))
         self.contracted_wh += sum(signed.contract.energy_wh for signed in entry.recovered)
         for bill in entry.bills:
             self.statements[bill.customer].add(bill)

@@ -28,7 +28,7 @@ class Book:
     ids: list[str]
     limit_kwh: Floats
     tariff: Ints  # micro; feed-in for a seller, retail for a buyer
-    fee: int  # micro
+    fee: Ints  # micro, for each party; a seller pays none
 
     open_pairs: Ints  # positions in case.pairs
     owners: Ints
@@ -51,15 +51,15 @@ class Book:
         retail = round_down(np.array([b.retail_price for b in buyers]) * MICRO)
         cap = round_down(np.array([_NO_CAP if s.price_cap is None else s.price_cap for s in sellers]) * MICRO)
         tariff = np.concatenate([feed_in, retail])
-        fee = int(round_up(case.grid_fee * MICRO))
+        fee = round_up(np.array([0] * len(sellers) + [case.grid_fee + b.fee for b in buyers]) * MICRO)
 
-        floor = max(int(round_up(case.price_floor * MICRO)), 0)
-        if case.rule == "paper" and fee == 0:
+        floor = np.full(len(case.pairs), max(int(round_up(case.price_floor * MICRO)), 0))
+        if case.rule == "paper":
             # Free energy could take an expense to zero, which has no logarithm.
-            floor = max(floor, 1)
+            floor = np.maximum(floor, 1 + round_up(-fee[owners[1]] / (1 - case.alpha)))
         lowest = np.maximum(tariff[owners[0]], floor)
         # The PCC pays a share alpha of the price, so the buyer can afford more than retail.
-        affordable = (tariff[owners[1]] - fee) / (1 - case.alpha)
+        affordable = (tariff - fee)[owners[1]] / (1 - case.alpha)
         highest = round_down(np.clip(affordable, -1, cap[owners[0]]))
 
         kept = np.flatnonzero((lowest <= highest) & (limit_kwh[owners] > 0).all(axis=0))
@@ -98,7 +98,7 @@ class Book:
     @cached_property
     def ceiling(self) -> Floats:
         """π of each pair: the most that a local kWh may cost its buyer."""
-        return np.asarray((self.tariff[self.owners[1]] - self.fee) / MICRO)
+        return np.asarray((self.tariff - self.fee)[self.owners[1]] / MICRO)
 
     @cached_property
     def margin(self) -> Floats:

@@ -5,7 +5,7 @@ from typing import Annotated, Literal, Self
 from pydantic import Field, model_validator
 
 from gridpact.errors import InputError
-from gridpact.schema import Label, Model, NotNegative, Number, Positive, Price, Share, repeated
+from gridpact.schema import Label, Model, NotNegative, Number, Positive, Price, Share, added, repeated
 
 Rule = Literal["split", "paper"]
 Method = Literal["central", "admm", "regional"]
@@ -35,6 +35,7 @@ class Buyer(Model):
     id: Label
     demand_kwh: Energy
     retail_price: Price
+    fee: Price = added(0)  # its own on a local kWh, beside the grid_fee; negative for a premium
     weight: Positive | None = None
     grid_weight: Positive | None = None
     region: Label | int | None = None

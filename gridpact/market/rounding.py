@@ -28,13 +28,14 @@ def write_contracts(book: Book, allocation: Floats) -> list[Contract]:
         ideal = book.feed_in + allocation[1] / np.maximum(allocation[0], _NO_TRADE_KWH)
     price = np.rint(np.clip(ideal * MICRO, book.lowest, book.highest)).astype(np.int64)
 
-    affordable = book.tariff[book.owners[1]] - book.fee
+    fee = book.fee[book.owners[1]]
+    affordable = book.tariff[book.owners[1]] - fee
     discount = np.maximum(np.rint(alpha * price).astype(np.int64), price - affordable)
 
     trades = np.flatnonzero(energy_wh > 0)
     sellers, buyers = (map(book.ids.__getitem__, side) for side in book.owners[:, trades].tolist())
-    amounts = [column[trades].tolist() for column in (energy_wh, price, discount)]
-    return _contracts(len(trades), [sellers, buyers, *amounts, repeat(book.fee)])
+    amounts = [column[trades].tolist() for column in (energy_wh, price, discount, fee)]
+    return _contracts(len(trades), [sellers, buyers, *amounts])
 
 
 def _contracts(count: int, columns: list[Iterable[object]]) -> list[Contract]:

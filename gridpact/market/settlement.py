@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import Annotated
 
 from gridpact.market.contracts import Contract
@@ -150,6 +150,9 @@ class Statement:
     fees: int = 0
     buying_gain: int = 0
     selling_gain: int = 0
+
+    def __add__(self, other: "Statement") -> "Statement":
+        return Statement(*(getattr(self, each.name) + getattr(other, each.name) for each in fields(self)))
 
     def add(self, bill: Bill) -> None:
         if energy := bill.metered:

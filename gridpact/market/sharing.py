@@ -6,7 +6,7 @@ it, in proportion to what they have left, at one price for the two.
 
 from collections import defaultdict
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import STREET, Energy, Prices
@@ -23,6 +23,8 @@ class SharingTerms:
     fee_micro: int
     floor_micro: int
     caps_micro: Mapping[str, int]  # of the sellers that have one
+    own_fees_micro: Mapping[str, int] = field(default_factory=dict)  # of the buyers, beside that for all
+    fixed_micro: int | None = None  # the price, whatever the seller's share comes to
 
     def price_micro(self, feed_in_micro: int, cap_micro: int | None, retail_micro: int) -> int | None:
         """Return None where no price lets anyone gain without the other side losing."""
@@ -31,6 +33,8 @@ class SharingTerms:
         highest = affordable if cap_micro is None else min(affordable, cap_micro)
         if lowest > highest or affordable <= feed_in_micro:
             return None
+        if self.fixed_micro is not None:
+            return self.fixed_micro if lowest <= self.fixed_micro <= highest else None
         return min(max(round(feed_in_micro + self.seller_share * (affordable - feed_in_micro)), lowest), highest)
 
 
@@ -42,25 +46,26 @@ def scarcity_share(supply: float, demand: float) -> float:
 def share(left: Mapping[str, Energy], prices: Mapping[str, Prices], terms: SharingTerms) -> dict[str, list[Contract]]:
     """Return what each home sells to the street and buys from it."""
     sellers: dict[tuple[int, int | None], _Left] = defaultdict(dict)
-    buyers: dict[int, _Left] = defaultdict(dict)
+    buyers: dict[tuple[int, int], _Left] = defaultdict(dict)
     for name, energy in sorted(left.items()):
         if energy.export_wh > 0:
             sellers[prices[name].feed_in_micro, terms.caps_micro.get(name)][name] = energy.export_wh
         if energy.import_wh > 0:
-            buyers[prices[name].retail_micro][name] = energy.import_wh
+            buyers[prices[name].retail_micro, terms.own_fees_micro.get(name, 0)][name] = energy.import_wh
 
     supply, demand = list(sellers.values()), list(buyers.values())
     prices_micro = {
         (seller, buyer): price
         for seller, offered in enumerate(sellers)
-        for buyer, retail_micro in enumerate(buyers)
-        if (price := terms.price_micro(*offered, retail_micro)) is not None
+        for buyer, (retail_micro, own_fee_micro) in enumerate(buyers)
+        if (price := terms.price_micro(*offered, retail_micro - own_fee_micro)) is not None
     }
     totals_wh = ([sum(group.values()) for group in side] for side in (supply, demand))
 
+    fees_micro = [terms.fee_micro + own_fee_micro for _, own_fee_micro in buyers]
     shared: dict[str, list[Contract]] = defaultdict(list)
     for (seller, buyer), energy_wh in _match(*totals_wh, pairs=list(prices_micro)).items():
-        amounts = prices_micro[seller, buyer], 0, terms.fee_micro
+        amounts = prices_micro[seller, buyer], 0, fees_micro[buyer]
         for name, own_wh in _take(supply[seller], energy_wh).items():
             shared[name].append(Contract(name, STREET, own_wh, *amounts))
         for name, own_wh in _take(demand[buyer], energy_wh).items():

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 
@@ -110,10 +111,21 @@ class Day:
         retail, feed_in = np.array([by_id[id(outlooks[name])] for name in self._row]).swapaxes(0, 1)
         # A home that plans may come to either side. The Wh keeps a side that nobody is on from having no mean.
         may_kw = np.array(list(self._flexible_kw.values()))[:, None] / 2 + 1e-3
-        retail = np.average(retail, axis=0, weights=(-self._power_kw).clip(0) + may_kw)
+        buying_kw = (-self._power_kw).clip(0) + may_kw
+        retail = np.average(retail, axis=0, weights=buying_kw)
         feed_in = np.average(feed_in, axis=0, weights=self._power_kw.clip(0) + may_kw)
         affordable = retail - self._site.market.grid_fee
+        if self._site.has_parts:
+            affordable -= np.average(self._own_fees(outlooks), axis=0, weights=buying_kw)
         return _Tariffs(retail, feed_in, np.where(affordable < self._floor, 0, (affordable - feed_in).clip(0)))
+
+    def _own_fees(self, outlooks: Mapping[str, list[Prices]]) -> Floats:
+        """By home and step: what it still pays of its tariff on a local kWh."""
+        steps = (
+            self._site.reliefs(start, {name: outlooks[name][step] for name in self._row}, end - start)
+            for step, (start, end) in enumerate(pairwise(self._horizon.edges))
+        )
+        return np.array([[each.fee_micro / MICRO for each in reliefs.values()] for reliefs in steps]).T
 
     def _start_rounds(self) -> StreetDay:
         site, planners = self._site, set(self.planners)

@@ -45,14 +45,18 @@ def _outlook(
     """A price that can be neither known nor guessed is that of the first step."""
     edges, known_until = horizon.edges[1:], published_until(now, site.timezone)
 
-    def micro(rate: Rate, otherwise: int) -> list[int]:
+    def micro(rate: Rate) -> list[int | None]:
         if not isinstance(rate, PriceFile):
             return [rate_micro(rate, start, end - start, site.timezone) for start, end in pairwise(edges)]
         prices = _expected(files[rate], edges, known_until).tolist() if rate in files else [math.nan] * len(edges[1:])
-        return [otherwise if math.isnan(price) else round(price * MICRO) for price in prices]
+        return [None if math.isnan(price) else round(price * MICRO) for price in prices]
 
     rates = site.tariffs[tariff]
-    retail, feed_in = micro(rates.retail_price, first.retail_micro), micro(rates.feed_in_price, first.feed_in_micro)
+    retail = [
+        first.retail_micro if energy is None else rates.whole_micro(energy, start, end - start, site.timezone)
+        for energy, (start, end) in zip(micro(rates.retail_price), pairwise(edges), strict=True)
+    ]
+    feed_in = [first.feed_in_micro if each is None else each for each in micro(rates.feed_in_price)]
     return [first, *map(Prices, retail, feed_in)]
 
 

@@ -100,5 +100,7 @@ def _terms(site: Site, offers: Collection[Offer], day: DayPlan | None) -> Terms:
 
 def _party(site: Site, name: str, offer: Offer) -> Seller | Buyer:
     party, customer = as_party(name, offer), site.customer[name]
-    weights = {"weight": customer.weight} | ({} if offer.surplus_wh else {"grid_weight": customer.grid_weight})
-    return party.model_copy(update={**weights, "region": site.region(name)})
+    relief = site.reliefs(offer.slot, {name: offer.prices}).get(name)
+    as_buyer = {"grid_weight": customer.grid_weight, "fee": relief.fee_micro / MICRO if relief else 0}
+    own = {"weight": customer.weight, "region": site.region(name)}
+    return party.model_copy(update=own | ({} if offer.surplus_wh else as_buyer))

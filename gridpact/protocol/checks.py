@@ -32,7 +32,7 @@ def objection(name: str, offer: Offer, contracts: Sequence[Contract]) -> str | N
     for contract in contracts:
         if (contract.seller if sells else contract.buyer) != name or contract.seller == contract.buyer:
             return "a contract is not on the side that was offered"
-        if contract.energy_wh <= 0 or min(contract.price_micro, contract.discount_micro, contract.fee_micro) < 0:
+        if contract.energy_wh <= 0 or min(contract.price_micro, contract.discount_micro) < 0:
             return "a contract holds a negative amount"
         if sells and contract.price_micro < offer.prices.feed_in_micro:
             return "a price is below the feed-in tariff"

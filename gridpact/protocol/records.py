@@ -6,7 +6,7 @@ from pydantic import Field
 
 from gridpact.market.case import Case, Method, Rule
 from gridpact.market.contracts import Contract
-from gridpact.market.settlement import Bill, Energy, Prices
+from gridpact.market.settlement import Bill, Energy, Prices, Statement
 from gridpact.protocol.messages import (
     Account,
     Body,
@@ -131,6 +131,22 @@ class Settled(Body):
     reprices: bool = added(False)  # the bills move energy to a tariff that was dated back
 
 
+class SharedDay(Body):
+    """One local day of `gridpact share`. It takes the place of that day's earlier entry. Lists follow its slots."""
+
+    kind: Literal["shared-day"] = "shared-day"
+    edges: list[int]
+    import_wh: dict[str, list[int]]  # -1 where the meter's value is not known
+    export_wh: dict[str, list[int]]  # of those that have any
+    estimated: list[str] = []  # whose values were spread over several slots
+    files: list[FilePrices] = []
+
+    # What its slots' bills add up to.
+    statements: dict[str, Statement] = {}
+    billed_slots: dict[str, int] = {}
+    forgone: tuple[int, int] = 0, 0  # by the grid operator and by the state
+
+
 class Rewound(Body):
     """The clock was wrong. Whatever earlier entries say of this slot and later ones is annulled."""
 
@@ -151,7 +167,7 @@ class Reported(Body):
     metered: Metered
 
 
-Entry = Configured | Priced | Planned | Committed | Abandoned | Settled | Rewound | Notified | Reported
+Entry = Configured | Priced | Planned | Committed | Abandoned | Settled | SharedDay | Rewound | Notified | Reported
 
 
 def signed_contracts(entry: Entry) -> list[SignedContract]:

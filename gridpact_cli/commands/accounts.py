@@ -55,18 +55,32 @@ def _write_page(ledger: "Ledger", start: int, end: int, path: Path, findings: li
 
 def export(
     run: Run,
-    table: Annotated[Literal["contracts", "bills", "readings"], Argument(help="What to export.")],
+    table: Annotated[
+        Literal["contracts", "bills", "readings", "invoices", "enedis", "spain", "spain-hourly"],
+        Argument(help="What to export."),
+    ],
     since: From = None,
     until: Until = None,
+    producer: Annotated[str | None, Option(metavar="ID", help="For enedis: whose export is shared.")] = None,
 ) -> None:
-    """Print a ledger's contracts, bills or meter readings as CSV, slot by slot and with exact amounts."""
+    """Print a ledger's contracts, bills or readings as CSV, or what an invoicing program or a grid operator takes."""
+    from gridpact.community.coefficients import for_enedis, for_spain
+    from gridpact.community.invoice_lines import HEADERS, invoice_lines
     from gridpact.ledger.exports import TABLES
     from gridpact.ledger.reader import open_ledger
     from gridpact.spreadsheet import write_csv
 
-    headers, rows = TABLES[table]
     with open_ledger(run) as ledger:
-        write_csv(sys.stdout, headers, rows(ledger, *period(since, until, ledger.configuration().site.timezone)))
+        start, end = period(since, until, ledger.configuration().site.timezone)
+        if table in TABLES:
+            headers, rows = TABLES[table]
+            write_csv(sys.stdout, headers, rows(ledger, start, end))
+        elif table == "invoices":
+            write_csv(sys.stdout, HEADERS, [*invoice_lines(ledger, start, end)])
+        elif table == "enedis":
+            print(*for_enedis(ledger, start, end, producer), sep="\n")
+        else:
+            print(*for_spain(ledger, start, end, by_hour=table == "spain-hourly"), sep="\n")
 
 
 def bill(

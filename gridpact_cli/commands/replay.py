@@ -147,7 +147,7 @@ def _show_verdict(verdict: "Verdict", slots: int, *, with_stores: bool) -> None:
     if verdict.is_signed:
         say(f"Checked {verdict.entries} entries against the PCC's key {verdict.pcc_key}")
     else:
-        say(f"Checked {verdict.entries} entries of a ledger from simulate. It carries no signatures of any node,")
+        say(f"Checked {verdict.entries} entries of a ledger from simulate or share. It carries no signatures,")
         say("so this shows that its figures agree with each other, and not who made them.")
     if not verdict.has_offers:
         say("It holds no offers, so only its bills were recomputed, and not its contracts.")

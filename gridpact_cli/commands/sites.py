@@ -13,9 +13,12 @@ from gridpact_cli.screen import err, say, show_json
 def init(
     place: Annotated[Path, Argument(metavar="[SITE.toml|DIR]", help="Where to write it.")] = Path("site.toml"),
     meter: Annotated[
-        list[Path] | None, Option(metavar="FILE", help="A member's meter export. Give it once for each.")
+        list[Path] | None, Option(metavar="FILE", help="A member's meter export, or a file of many. May be repeated.")
     ] = None,
     timezone: Annotated[str, Option(metavar="TZ", help="The site's time zone, such as Europe/Berlin.")] = "UTC",
+    scheme: Annotated[
+        str | None, Option(metavar="NAME", help="An example tariff: at-eeg, ch-leg, ch-vzev, fr-acc or it-cer.")
+    ] = None,
 ) -> None:
     """Write a commented starter site."""
     from gridpact.files import write_file
@@ -31,7 +34,7 @@ def init(
         if not export.is_file():
             raise InputError(f"{export}: no such file; check the path")
 
-    write_file(path, starter_site(path.parent, meter or [], timezone))
+    write_file(path, starter_site(path.parent, meter or [], timezone, scheme))
     say(f"Wrote {path}. Put in your tariffs, then run: gridpact check {path}")
 
 

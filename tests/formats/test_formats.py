@@ -159,3 +159,11 @@ def test_a_site_goes_on_from_the_files_of_release_0_1_0_and_its_ledger_replays_a
     assert replayed["mismatches"] == 0 and replayed["slots"] >= 5
     gaps = {each["customer"]: (each["from"], each["until"]) for each in replayed["gaps"]}
     assert gaps == {name: (iso(last + HOUR), iso(slot + HOUR)) for name, last in read_until.items()}
+
+
+def test_the_files_of_a_community_that_shares_still_open_and_replay(run):
+    folder = Path(__file__).parent / "community"
+    assert read_toml(folder / "site.toml", Site).keys == {"anna": 0.75, "ben": 0.25}
+    assert run("replay", folder, "--json").json["mismatches"] == 0
+    _, _, ben = run("bill", folder, "--json").json["statements"]
+    assert (ben["local_purchases"], ben["tariff_bought_kwh"]) == (pytest.approx(24 * 0.12), 22 * 1 + 2 * 5)

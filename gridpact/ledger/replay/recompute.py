@@ -13,6 +13,7 @@ from gridpact.errors import PeerError, SolverError
 from gridpact.grid.controller import find_controller
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.ledger.replay.rebill import Rebiller
+from gridpact.ledger.shared_days import settled
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_at_tangents, clear_centrally, runnable
 from gridpact.market.contracts import Contract, by_party
@@ -29,6 +30,7 @@ from gridpact.protocol.records import (
     Priced,
     Rewound,
     Settled,
+    SharedDay,
 )
 from gridpact.protocol.signing import contract_text, is_signed
 from gridpact.protocol.wire import peek, unseal
@@ -76,6 +78,10 @@ class Recomputer:
                 self._planned = None
             elif isinstance(entry, Settled):
                 self.rebiller.settle(entry, self._readings(entry))
+            elif isinstance(entry, SharedDay):
+                totals = {"statements", "billed_slots", "forgone"}
+                again = settled(entry, self._configured.site)
+                expect("shared", entry.model_dump(include=totals), again.model_dump(include=totals))
             elif isinstance(entry, Priced):
                 self.rebiller.take_prices(entry)
             elif isinstance(entry, Rewound):

@@ -12,7 +12,7 @@ from gridpact.ledger.replay.findings import Differs, Findings
 from gridpact.ledger.replay.recompute import Recomputer
 from gridpact.ledger.replay.stores import check_store
 from gridpact.ledger.stuck import unreported
-from gridpact.protocol.records import Configured, Gap, Priced, Rewound
+from gridpact.protocol.records import Configured, Gap, Priced, Rewound, SharedDay
 
 
 @dataclass(frozen=True)
@@ -54,7 +54,10 @@ def verify(
                         f"{ledger.path}: is from simulate, so it has no signatures to hold to a key or a store; "
                         "give a testbed's or a PCC's ledger"
                     )
-        if recomputer and (entry.slot in period or isinstance(entry, Configured | Priced | Rewound)):
+        is_inside = entry.slot in period or (
+            isinstance(entry, SharedDay) and entry.slot < period.start < entry.edges[-1]
+        )
+        if recomputer and (is_inside or isinstance(entry, Configured | Priced | Rewound)):
             recomputer.rebiller.archive = ledger.before(chain.number)
             try:
                 recomputer.take(entry)
