@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import ConfigDict, Field
 
 from gridpact.market.case import Terms
-from gridpact.schema import Id, Label, Model, Moment, Number, added
+from gridpact.schema import Id, Label, Model, Moment, Number, Share, added
 from gridpact.tariff import OnShared, Percent, Rate, Schedule
 
 # What a change may set in [market]. The rest decides which programs run, and so needs an installation.
@@ -28,7 +28,8 @@ class TimingChange(Model):
 
 
 class CustomerChange(Model):
-    tariff: Label
+    tariff: Label | None = None
+    key: Share | None = added(None)
 
 
 class Change(Model):

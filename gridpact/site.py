@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
@@ -35,7 +36,7 @@ from gridpact.schema import (
 from gridpact.schema import Power as Power
 from gridpact.tariff import PriceFile, Relief, Tariff, slot_prices
 from gridpact.timing import Timing, common_edge, in_force
-from gridpact.units import FAR_FUTURE, parse_time
+from gridpact.units import FAR_FUTURE, NOISE, iso, parse_time
 
 if TYPE_CHECKING:
     from gridpact.grid.tree import Grid
@@ -213,8 +214,10 @@ class Site(Model):
         return self
 
     def _misshared(self) -> Iterator[str]:
-        for point in repeated(plain(each.metering_point) for each in self.customers if each.metering_point):
-            yield f'customers: the metering_point "{point}" is used twice; give each customer its own'
+        for point, holders in self.holders.items():
+            times = sorted(self.membership.get(each.id, (0, FAR_FUTURE)) for each in holders)
+            if any(joins < leaves for (_, leaves), (joins, _) in pairwise(times)):
+                yield f'customers: the metering_point "{point}" is used twice at once; correct it, or give dates'
         rates = [(each.on_shared.feed_in, each.feed_in_price) for each in self.tariffs.values()]
         if any(due for due, _ in rates) and any(each != rates[0] for each in rates):
             yield "tariffs: where on_shared keeps the feed_in, all need the same of that and the same feed_in_price"
@@ -353,6 +356,24 @@ class Site(Model):
     @cached_property
     def has_parts(self) -> bool:
         return any(each.has_parts for each in self.tariffs.values())
+
+    @cached_property
+    def holders(self) -> dict[str, list[Customer]]:
+        """Of each metering point, which passes from one tenant to the next."""
+        holders: dict[str, list[Customer]] = {}
+        for each in self.customers:
+            if each.metering_point:
+                holders.setdefault(plain(each.metering_point), []).append(each)
+        return holders
+
+    @property
+    def overdrawn_keys(self) -> Iterator[str]:
+        for time in sorted({since for since, _ in self.eras} | {joins for joins, _ in self.membership.values()}):
+            if (
+                total := sum(key for name, key in self.at(time).keys.items() if self.is_member(name, time))
+            ) > 1 + NOISE:
+                since = f" from {iso(time)}" if time else ""
+                yield f"the customers' keys add up to {total:g}{since}; make that 1 or less"
 
     @cached_property
     def keys(self) -> dict[str, float]:

@@ -1,8 +1,8 @@
 """A run's summary as JSON and as text."""
 
-from collections import Counter
 from collections.abc import Callable, Mapping
 
+from gridpact.ledger.summary import Summary
 from gridpact.units import currency
 from gridpact_cli.screen import kwh, local, money, say, show_table
 from testbed.run_folder import GridState
@@ -228,6 +228,17 @@ def _show_faults(summary: RunSummary) -> None:
     say(f"With no faults, the whole run trades {kwh(calm.traded_wh)} kWh and gains {money(calm.saving)} {unit}.")
 
 
+def unbilled(summary: Summary) -> list[str]:
+    late = summary.waiting
+    waiting = [f"{late.total()} meter readings of {len(late)} customers are not billed yet."] if late else []
+    return waiting + holes(summary)
+
+
+def holes(summary: Summary) -> list[str]:
+    times = ([local(time, summary.site.timezone) for time in hole] for hole in summary.holes)
+    return [f"No export has been given for the time from {start} to {end}." for start, end in times]
+
+
 def _show_notes(summary: RunSummary) -> None:
     notes = [
         f"{local(slot, summary.site.timezone)}: {note}"
@@ -237,13 +248,7 @@ def _show_notes(summary: RunSummary) -> None:
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"The ledger holds {len(notes) - _MOST_NOTES} more such notes."]
 
-    def slots(name: str) -> int:
-        is_dated = name in summary.site.membership
-        return sum(summary.site.is_member(name, slot) for slot in summary.slots) if is_dated else len(summary.slots)
-
-    missing = Counter({name: slots(name) - summary.metered_slots[name] for name in summary.statements})
-    if late := +missing:
-        notes.append(f"{late.total()} meter readings of {len(late)} customers are not billed yet.")
+    notes += unbilled(summary)
     if summary.info and summary.info.foresight:
         notes.append("The homes had perfect foresight.")
 

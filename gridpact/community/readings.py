@@ -1,7 +1,8 @@
 """The members' meter exports, as whole Wh in each slot of each local day."""
 
+import hashlib
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from datetime import datetime, time, timedelta
 from pathlib import Path
@@ -11,6 +12,7 @@ import numpy as np
 
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
+from gridpact.files import read_bytes
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import MeterData, MeterFiles
 from gridpact.ledger.shared_days import UNKNOWN
@@ -20,6 +22,7 @@ from gridpact.units import HOUR_S, WH_PER_KWH, iso
 
 # A file that spans more has a wrong date in it.
 _MOST_DAYS = 3660
+KEPT_MEASURED = "Warning: values that cover several slots do not replace the finer ones that were there."
 
 
 @dataclass
@@ -28,22 +31,31 @@ class DayReadings:
     wh: dict[str, Ints] = field(default_factory=dict)  # by member: its import and its export in each slot
     estimated: set[str] = field(default_factory=set)
 
-    def put(self, name: str, wh: Ints, *, is_estimated: bool) -> None:
-        """What is known takes the place of what was there."""
-        is_known = wh[0] != UNKNOWN
-        if is_known.any():
-            if name in self.wh and (is_known | (self.wh[name][0] == UNKNOWN)).all():
+    def put(self, name: str, wh: Ints, *, is_estimated: bool) -> bool:
+        """What is known replaces what was there. An estimate replaces nothing measured; say if it was kept out."""
+        old, is_given = self.wh.get(name, np.full_like(wh, UNKNOWN)), wh != UNKNOWN
+        is_taken = is_given & (old == UNKNOWN) if is_estimated and name not in self.estimated else is_given
+        if is_taken.any():
+            self.wh[name] = np.where(is_taken, wh, old)
+            if is_estimated:
+                self.estimated.add(name)
+            elif (is_taken | (old <= 0)).all():
                 self.estimated.discard(name)
-            self.wh[name] = np.where(is_known, wh, self.wh[name]) if name in self.wh else wh
-            self.estimated |= {name} if is_estimated else set()
+        return bool((is_given & ~is_taken).any())
 
 
 class Readings:
-    def __init__(self, site: Site, folder: Path) -> None:
+    def __init__(self, site: Site, folder: Path, digests: Collection[str]) -> None:
+        """A file whose digest is given is not read again, so that it cannot undo a later one."""
         self._site, self._folder, self._files = site, folder, MeterFiles(site.timezone)
+        self.digests, self._file_digests = set(digests), dict[Path, str]()
         self._edges: dict[int, list[int]] = {}  # by a date's ordinal
         self.days: dict[int, DayReadings] = {}  # by their first slot
         self._notes: dict[str, list[str]] = defaultdict(list)  # each with those whom it concerns
+
+    def note(self, name: str, text: str) -> None:
+        if name not in self._notes[text]:
+            self._notes[text].append(name)
 
     @property
     def notes(self) -> list[str]:
@@ -54,27 +66,36 @@ class Readings:
             raise InputError("no customer has a profile; name the meter exports after the site file")
         for customer in customers:
             assert customer.profile
-            self._add(customer, self._files.read(self._folder, customer.profile, customer.metering_point))
+            self._read(customer, self._folder, customer.profile)
 
     def add_file(self, path: Path) -> None:
         """It goes to its members by their metering points, and is read with the hints of their profiles."""
-        by_point = {plain(each.metering_point): each for each in self._site.customers if each.metering_point}
-        profiles = (each.profile for each in by_point.values() if each.profile)
+        holders = self._site.holders
+        profiles = (each.profile for own in holders.values() for each in own if each.profile)
         usual = next(profiles, MeterFile(file=str(path))).replace(file=str(path))
         if not (points := self._files.members(Path(), usual)):
             raise InputError(f"{path}: names no metering point; make it the profile of its customer in the site file")
-        if strangers := [each for each in points if plain(each) not in by_point]:
+        if strangers := [each for each in points if plain(each) not in holders]:
             raise InputError(f"{path}: holds {_some(strangers)}, which no customer has as its metering_point; add one")
-        for point in points:
-            customer = by_point[plain(point)]
-            hints = (customer.profile or usual).replace(file=str(path), member=point)
-            self._add(customer, self._files.read(Path(), hints))
+        for customer in (each for point in points for each in holders[plain(point)]):
+            self._read(customer, Path(), (customer.profile or usual).replace(file=str(path), member=None))
+
+    def _read(self, customer: Customer, folder: Path, hints: MeterFile) -> None:
+        if (path := folder / hints.file) not in self._file_digests:
+            self._file_digests[path] = hashlib.sha256(read_bytes(path)).hexdigest()
+        how = hints.model_dump_json(exclude={"file"}, exclude_defaults=True)
+        what = f"{self._file_digests[path]} {how} {customer.id} {plain(customer.metering_point or '')}"
+        if (digest := hashlib.sha256(what.encode()).hexdigest()[:16]) in self.digests:
+            self.note(customer.id, f"{path.name} has been read before, and is passed over.")
+        else:
+            self._add(customer, self._files.read(folder, hints, customer.metering_point))
+            self.digests.add(digest)
 
     def _add(self, customer: Customer, data: MeterData) -> None:
         series, name = data.import_kw, customer.id
         for note in data.notes:
             if note.startswith(("Warning", "Nothing says", "Negative values")):
-                self._notes[note].append(name)
+                self.note(name, note)
         peak_kw = np.maximum(series.values, data.export_kw.values)
         if peak_kw.max() > 2 * customer.connection_kw:
             when = iso(series.starts[peak_kw.argmax()])
@@ -88,12 +109,14 @@ class Readings:
         lengths_s = (series.ends - series.starts)[(np.searchsorted(series.starts, edges[:-1], "right") - 1).clip(0)]
         is_spread = (lengths_s > np.diff(edges)) & np.isfinite(energy_wh[0])
         if is_spread.any():
-            self._notes["some values cover several slots, and are spread evenly over them."].append(name)
+            self.note(name, "some values cover several slots, and are spread evenly over them.")
 
         first = 0
+        energy_wh[np.logical_not(data.directions)] = np.nan
         for day in days:
             own = slice(first, first := first + len(day.edges) - 1)
-            day.put(name, _whole(energy_wh[:, own]), is_estimated=bool(is_spread[own].any()))
+            if day.put(name, _whole(energy_wh[:, own]), is_estimated=bool(is_spread[own].any())):
+                self.note(name, KEPT_MEASURED)
 
     def _days(self, name: str, start: int, end: int) -> Iterator[DayReadings]:
         zone = ZoneInfo(self._site.timezone)
@@ -119,7 +142,7 @@ def _whole(energy_wh: Floats) -> Ints:
     """Rounded so that the day's total stays right, and alike whatever else the file holds."""
     so_far = np.rint(np.nancumsum(energy_wh.round(3), axis=1) + 1e-4).astype(np.int32)
     wh = np.diff(so_far, prepend=np.int32(0))
-    wh[0, np.isnan(energy_wh[0])] = UNKNOWN
+    wh[np.isnan(energy_wh)] = UNKNOWN
     return np.asarray(wh)
 
 

@@ -55,7 +55,8 @@ def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channe
         raise InputError("has dates but no column of numbers; give an export that holds values")
 
     whose = [_names_members(each) for each in naming]
-    heading = words.METERING_POINT.search(" ".join([table.title, *table.preamble[-3:]]))
+    sole = [each.sample[0] for each in others if len(each.sample) == 1 and _names_members(each)]
+    heading = words.METERING_POINT.search(" ".join([table.title, *table.preamble[-3:], *sole]))
     shown = [{"." if hints.decimal == "point" else ","} if hints.decimal else decimal_marks(c.cells) for c in numbers]
     kinds, channels = _Kinds(table, naming, timeline), list[Channel]()
     for column, marks in zip(numbers, shown, strict=True):

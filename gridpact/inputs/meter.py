@@ -28,6 +28,7 @@ class MeterData:
     import_kw: Series
     export_kw: Series  # over the same intervals
     notes: list[str]
+    directions: tuple[bool, bool] = True, True  # whether the file says anything of import, and of export
 
 
 class MeterFiles:
@@ -56,7 +57,9 @@ class MeterFiles:
 
         described = [f"{flow.direction.capitalize()}: {flow.description}." for flow in flows]
         import_kw, export_kw = (Series(starts, ends, each) for each in power_kw)
-        return MeterData(import_kw, export_kw, [*dict.fromkeys(described + notes)])
+        said = {flow.direction for flow in flows}
+        directions = "import" in said or bool(power_kw[0].any()), "export" in said or bool(power_kw[1].any())
+        return MeterData(import_kw, export_kw, [*dict.fromkeys(described + notes)], directions)
 
     def _content(self, folder: Path, hints: MeterFile) -> tuple[Parsed | list[Flow], list[str]]:
         key = folder, hints.model_dump(include=set(Hints.model_fields))

@@ -165,8 +165,9 @@ def _about_flexible_loads(site: Site) -> Iterator[str]:
 
 def _prices_in_cents(site: Site) -> Iterator[str]:
     yield from _too_dear("market: grid_fee", site.market.grid_fee, site.currency)
+    yield from _too_dear("market: shared_price", site.market.shared_price or 0, site.currency)
     for name, tariff in site.tariffs.items():
-        for key in "retail_price", "feed_in_price":
+        for key in "retail_price", "feed_in_price", "grid_fee", "levies", "premium":
             rate = getattr(tariff, key)
             prices = [each.price for each in rate] if isinstance(rate, list) else [getattr(rate, "markup", rate)]
             yield from _too_dear(f"tariffs.{name}: {key}", max(prices), site.currency)
@@ -195,6 +196,7 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
     ]
     checked.notes += dict.fromkeys(note for _, era in site.eras for note in _shortened_deadlines(era.timing))
     checked.notes += _about_flexible_loads(site)
+    checked.problems += [f"{path}: {problem}" for problem in site.overdrawn_keys]
 
     for inverter in (each.inverter for each in site.customers):
         if isinstance(inverter, ModbusInverter) and isinstance(inverter.table, str):

@@ -33,6 +33,8 @@ class Summary:
     # Of its whole days: the most that planning could have added to what was shared, and to the gain.
     movable_wh: int = 0
     movable_gain: int = 0
+    holes: list[tuple[int, int]] = field(default_factory=list)  # between its days, for which no file was given
+    _days_until: int | None = None
     _metered_until: dict[str, int] = field(default_factory=dict)
 
     @classmethod
@@ -61,6 +63,16 @@ class Summary:
     @property
     def worse_off(self) -> list[str]:
         return [name for name, statement in self.statements.items() if statement.bill > statement.at_tariffs]
+
+    @property
+    def waiting(self) -> Counter[str]:
+        """How many of each member's slots are not billed yet."""
+
+        def slots(name: str) -> int:
+            is_dated = name in self.site.membership
+            return sum(self.site.is_member(name, slot) for slot in self.slots) if is_dated else len(self.slots)
+
+        return +Counter({name: slots(name) - self.metered_slots[name] for name in self.statements})
 
     @property
     def lost_margin(self) -> int:
@@ -98,7 +110,9 @@ class Summary:
         self.left_out += len(entry.left_out)
 
     def _add_day(self, day: SharedDay, start: int, end: int) -> None:
-        self.is_shared = True
+        if self._days_until not in (None, day.slot):
+            self.holes.append((self._days_until or 0, day.slot))
+        self.is_shared, self._days_until = True, day.edges[-1]
         if not start <= day.slot <= day.edges[-2] < end:
             for slot, bills in bills_of(day, self.site, start, end):
                 self.slots.add(slot)

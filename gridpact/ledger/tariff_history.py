@@ -69,5 +69,8 @@ def _values(site: Site) -> dict[_Key, Any]:
 
 def _changes(site: Site) -> Iterator[_Change]:
     for (since, _), change in zip(site.eras[1:], site.changes_in_order, strict=True):
-        for name, settings in (*change.tariffs.items(), *change.customers.items()):
-            yield from (_Change(since, (name, field), value) for field, value in settings if value is not None)
+        for name, rates in change.tariffs.items():
+            yield from (_Change(since, (name, field), value) for field, value in rates if value is not None)
+        yield from (
+            _Change(since, (name, "tariff"), own.tariff) for name, own in change.customers.items() if own.tariff
+        )

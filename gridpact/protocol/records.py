@@ -254,6 +254,13 @@ class ClockState(SoleState):
     boot: tuple[str, float] | None = None  # the device's, and the site's time at which its monotonic clock read 0
 
 
+class ExportsState(SoleState):
+    """Of `gridpact share`: a digest for each file that it has read, with its hints and for one member."""
+
+    kind: Literal["exports"] = "exports"
+    digests: list[str] = []
+
+
 class CorrectionsState(SoleState):
     kind: Literal["corrections"] = "corrections"
     booked_until: dict[str, int] = {}  # by the id of a correction
@@ -419,6 +426,7 @@ State = (
     | SentState
     | ClockState
     | CorrectionsState
+    | ExportsState
     | MetersState
     | Unsettled
     | Undelivered

@@ -68,7 +68,9 @@ def export(
     from gridpact.community.invoice_lines import HEADERS, invoice_lines
     from gridpact.ledger.exports import TABLES
     from gridpact.ledger.reader import open_ledger
+    from gridpact.ledger.summary import Summary
     from gridpact.spreadsheet import write_csv
+    from gridpact_cli.report import unbilled
 
     with open_ledger(run) as ledger:
         start, end = period(since, until, ledger.configuration().site.timezone)
@@ -76,7 +78,9 @@ def export(
             headers, rows = TABLES[table]
             write_csv(sys.stdout, headers, rows(ledger, start, end))
         elif table == "invoices":
-            write_csv(sys.stdout, HEADERS, [*invoice_lines(ledger, start, end)])
+            write_csv(sys.stdout, HEADERS, [*invoice_lines(ledger, summary := Summary.of(ledger, start, end))])
+            for line in unbilled(summary):
+                say(f"Warning: {line}", to=err)
         elif table == "enedis":
             print(*for_enedis(ledger, start, end, producer), sep="\n")
         else:
@@ -96,6 +100,7 @@ def bill(
     from gridpact.ledger.standing import Standing, stored_books
     from gridpact.ledger.statement_lines import LINES, RARE_LINES, shown, statement_lines
     from gridpact.spreadsheet import write_csv
+    from gridpact_cli.report import holes
     from testbed.run_totals import summarise
 
     with open_ledger(run) as ledger:
@@ -107,6 +112,8 @@ def bill(
     if not summary.slots:
         raise InputError(f"{run}: has no slots in that period; check --from and --until")
 
+    for line in holes(summary):
+        say(f"Warning: {line}", to=err)
     lines = {name: statement_lines(each) for name, each in summary.statements.items() if customer in (None, name)}
     names = {name: site.customer[name].name or "" if name in site.customer else "" for name in lines}
     standings = {name: Standing.of(books, name, start, end) for name in lines}

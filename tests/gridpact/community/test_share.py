@@ -70,6 +70,9 @@ def test_each_example_tariff_gives_the_bill_of_its_rules(run, share, tmp_path, s
     expected = {"supplier": 96 * (gain - grid - state), "grid_operator": 96 * grid, "state": 96 * state}
     assert result["paid_by"] == pytest.approx(expected, abs=2e-4)
 
+    sun, *_ = csv.DictReader(io.StringIO(run("export", tmp_path / "books", "invoices").out))
+    assert float(sun["amount"]) == round(-96 * (gain * 2 / 3 if scheme == "it-cer" else price), 2)
+
 
 @pytest.mark.parametrize(
     ("keys", "market", "anna_kwh", "ben_kwh", "price"),
@@ -85,6 +88,7 @@ def test_keys_and_prices(share, tmp_path, keys, market, anna_kwh, ben_kwh, price
     site(tmp_path, keys, market=market)
     result = share()
     assert (result["anna"]["bought_kwh"], result["ben"]["bought_kwh"]) == (24 * anna_kwh, 24 * ben_kwh)
+    assert any("nothing is shared" in note for note in result["notes"]) == (not price)
     assert result["ben"]["bill"] == pytest.approx(24 * (ben_kwh * price + (2 - ben_kwh) * 0.30))
 
 
@@ -118,6 +122,53 @@ def test_running_it_again_adds_only_what_is_new_and_says_what_changes(share, run
     # In two hours, Anna gets 2 kWh where she got 3, and Ben 2 of 6 where he got 1 of 2.
     assert fixed["revised_bills"] == pytest.approx({"anna": 2 * 0.11, "ben": 2 * (0.19 + 3 * 0.30)})
     assert fixed["anna"]["bill"] == pytest.approx(both["anna"]["bill"] + 0.22)
+    again = share("--revise")
+    assert again["anna"] == fixed["anna"] and "june.csv has been read before" in again["notes"][0]
+
+
+def long_file(folder, point, label, rows):
+    lines = (f"{point};2026-06-01T{start:02}:00+02:00;2026-06-01T{end:02}:00+02:00;{kwh}\n" for start, end, kwh in rows)
+    (path := folder / f"{label}.csv").write_text(f"Zählpunkt;von;bis;{label} kWh\n" + "".join(lines))
+    return path
+
+
+def test_a_file_of_one_direction_leaves_the_other_as_it_is(share, tmp_path):
+    share()
+    result = share(long_file(tmp_path, SUN, "Bezug", [(hour, hour + 1, 8) for hour in range(3)]))
+    assert (result["sun"]["sold_kwh"], result["sun"]["bought_kwh"]) == (96, 3 * 2)
+
+
+def test_a_coarse_value_does_not_replace_finer_ones(share, tmp_path):
+    before = share()
+    result = share(long_file(tmp_path, BEN, "Bezug", [(0, 6, 60), (6, 12, 30), (12, 18, 9)]))
+    assert result["ben"] == before["ben"] and "do not replace" in result["notes"][-1]
+
+
+def test_a_flat_passes_to_its_next_tenant_and_keys_change_on_a_date(share, run, refused, tmp_path):
+    share(export(tmp_path, "two.csv", hours=48))
+    customers = [
+        {"id": "sun", "metering_point": SUN},
+        {"id": "anna", "metering_point": ANNA},
+        {"id": "ben", "metering_point": BEN, "leaves": "2026-06-03"},
+        {"id": "cleo", "metering_point": BEN, "joins": "2026-06-03"},
+    ]
+
+    def from_the_third(key):
+        change = {"from": "2026-06-03", "customers": {"anna": {"key": 0.75}, "cleo": {"key": key}}}
+        return site(tmp_path, customers=customers, changes=[change])
+
+    assert "add up to 1.25 from 2026-06-02T22" in refused("check", from_the_third(0.5))
+    from_the_third(0.125)
+    result = share(export(tmp_path, "three.csv", hours=72))
+    assert (result["ben"]["bought_kwh"], result["cleo"]["bought_kwh"], result["revised_bills"]) == (48, 12, {})
+    assert run("export", tmp_path / "books", "spain").out.count(BEN) == 1
+
+
+def test_what_is_not_billed_is_named(share, run, tmp_path):
+    share(tmp_path / "june.csv", export(tmp_path, "later.csv", "2026-06-05T00:00+02:00", hours=20))
+    for said in run("export", tmp_path / "books", "invoices").err, run("report", tmp_path / "books").out:
+        assert "12 meter readings of 3" in said and "from 2026-06-02 00:00 CEST to 2026-06-05 00:00" in said
+    assert "No export has been given" in run("bill", tmp_path / "books").err
 
 
 def test_a_member_whose_values_come_later_waits_and_is_then_settled(share, run, tmp_path):
@@ -152,9 +203,10 @@ def test_prices_from_a_file_stay_when_it_rolls_on(share, tmp_path):
     site(tmp_path, tariffs={"spot": FLAT | {"retail_price": {"file": "spot.csv"}, "levies": 0.1}})
     prices(1, 200)
     share()
+    assert "spot.csv lacks prices" in share(export(tmp_path, "more.csv", hours=48))["notes"][0]
     prices(2, 400)
-    result = share(export(tmp_path, "more.csv", hours=48))
-    assert result["revised_days"] == 0
+    result = share()
+    assert result["revised_days"] == 1
     assert result["ben"]["bill"] == pytest.approx(24 * (0.14 + 0.1 + 0.3) + 24 * (0.24 + 0.1 + 0.5))
 
 
@@ -193,13 +245,18 @@ def test_replay_finds_a_total_that_was_altered(share, run, tmp_path):
         ({"tariffs": {"flat": FLAT | {"on_shared": {"levies": "cut"}}}}, '"waived", "kept"'),
         ({"customers": [{"id": "sun", "metering_point": SUN}]}, "no customer has as its metering_point"),
         ({"customers": [{"id": name, "metering_point": SUN} for name in "ab"]}, "used twice"),
+        (
+            {"customers": [{"id": f"new-{n}", "metering_point": it} for n, it in enumerate((SUN, ANNA, BEN))]},
+            'lacks "anna"',
+        ),
     ],
 )
 def test_what_is_wrong_is_named_and_nothing_is_lost(share, refused, tmp_path, changes, cause):
     before = share()["customers"]
     site(tmp_path, **changes)
+    export(tmp_path, "new.csv", hours=25)
     assert cause in refused(
-        "share", tmp_path / "site.toml", tmp_path / "june.csv", "--out", tmp_path / "books", "--revise"
+        "share", tmp_path / "site.toml", tmp_path / "new.csv", "--out", tmp_path / "books", "--revise"
     )
     site(tmp_path)
     assert share()["customers"] == before
