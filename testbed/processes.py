@@ -8,6 +8,7 @@ import socket
 import subprocess
 import sys
 import time
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -19,6 +20,9 @@ BROKER = "mqtt.broker"
 _PR_SET_PDEATHSIG = 1
 _prctl = getattr(ctypes.CDLL(None), "prctl", None)
 
+# The system offers a port again until somebody listens on it, so those that were given out last are passed over.
+_GIVEN = deque[int](maxlen=500)
+
 
 def python_module(name: str, *arguments: object) -> list[str]:
     return [sys.executable, "-P", "-m", name, *map(str, arguments)]
@@ -27,7 +31,12 @@ def python_module(name: str, *arguments: object) -> list[str]:
 @contextmanager
 def free_ports(count: int) -> Iterator[list[int]]:
     with ExitStack() as stack:
-        yield [stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1] for _ in range(count)]
+        ports: list[int] = []
+        while len(ports) < count:
+            if (port := stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]) not in _GIVEN:
+                ports.append(port)
+        _GIVEN.extend(ports)
+        yield ports
 
 
 def free_port() -> int:

@@ -5,7 +5,7 @@ from contextlib import closing, suppress
 
 import pytest
 
-from testbed.processes import free_ports
+from testbed.processes import free_port, free_ports
 from testbed.relays import Relay
 
 
@@ -43,3 +43,7 @@ async def echo(reader, writer):
     with suppress(OSError, asyncio.CancelledError), closing(writer):
         while data := await reader.read(4):
             writer.write(data)
+
+
+def test_no_port_is_given_twice_before_anybody_listens_on_it():
+    assert len({free_port() for _ in range(500)}) == 500
