@@ -45,7 +45,7 @@ def commands():
         return [" ".join(row.split()) for row in re.split(r"^  (?=\S)", section, flags=re.MULTILINE)[1:]]
 
     def parameter(row):
-        choices = re.findall(r"[<\[]((?:[a-z]+\|)+[a-z]+)[>\]]", row)
+        choices = re.findall(r"[<\[]((?:[a-z-]+\|)+[a-z-]+)[>\]]", row)
         return {
             "required": "required]" in row,
             "default": re.findall(r"default: ([^;\]]*)", row),
