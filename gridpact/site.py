@@ -369,9 +369,8 @@ class Site(Model):
     @property
     def overdrawn_keys(self) -> Iterator[str]:
         for time in sorted({since for since, _ in self.eras} | {joins for joins, _ in self.membership.values()}):
-            if (
-                total := sum(key for name, key in self.at(time).keys.items() if self.is_member(name, time))
-            ) > 1 + NOISE:
+            total = sum(key for name, key in self.at(time).keys.items() if self.is_member(name, time))
+            if total > 1 + NOISE:
                 since = f" from {iso(time)}" if time else ""
                 yield f"the customers' keys add up to {total:g}{since}; make that 1 or less"
 

@@ -18,7 +18,7 @@ from gridpact.inputs.meter import MeterData, MeterFiles
 from gridpact.ledger.shared_days import UNKNOWN
 from gridpact.schema import plain
 from gridpact.site import Customer, Site
-from gridpact.units import HOUR_S, WH_PER_KWH, iso
+from gridpact.units import iso
 
 # A file that spans more has a wrong date in it.
 _MOST_DAYS = 3660
@@ -103,9 +103,7 @@ class Readings:
 
         days = [*self._days(name, int(series.starts[0]), int(series.ends[-1]))]
         edges = np.array([edge for day in days for edge in day.edges[:-1]] + days[-1].edges[-1:])
-        energy_wh = (
-            np.array([it.means(edges) for it in (series, data.export_kw)]) * np.diff(edges) * WH_PER_KWH / HOUR_S
-        )
+        energy_wh = data.energy_wh(edges)
         lengths_s = (series.ends - series.starts)[(np.searchsorted(series.starts, edges[:-1], "right") - 1).clip(0)]
         is_spread = (lengths_s > np.diff(edges)) & np.isfinite(energy_wh[0])
         if is_spread.any():

@@ -4,6 +4,7 @@ import hashlib
 import tomllib
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import groupby
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import tomli_w
 
 from gridpact.arrays import Flags, Floats, Ints
 from gridpact.errors import InputError
-from gridpact.files import decode, read_bytes, write_file
+from gridpact.files import read_text, read_toml, write_file
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import MeterData, MeterFiles
 from gridpact.ledger.reader import Ledger
@@ -46,11 +47,11 @@ class Comparison:
     billed_wh: Floats
     export: MeterData
 
-    @property
+    @cached_property
     def official_wh(self) -> Floats:
-        return self._official_wh(0)
+        return self.export.energy_wh(self.edges)
 
-    @property
+    @cached_property
     def is_compared(self) -> Flags:
         return np.asarray(np.isfinite(self.billed_wh[0] + self.official_wh[0]))
 
@@ -74,10 +75,6 @@ class Comparison:
             digest = hashlib.sha256(repr((terms, amounts, self.billed_wh[:, at].tolist())).encode()).hexdigest()
             found.append({"id": f"official-{digest[:12]}", **terms, **amounts})
         return found
-
-    def _official_wh(self, shift_s: int) -> Floats:
-        kw = [each.means(self.edges - shift_s) for each in (self.export.import_kw, self.export.export_kw)]
-        return np.asarray(np.array(kw) * np.diff(self.edges) * WH_PER_KWH / HOUR_S)
 
     def _causes(self) -> Iterator[Difference]:
         """The fewest of a shift, a swap and a factor that explain what differs."""
@@ -116,7 +113,7 @@ class Comparison:
 
     def _left(self, shift_s: int, is_swapped: bool, is_scaled: bool) -> tuple[float, float]:
         """The mean difference that these causes leave, and the factor."""
-        official_wh = self._official_wh(shift_s)[:: -1 if is_swapped else 1]
+        official_wh = self.export.energy_wh(self.edges - shift_s)[:: -1 if is_swapped else 1]
         both = np.isfinite(self.billed_wh[0] + official_wh[0])
         if both.sum() <= self.is_compared.sum() / 2:
             return np.inf, 1
@@ -136,7 +133,7 @@ class Comparison:
 
 
 def compare(ledger: Ledger, name: str, hints: MeterFile, start: int, end: int) -> Comparison:
-    """Over the member's slots that both reach. One with no energy is a gap if the ledger has noted one there."""
+    """Over the member's slots that both reach."""
     calendar = ledger.calendar()
     site = calendar.latest.site
     if name not in calendar.names:
@@ -162,12 +159,7 @@ def compare(ledger: Ledger, name: str, hints: MeterFile, start: int, end: int) -
 
 def add_corrections(path: Path, comparison: Comparison) -> int:
     """Append them to a site file, whose PCC then books and signs them. Return how many it did not have yet."""
-    text = decode(read_bytes(path))
-    try:
-        site = parse(Site, tomllib.loads(text), source=str(path))
-    except tomllib.TOMLDecodeError as error:
-        raise InputError(f"{path}: is not TOML ({error}); correct that") from None
-    known = {each.id for each in site.corrections}
+    text, known = read_text(path), {each.id for each in read_toml(path, Site).corrections}
     new = [each for each in comparison.corrections() if each["id"] not in known]
     if len(new) > _MOST_CORRECTIONS:
         raise InputError(f"{len(new)} slots differ, and {_MOST_CORRECTIONS} can be corrected at once; give --until")

@@ -9,9 +9,9 @@ from urllib.parse import quote, urlsplit
 import aiohttp
 
 from gridpact.errors import InputError
-from gridpact.files import decode, read_bytes, write_file
+from gridpact.files import read_text, write_file
 from gridpact.inputs.hints import PLACEHOLDER, PriceFile
-from gridpact.inputs.prices import USUAL_PRICES, read_prices
+from gridpact.inputs.prices import read_prices
 from gridpact.runtime import in_a_thread
 from gridpact.series import Series
 from gridpact.site import Site
@@ -35,7 +35,7 @@ async def download(rate: PriceFile, site: Site, folder: Path, to: Path, period: 
     try:
         write_file(draft, await _get(url))
         prices = await in_a_thread(lambda: read_prices(draft.parent, rate.replace(file=draft.name), site.timezone))
-        if prices.currency not in (None, site.currency.upper()) and site.currency.upper() in USUAL_PRICES:
+        if prices.is_foreign_to(site.currency):
             raise InputError(f"its prices are in {prices.currency}, and not in {site.currency}")
         if prices.per_kwh.ends[-1] <= period[0] or prices.per_kwh.starts[0] >= period[1]:
             raise InputError(f"its prices begin at {iso(prices.per_kwh.starts[0])}, outside the time asked for")
@@ -53,7 +53,7 @@ def _filled(rate: PriceFile, folder: Path, start: int, end: int) -> str:
     def value(found: re.Match[str]) -> str:
         name, form = found.groups()
         if name == "token":
-            return quote(decode(read_bytes(folder / (rate.token_file or ""))).strip(), safe="")
+            return quote(read_text(folder / (rate.token_file or "")).strip(), safe="")
         time = start if name == "start" else end
         if form in ("s", "ms"):
             return str(time * (1000 if form == "ms" else 1))

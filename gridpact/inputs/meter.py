@@ -16,7 +16,7 @@ from gridpact.inputs.nem12 import is_nem12, nem12_flows
 from gridpact.inputs.source import Parsed, naming, opened, parse_sheets, sheets_of
 from gridpact.inputs.xml_tree import is_xml
 from gridpact.series import Series
-from gridpact.units import DAY_S, HOUR_S, iso
+from gridpact.units import DAY_S, HOUR_S, WH_PER_KWH, iso
 
 # Intervals. It is as many as a file may have rows.
 _MOST_FILLED = 2_000_000
@@ -29,6 +29,11 @@ class MeterData:
     export_kw: Series  # over the same intervals
     notes: list[str]
     directions: tuple[bool, bool] = True, True  # whether the file says anything of import, and of export
+
+    def energy_wh(self, edges: Ints) -> Floats:
+        """Import and export between each two edges; NaN where any of that time has no value."""
+        kw = np.array([self.import_kw.means(edges), self.export_kw.means(edges)])
+        return np.asarray(kw * np.diff(edges) * WH_PER_KWH / HOUR_S)
 
 
 class MeterFiles:

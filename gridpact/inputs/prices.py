@@ -35,6 +35,10 @@ class PriceData:
     notes: list[str]
     currency: str | None = None  # where the unit names it
 
+    def is_foreign_to(self, currency: str) -> bool:
+        """A site's currency that is not known, such as a symbol, could be any."""
+        return self.currency not in (None, currency.upper()) and currency.upper() in USUAL_PRICES
+
 
 def read_price_files(site: Site, folder: Path) -> dict[PriceFile, Series]:
     return {rate: read_prices(folder, rate, site.timezone, in_a_site=True).per_kwh for rate in site.price_files}

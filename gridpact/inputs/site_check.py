@@ -210,7 +210,7 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
             covered = f"Prices from {iso(series.starts[0])} to {iso(series.ends[-1])}."
             checked.notes.append(f"{rate.file}: {covered} {' '.join(prices.notes)}")
             checked.notes += _too_dear(rate.file, series.overall_mean, site.currency)
-            if prices.currency not in (None, site.currency.upper()) and site.currency.upper() in USUAL_PRICES:
+            if prices.is_foreign_to(site.currency):
                 checked.problems.append(
                     f"{path}: {rate.file} has prices in {prices.currency}, but the site's currency is {site.currency}; "
                     "pick another column, or correct currency"
