@@ -57,8 +57,8 @@ class Comparison:
 
     @property
     def is_different(self) -> Flags:
-        official_wh = self.official_wh
-        return np.asarray((np.abs(self.billed_wh - official_wh) > _SHARE * official_wh + _ROUNDING_WH).any(axis=0))
+        """By direction and slot."""
+        return np.asarray(np.abs(self.billed_wh - self.official_wh) > _SHARE * self.official_wh + _ROUNDING_WH)
 
     @property
     def differences(self) -> list[Difference]:
@@ -66,8 +66,11 @@ class Comparison:
 
     def corrections(self) -> list[dict[str, object]]:
         """One for each slot that differs or is not billed. Its id follows from what it says."""
+        # A direction of which the export says nothing stays as it was billed.
+        is_given = np.array(self.export.directions)
         missing_wh = np.rint(self.official_wh - np.nan_to_num(self.billed_wh))
-        is_due = self.is_different | (np.isnan(self.billed_wh[0]) & np.isfinite(missing_wh[0]))
+        is_due = self.is_different[is_given].any(axis=0) | (np.isnan(self.billed_wh[0]) & np.isfinite(missing_wh[0]))
+        missing_wh[~is_given] = 0
         found: list[dict[str, object]] = []
         for at in np.flatnonzero(is_due).tolist():
             terms = {"customer": self.customer, "from": iso(self.edges[at]), "until": iso(self.edges[at + 1])}
@@ -78,7 +81,7 @@ class Comparison:
 
     def _causes(self) -> Iterator[Difference]:
         """The fewest of a shift, a swap and a factor that explain what differs."""
-        if not (different := self.is_different).any():
+        if not (different := self.is_different.any(axis=0)).any():
             return
         shifts_s = sorted(range(-_MOST_SHIFT_S, _MOST_SHIFT_S + 1, _SHIFT_STEP_S), key=abs)
         tried = [

@@ -61,3 +61,13 @@ def test_the_official_values_become_corrections_once(run, net, tmp_path):
     after = save(net, tmp_path / "after")
     assert "They agree" in run("reconcile", after, export, "--customer", "far").out
     run("replay", after)
+
+
+def test_an_export_of_one_direction_corrects_nothing_of_the_other(run, net, tmp_path):
+    site, export = write_site(tmp_path, street()), tmp_path / "sold.csv"
+    export.write_text(
+        "start,export kWh\n" + "".join(f"{iso(NOON + n * HOUR)},{kwh}\n" for n, kwh in enumerate([0, 2, 0]))
+    )
+    run("reconcile", save(net, tmp_path / "ledger"), export, "--customer", "far", "--correct", site)
+    corrections = tomllib.loads(site.read_text())["corrections"]
+    assert [(each["import_kwh"], each["export_kwh"]) for each in corrections] == [(0, 2)]
