@@ -10,11 +10,12 @@ import tomli_w
 from pydantic import BaseModel
 
 from broker import mosquitto
+from deploy.admin import AdminConfig, admin_bundle
 from deploy.credentials import Credentials
 from deploy.node_configs import Placement, node_config, pccs_site, region_of, with_home_files
 from gridpact.files import write_file
 from gridpact.protocol.signing import Identity
-from gridpact.site import PCC, Site
+from gridpact.site import ADMIN, PCC, Site
 from pcc_node.config import Members
 
 Program = Literal["pcc_node", "der_node", "load_node"]
@@ -51,7 +52,7 @@ class Fleet:
 
     @property
     def nodes(self) -> list[str]:
-        return [PCC, *self.site.coordinators, *self.site.customer]
+        return [PCC, *self.site.coordinators, *self.site.nodes]
 
     @property
     def credentials(self) -> Credentials:
@@ -89,9 +90,22 @@ def provision(fleet: Fleet, site_folder: Path, placement: Placement, renew: Coll
         write_toml(fleet.config(name), config, private=True)
         behind[region if (region := region_of(site, name)) and region in placement.regions else PCC].append(name)
 
-    write_toml(fleet.bundle(PCC) / "members.toml", Members(keys={n: key for n, key in keys.items() if n != PCC}))
+    admin_key = _write_admin(fleet, placement, keys[PCC], afresh=PCC in renew)
+    members = Members(keys={name: key for name, key in keys.items() if name != PCC}, admin_key=admin_key)
+    write_toml(fleet.bundle(PCC) / "members.toml", members)
     _write_brokers(fleet, placement, {host: names for host, names in behind.items() if host in keys}, renew)
     return active
+
+
+def _write_admin(fleet: Fleet, placement: Placement, pcc_key: str, *, afresh: bool) -> str | None:
+    """Return its key. Only a site that has had a member with no node needs one."""
+    site, folder = fleet.site, admin_bundle(fleet.folder)
+    if len(site.nodes) == len(site.customers) and not folder.exists():
+        return None
+    identity = Identity(site.id, ADMIN, fleet.credentials.signing_key(folder, ADMIN))
+    fleet.credentials.certify(folder, ADMIN, afresh=afresh)
+    write_toml(folder / "admin.toml", AdminConfig(site=site.id, broker=placement.broker, pcc_key=pcc_key), private=True)
+    return identity.key
 
 
 def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[str]], renew: Collection[str]) -> None:
@@ -109,7 +123,8 @@ def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[st
             text += mosquitto.bridge(site, host, names, placement.route(bridge_name(host), None))
 
         write_file(folder / "revoked.crl", revoked)
-        write_file(folder / "access.acl", mosquitto.access_rules(site, names, bridges if host == PCC else {}))
+        clients = [*names, ADMIN] if host == PCC and admin_bundle(fleet.folder).exists() else names
+        write_file(folder / "access.acl", mosquitto.access_rules(site, clients, bridges if host == PCC else {}))
         write_file(folder / "mosquitto.conf", text)
 
 

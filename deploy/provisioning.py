@@ -76,7 +76,8 @@ def provision_fleet(
     write_toml(out / "fleet.toml", manifest)
 
     gone = sorted(earlier.nodes.keys() - {*fleet.nodes, *revoke})
-    warnings = [f"{name} has left the site and is shut out; --revoke it before its id is used again" for name in gone]
+    left = [name for name in gone if name not in site.customer]
+    warnings = [f"{name} has left the site and is shut out; --revoke it before its id is used again" for name in left]
     return Provisioned(
         manifest, placement, sorted({*fleet.nodes, *revoke} - set(active)), warnings + _warnings(fleet, active)
     )
@@ -148,11 +149,11 @@ def _pages(fleet: Fleet, renew: Collection[str]) -> dict[str, Page]:
     """Whoever joins under a leaver's id gets another token."""
     site, listen, port = fleet.site, fleet.site.network.page_listen, fleet.site.network.page_port
     if is_loopback(listen):
-        return {} if port == Page().port else dict.fromkeys(site.customer, Page(listen=listen, port=port))
+        return {} if port == Page().port else dict.fromkeys(site.nodes, Page(listen=listen, port=port))
     return {
         name: Page(listen=listen, port=port, token=_token(fleet, name, f"gridpact-page-1 {customer.joins or ''}"))
         for name, customer in site.customer.items()
-        if name in renew or not fleet.credentials.is_revoked(name)
+        if customer.node and (name in renew or not fleet.credentials.is_revoked(name))
     }
 
 

@@ -43,6 +43,8 @@ if TYPE_CHECKING:
     from gridpact.series import Series
 
 PCC = "pcc"
+# The computer that keeps the fleet. No node's id holds a dot.
+ADMIN = "site.admin"
 # As a validation context, it checks the parts of a site but not how they fit together.
 UNRELATED = "unrelated"
 COORDINATOR_PREFIX = "region-"
@@ -131,6 +133,7 @@ class Customer(Devices, Home):
     grid_weight: Positive | None = None
     joins: Moment | None = added(None)
     leaves: Moment | None = added(None)
+    node: bool = added(True)  # without one, it is billed from the grid operator's exports
     host: Host | None = added(None)  # where its residents reach its page
     metering_point: Label | None = added(None)  # by which the grid operator's files name it
     key: Share | None = added(None)  # its fixed share of all export, in `gridpact share`
@@ -144,6 +147,9 @@ class Customer(Devices, Home):
     @model_validator(mode="after")
     def _check_loads(self) -> Self:
         self.check_loads(self.flexible)
+        for key in () if self.node else ("battery", "inverter_kva", "flexible", *Devices.model_fields):
+            if getattr(self, key):
+                raise InputError(f"{key} needs a node; leave it out while node = false")
         return self
 
     @property
@@ -299,7 +305,7 @@ class Site(Model):
     def behind_bridge(self) -> dict[str, set[str]]:
         """For each of the bridged regions, its customers."""
         customers: dict[str, set[str]] = {region: set() for region in self.bridged_regions}
-        for name in self.customer if customers else ():
+        for name in self.nodes if customers else ():
             customers[self.region(name)].add(name)
         return customers
 
@@ -308,6 +314,16 @@ class Site(Model):
         """The site as the PCC may know it: the homes' devices and passwords are their own business."""
         hidden = dict.fromkeys(Devices.model_fields)
         return self.replace(customers=[each.model_copy(update=hidden) for each in self.customers])
+
+    @property
+    def with_nodes(self) -> Self:
+        """As a simulation runs it, where no export can come."""
+        return self.replace(customers=[each.model_copy(update={"node": True}) for each in self.customers])
+
+    @cached_property
+    def nodes(self) -> list[str]:
+        """The customers that have one."""
+        return [each.id for each in self.customers if each.node]
 
     @cached_property
     def tree(self) -> "Grid":
@@ -341,7 +357,7 @@ class Site(Model):
 
     @property
     def coordinators(self) -> list[str]:
-        return sorted({self.region(name) for name in self.customer}) if self.market.method == "regional" else []
+        return sorted({self.region(name) for name in self.nodes}) if self.market.method == "regional" else []
 
     def tariff_name(self, customer: Customer) -> str:
         """Where a site has a single tariff, customers need not name it."""

@@ -32,6 +32,7 @@ for command in (
     sites.init,
     sites.check,
     community.share,
+    community.submit,
     community.reconcile,
     community.fetch,
     market.clear,

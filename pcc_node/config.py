@@ -6,7 +6,7 @@ from pydantic import AwareDatetime, BaseModel, Field
 
 from gridpact.node.config import Key, Listener, NodeConfig, NodeName
 from gridpact.schema import Count, Model, NotNegative
-from gridpact.site import Backup
+from gridpact.site import ADMIN, Backup
 from gridpact.timing import Timing
 
 
@@ -43,3 +43,8 @@ class CoordinatorConfig(NodeConfig):
 class Members(Model):
     version: Literal[1] = 1
     keys: dict[NodeName, Key]
+    admin_key: Key | None = None
+
+    @property
+    def senders(self) -> dict[str, str]:
+        return self.keys | ({ADMIN: self.admin_key} if self.admin_key else {})

@@ -39,6 +39,7 @@ from gridpact.protocol.messages import (
 from gridpact.protocol.records import Abandoned, CycleState, State
 from gridpact.protocol.requests import Script
 from gridpact.protocol.signing import Identity
+from gridpact.site import ADMIN
 from gridpact.units import iso
 from pcc_node.accounts.accounts import Accounts
 from pcc_node.cycle.commits import commits
@@ -125,7 +126,7 @@ class Pcc(Machine):
 
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
         # Nothing is taken from a customer before the ledger names it.
-        is_customer = self._has_ticked and sender in self.setup.site.customer
+        is_customer = self._has_ticked and sender in self.setup.site.customer and self.setup.site.customer[sender].node
         has_account = is_customer or bool(self._accounts.leavers_key(sender))
         match body.kind:
             case "reading" if is_customer:
@@ -136,6 +137,8 @@ class Pcc(Machine):
                 self._rounds.receive(sender, body, payload)
             case "metered" if has_account:
                 self._accounts.readings.receive(sender, body, payload)
+            case "exported" if sender == ADMIN and self._has_ticked:
+                self._accounts.exports.receive(body, payload, online=self.dispatcher.readings.fresh)
             case "receipt" if has_account:
                 self._outbox.receive(sender, body)
             case "hello" if has_account:

@@ -17,7 +17,7 @@ class Setup:
 
     @property
     def members(self) -> list[str]:
-        return [name for name in self.site.customer if name in self.keys]
+        return [name for name in self.site.nodes if name in self.keys]
 
     def at(self, slot: int) -> "Setup":
         """With the settings and the members of one slot."""

@@ -23,7 +23,7 @@ class SiteFiles:
         if site.id != config.site:
             raise InputError(f'{self._site_path}: id is "{site.id}"; it must be the node\'s site, "{config.site}"')
 
-        self.setup = Setup(site, read_toml(self._members_path, Members).keys)
+        self.setup = Setup(site, read_toml(self._members_path, Members).senders)
         self._seen: list[object] = []
 
     def refresh(self, machine: Machine, log: Log) -> None:
@@ -34,7 +34,7 @@ class SiteFiles:
         site, keys, price_files = self.setup.site, self.setup.keys, self.setup.price_files
 
         try:
-            keys = read_toml(self._members_path, Members).keys
+            keys = read_toml(self._members_path, Members).senders
         except InputError as error:
             log.warn("members", f"keeping the earlier members: {error}")
         try:

@@ -58,8 +58,8 @@ class SimulatedNetwork:
         self.site, self.now, self._powers = site, start, powers
         self.route: Route = lambda sender, receiver, packet: [(0.01, packet)]
         self.job_s: Callable[[], float] = lambda: 0.01
-        self.houses = {customer.id: House(customer) for customer in site.customers}
-        self.hosts = {name: Host(_identity(site, name)) for name in (PCC, *site.coordinators, *site.customer)}
+        self.houses = {name: House(site.customer[name]) for name in site.nodes}
+        self.hosts = {name: Host(_identity(site, name)) for name in (PCC, *site.coordinators, *site.nodes)}
         self.setup = Setup(site, {name: host.identity.key for name, host in self.hosts.items() if name != PCC})
         self.controller = find_controller(site.control.controller)
 

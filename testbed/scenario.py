@@ -103,7 +103,7 @@ def load_scenario(
     foresight: bool = False,
     patience_s: float = 8,
 ) -> Scenario:
-    site = read_toml(path, Site).without_devices
+    site = read_toml(path, Site).without_devices.with_nodes
     site = site.replace(
         timing=_simulated_timing(site, tick_minutes, patience_s),
         control=site.control.replace(controller=controller or site.control.controller),

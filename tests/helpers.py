@@ -13,14 +13,16 @@ from pathlib import Path
 
 import pytest
 import tomli_w
+from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from broker.mosquitto import find_mosquitto
 from gridpact import Buyer, Case, Pair, Seller
 from gridpact.ledger.store import open_store
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Settled
+from gridpact.protocol.signing import Identity
 from gridpact.protocol.wire import peek
-from gridpact.site import PCC, Site
+from gridpact.site import ADMIN, PCC, Site
 from pcc_node.setup import Setup
 from testbed.network import SimulatedNetwork
 from testbed.world import House
@@ -32,6 +34,7 @@ PAPER = ROOT / "testbed" / "examples" / "paper" / "site.toml"
 NOON = 1_800_014_400  # 2027-01-15 12:00 UTC
 HOUR = 3600
 DAY = 86_400
+ADMIN_IDENTITY = Identity("street", ADMIN, Ed25519PrivateKey.from_private_bytes(bytes(32)))
 
 needs_mosquitto = pytest.mark.skipif(not find_mosquitto(), reason="needs the system package mosquitto")
 

@@ -61,14 +61,21 @@ class Readings:
     def notes(self) -> list[str]:
         return [f"{_some(names)}: {note}" for note, names in self._notes.items()]
 
-    def add_profiles(self) -> None:
+    def add_all(self, exports: Sequence[Path]) -> None:
+        """With no exports, it reads the customers' profiles."""
+        for export in exports:
+            self._add_file(export)
+        if not exports:
+            self._add_profiles()
+
+    def _add_profiles(self) -> None:
         if not (customers := [each for each in self._site.customers if each.profile]):
             raise InputError("no customer has a profile; name the meter exports after the site file")
         for customer in customers:
             assert customer.profile
             self._read(customer, self._folder, customer.profile)
 
-    def add_file(self, path: Path) -> None:
+    def _add_file(self, path: Path) -> None:
         """It goes to its members by their metering points, and is read with the hints of their profiles."""
         holders = self._site.holders
         profiles = (each.profile for own in holders.values() for each in own if each.profile)

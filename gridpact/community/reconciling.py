@@ -57,8 +57,9 @@ class Comparison:
 
     @property
     def is_different(self) -> Flags:
-        """By direction and slot."""
-        return np.asarray(np.abs(self.billed_wh - self.official_wh) > _SHARE * self.official_wh + _ROUNDING_WH)
+        """By direction and slot. One of which the export says nothing does not differ."""
+        differs = np.abs(self.billed_wh - self.official_wh) > _SHARE * self.official_wh + _ROUNDING_WH
+        return np.asarray(differs & np.array(self.export.directions)[:, None])
 
     @property
     def differences(self) -> list[Difference]:
@@ -69,7 +70,7 @@ class Comparison:
         # A direction of which the export says nothing stays as it was billed.
         is_given = np.array(self.export.directions)
         missing_wh = np.rint(self.official_wh - np.nan_to_num(self.billed_wh))
-        is_due = self.is_different[is_given].any(axis=0) | (np.isnan(self.billed_wh[0]) & np.isfinite(missing_wh[0]))
+        is_due = self.is_different.any(axis=0) | (np.isnan(self.billed_wh[0]) & np.isfinite(missing_wh[0]))
         missing_wh[~is_given] = 0
         found: list[dict[str, object]] = []
         for at in np.flatnonzero(is_due).tolist():

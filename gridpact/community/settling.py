@@ -95,10 +95,7 @@ def _read(site: Site, folder: Path, exports: Sequence[Path], path: Path) -> Read
             digests = next((each.digests for each in ledger.state() if isinstance(each, ExportsState)), [])
 
     readings = Readings(site, folder, digests)
-    for export in exports:
-        readings.add_file(export)
-    if not exports:
-        readings.add_profiles()
+    readings.add_all(exports)
     if not (digests or any(day.wh for day in readings.days.values())):
         raise InputError("the exports cover no whole slot; give longer ones")
     return readings

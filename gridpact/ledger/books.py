@@ -15,7 +15,7 @@ from gridpact.ledger.meter_accounts import BILLED_AFTER_LEAVING, MeterAccounts, 
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices
 from gridpact.protocol.archive import Archive
-from gridpact.protocol.messages import Billed, Commit, Metered, SignedContract
+from gridpact.protocol.messages import Billed, Commit, Exported, Metered, SignedContract
 from gridpact.protocol.records import Configured, Gap, MetersState, Settled, Unsettled
 from gridpact.protocol.wire import peek, unseal
 from gridpact.site import PCC
@@ -45,6 +45,7 @@ class _Returned:
 class Books:
     def __init__(self, calendar: Calendar, meters: MetersState, unsettled: Iterable[Unsettled] = ()) -> None:
         self.calendar, self.meters = calendar, MeterAccounts(calendar, meters)
+        self.exports = self.meters.exports
         self.unsettled = {record.slot: record for record in unsettled}
         self.seller_share: float | None = None  # of the slot that was settled last
 
@@ -58,11 +59,21 @@ class Books:
         # Whoever takes an id that was used before begins a new account.
         for name in (entry.site.customer.keys() - before.keys()) & self.meters.names:
             self.meters.skip_to(name, entry.since or 0)
+        for name, customer in entry.site.customer.items():
+            if name in before and before[name].node != customer.node:
+                self._change_meter(name, entry.since or 0, has_node=customer.node)
         for name in sorted(left):
             start = calendar.first_slot_from(calendar.membership(name)[1])
             if start < (end := min(self.meters[name].until, left[name])):
                 self.meters.note(Gap(customer=name, start=start, end=end, cause=BILLED_AFTER_LEAVING))
         return dated_back
+
+    def _change_meter(self, name: str, since: int, *, has_node: bool) -> None:
+        """Its node takes over from its exports, or these from its node."""
+        start = max(self.meters[name].until, self.calendar.first_slot, self.calendar.membership(name)[0])
+        if not has_node and start < since:
+            self.meters.note(Gap(customer=name, start=start, end=since, cause="its node was taken away"))
+        self.meters.skip_to(name, since)
 
     def expect(self, slot: int, contracts: list[Contract], prices: dict[str, Prices], share: float | None) -> None:
         """Hold a slot's contracts, and the terms that they were made on, until the meters report."""
@@ -85,7 +96,7 @@ class Books:
 
     def settle(self, slot: int, readings: Mapping[str, Metered], prices: Mapping[str, Prices], waits: Waits) -> Settled:
         """Bill what is new of a slot. The entry still lacks the signed readings."""
-        site, record = self.calendar.site_at(slot), self.unsettled.pop(slot, None) or Unsettled(slot=slot)
+        record = self.unsettled.pop(slot, None) or Unsettled(slot=slot)
         returned = self._returned(slot, readings)
         record, recovered, lapsed = self._recover(record, returned)
         # What a slot was billed at stands, unless the tariff has been dated back since.
@@ -94,36 +105,53 @@ class Books:
         slot_end = returned.slot_end or self.calendar.slot_at(slot)[1]
         parts = {name: self.meters.take(name, readings[name], slot, slot_end) for name in sorted(readings)}
         members = {name: part for name, part in parts.items() if name in prices or self.calendar.is_member(name, slot)}
+        entry = self._bill(record, readings, members, prices, waits)
+        update = {
+            "gaps": [gap for part in parts.values() for gap in part.gaps],
+            "is_recovered": returned.is_any,
+            "recovered": recovered,
+            "lapsed": lapsed + entry.lapsed,
+        }
+        return entry.model_copy(update=update)
+
+    def settle_export(self, exported: Exported, prices: Mapping[str, Prices], waits: Waits) -> Settled:
+        """Bill the values that are new, and share with them what the slot has left."""
+        record = self.unsettled.pop(exported.slot, None) or Unsettled(slot=exported.slot)
+        readings = self.exports.take(exported)
+        parts = {name: Part(each.energy, is_first=True, is_whole=True, gaps=[]) for name, each in readings.items()}
+        # The slot's market saw only the nodes, so it is the meters that say how scarce energy was.
+        entry = self._bill(record.model_copy(update={"seller_share": None}), readings, parts, prices, waits)
+        self.seller_share = None
+        return entry
+
+    def _bill(
+        self,
+        record: Unsettled,
+        readings: Mapping[str, Metered],
+        members: Mapping[str, Part],
+        prices: Mapping[str, Prices],
+        waits: Waits,
+    ) -> Settled:
+        slot, site = record.slot, self.calendar.site_at(record.slot)
         bills, further, record = _bill_parts(record, prices, readings, members, shares=site.market.sharing)
         # The wait runs from the first reading, so that after an outage all homes have time to catch up.
         if site.market.sharing and members and record.sharing_since is None:
             record = record.model_copy(update={"sharing_since": waits.now})
 
         has_all = all(name in record.metered for name in self.calendar.members(slot))
-        is_complete = has_all and not record.unpriced and record.sharing_since is not None
+        has_exports = not any(self.exports.awaits(name, slot) for name in self.calendar.members_without_node(slot))
+        is_complete = has_all and has_exports and not record.unpriced and record.sharing_since is not None
         ends = is_complete or waits.for_sharers or (waits.for_contracts and record.sharing_since is not None)
         if shares := bool(record.sharers) and (has_all or record.is_sharing or waits.for_meters or ends):
             bills, record = share_the_rest(record, bills, site)
         self.seller_share = record.seller_share
         if ends:
             record = end_sharing(record)
-        if waits.for_contracts:
-            absent = unmetered(record)
-            lapsed += [each for each in record.contracts if absent & {each.seller, each.buyer}]
-        elif is_open(record):
+        absent = unmetered(record) if waits.for_contracts else set()
+        lapsed = [each for each in record.contracts if absent & {each.seller, each.buyer}]
+        if is_open(record) and not waits.for_contracts:
             self.unsettled[slot] = record
-
-        return Settled(
-            slot=slot,
-            readings=[],
-            bills=bills + further,
-            shares=shares,
-            ends_sharing=ends,
-            gaps=[gap for part in parts.values() for gap in part.gaps],
-            is_recovered=returned.is_any,
-            recovered=recovered,
-            lapsed=lapsed,
-        )
+        return Settled(slot=slot, readings=[], bills=bills + further, shares=shares, ends_sharing=ends, lapsed=lapsed)
 
     def correct(self, correction: Correction, slot: int, prices: Prices) -> Settled:
         """Bill one slot's even share of a correction."""
@@ -132,7 +160,8 @@ class Books:
         total = Energy(round(1000 * correction.import_kwh), round(1000 * correction.export_kwh))
         before, after = (total.share(time - start, end - start) for time in (max(slot, start), min(slot_end, end)))
 
-        self.meters.skip_to(name, min(slot_end, end))
+        if self.calendar.has_node(name, slot):
+            self.meters.skip_to(name, min(slot_end, end))
         self.meters.close_gaps(name, start, end)
         bill = Bill(name, prices, [], after - before, is_estimated=True, is_correction=True)
         return Settled(slot=slot, readings=[], bills=[bill], correction=correction.id)
@@ -161,6 +190,7 @@ class Books:
                 if isinstance(envelope.body, Metered):
                     annulled[envelope.sender][envelope.body.slot] = envelope.body
         self.unsettled = {each: record for each, record in self.unsettled.items() if each < slot}
+        self.exports.rewind(slot)
         for name in [name for name in self.meters.names if self.meters[name].until > slot]:
             self.meters.rewind(name, slot, [*annulled[name].values()])
 

@@ -15,6 +15,7 @@ if TYPE_CHECKING:  # a home has no numpy
     from gridpact.series import Series
 
 T = TypeVar("T")
+Period = tuple[int, int]  # from and until
 
 
 class Calendar:
@@ -25,6 +26,7 @@ class Calendar:
         self._listed: dict[str, tuple[int, int]] = {}  # when each id's latest holder was in the site file
         self._stated: dict[str, tuple[int, int]] = {}  # the dates that it last had there
         self._last_keys: dict[str, str] = {}  # of those that have been taken out
+        self._nodeless: dict[str, list[Period]] = {}
         self.reused: set[str] = set()  # ids that somebody had before
         for entry in entries:
             self.add(entry)
@@ -89,6 +91,22 @@ class Calendar:
         keys = self._in_force(self._settings, slot).keys
         return [name for name in self.names if name in keys and self.is_member(name, slot)]
 
+    def without_node(self, name: str) -> list[Period]:
+        """When it is a member that is billed from exports."""
+        if name not in self._nodeless:
+            return []
+        joins, leaves = self.membership(name)
+        first = max(self.first_slot_from(joins), self.first_slot)
+        last = leaves if leaves == FAR_FUTURE else self.first_slot_from(leaves)
+        periods = ((max(start, first), min(end, last)) for start, end in self._nodeless[name])
+        return [(start, end) for start, end in periods if start < end]
+
+    def has_node(self, name: str, slot: int) -> bool:
+        return not any(start <= slot < end for start, end in self._nodeless.get(name, ()))
+
+    def members_without_node(self, slot: int) -> list[str]:
+        return [name for name in self._nodeless if self.is_member(name, slot) and not self.has_node(name, slot)]
+
     def key(self, name: str) -> str:
         """One who was taken out of the site file still signs its last readings."""
         return self.latest.keys.get(name) or self._last_keys.get(name, "")
@@ -108,7 +126,14 @@ class Calendar:
         for name in now.keys() - before.keys():
             self.reused |= self._listed.keys() & {name}
             self._last_keys.pop(name, None)
-        for name in now:
+        for name, customer in now.items():
+            had_node = before[name].node if name in before else True
+            if name not in before:
+                self._nodeless.pop(name, None)
+            if had_node and not customer.node:
+                self._nodeless.setdefault(name, []).append((since if name in before else 0, FAR_FUTURE))
+            elif customer.node and not had_node:
+                self._nodeless[name][-1] = self._nodeless[name][-1][0], since
             self._stated[name] = entry.site.membership.get(name, (0, FAR_FUTURE))
             self._listed[name] = min(self._listed[name][0], since) if name in before else since, FAR_FUTURE
         for name in self._listed.keys() - now.keys():

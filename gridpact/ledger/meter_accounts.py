@@ -8,6 +8,7 @@ from collections.abc import KeysView
 from dataclasses import dataclass
 
 from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.export_accounts import ExportAccounts
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.messages import Account, Metered
@@ -33,10 +34,13 @@ class MeterAccounts:
     def __init__(self, calendar: Calendar, state: MetersState) -> None:
         self._calendar, self.gaps = calendar, list(state.gaps)
         self._read_until, self._accounts = dict(state.read_until), dict(state.accounts)
+        self.exports = ExportAccounts(calendar, state.exported)
 
     @property
     def state(self) -> MetersState:
-        return MetersState(read_until=self._read_until, accounts=self._accounts, gaps=self.gaps)
+        return MetersState(
+            read_until=self._read_until, accounts=self._accounts, gaps=self.gaps, exported=self.exports.billed
+        )
 
     @property
     def names(self) -> KeysView[str]:

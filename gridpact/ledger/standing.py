@@ -29,7 +29,8 @@ class Standing:
     def of(cls, books: Books, name: str, start: int, end: int) -> "Standing":
         joins, leaves = books.calendar.membership(name)
         gaps = [gap for gap in books.meters.gaps if gap.touches(name, start, end)]
-        is_read = name in books.meters.names and not any(gap.customer == name for gap in unreported(books, leaves))
+        has_account = name in books.meters.names or name in books.exports.billed
+        is_read = has_account and not any(gap.customer == name for gap in unreported(books, leaves))
         is_awaited = any(
             name in record.unpriced or name in record.sharers or name in by_party(record.contracts)
             for record in books.unsettled.values()

@@ -132,8 +132,10 @@ class Summary:
         self.contracted_wh += sum(signed.contract.energy_wh for signed in entry.recovered)
         for bill in entry.bills:
             self.statements[bill.customer].add(bill)
-            # A home's meter is billed in order.
-            if bill.metered and not bill.is_correction and entry.slot > self._metered_until.get(bill.customer, -1):
+            # A node's meter is billed in order, and an export once.
+            if bill.metered and entry.exported:
+                self.metered_slots[bill.customer] += 1
+            elif bill.metered and not bill.is_correction and entry.slot > self._metered_until.get(bill.customer, -1):
                 self._metered_until[bill.customer] = entry.slot
                 self.metered_slots[bill.customer] += 1
             for delivery in bill.deliveries:

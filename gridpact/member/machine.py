@@ -75,7 +75,7 @@ class Member(Machine):
         self._lead = Lead(context, home.battery) if home.battery and home.is_controlled else None
         self._greeter, self._inbox = Greeter(context), Inbox(context)
         self.trader = Trader(context, household, self._inbox, own_prices, self._lead)
-        self._sharing = SharingCheck(context, own_prices, home.price_cap_micro)
+        self._sharing = SharingCheck(context, self._inbox, own_prices, home.price_cap_micro, shares=shares)
         connection_w = 1000 * home.connection_kw
         self._reporter = Reporter(context, self._inbox, connection_w, shares=shares, on_sent=self._sharing.on_metered)
         self._metering = Metering(context, connection_w, self._reporter.add)

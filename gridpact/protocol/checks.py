@@ -50,6 +50,8 @@ def objection(name: str, offer: Offer, contracts: Sequence[Contract]) -> str | N
 
 # A meter that reports later than this no longer shares, so that no slot is held for ever.
 SHARING_ENDS_S = 7 * DAY_S
+# The same where a member has no node. Many operators send a month's values some weeks after its end.
+EXPORTS_END_S = 60 * DAY_S
 # A contract lapses once it has waited this long for a meter.
 LAPSES_S = 30 * DAY_S
 # Why the PCC does not take a reading. A home acts on these words.

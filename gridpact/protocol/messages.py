@@ -250,6 +250,24 @@ class History(Body):
     bills: list[Billed]
 
 
+# Members with no node
+
+
+class Exported(Body):
+    """The grid operator's values for one slot. With none, it only asks what is awaited."""
+
+    kind: Literal["exported"] = "exported"
+    seconds: Annotated[int, Field(ge=0, le=2 * HOUR_S)] = 0
+    energies: dict[str, Energy] = {}
+    estimated: list[str] = []  # whose values were spread over several slots
+
+
+class Awaited(Body):
+    kind: Literal["awaited"] = "awaited"
+    periods: dict[str, list[tuple[Time, Time]]]  # from and until, for each member whose exports are not all in
+    refusal: Annotated[str, Field(max_length=200)] = ""
+
+
 # The electrical loop
 
 _SPAN = attrgetter("natural_w", "lowest_w", "highest_w", "curtailable_w", "natural_var", "adjustable_var")
@@ -299,5 +317,5 @@ class Shaving(Live):
 Request = Open | PlanStep | Step | RegionStep | Proposal
 Reply = Offer | PlanIterate | Iterate | Consent | Refusal
 Notice = Commit | Billed
-Accounting = Metered | Receipt | Hello | Welcome | Recall | History
+Accounting = Metered | Receipt | Hello | Welcome | Recall | History | Exported | Awaited
 Message = Request | Reply | Notice | Accounting | Reading | RegionReading | Setpoint | Shaving

@@ -128,6 +128,7 @@ class Settled(Body):
     recovered: list[SignedContract] = added([])  # the contracts in those
     lapsed: list[Contract] = added([])  # that a meter was not there for, so both sides stay on their tariffs
     correction: str = added("")  # the id of the site's correction that the bills follow from
+    exported: str = added("")  # the signed values of members with no node, in the place of readings
     reprices: bool = added(False)  # the bills move energy to a tariff that was dated back
 
 
@@ -273,6 +274,7 @@ class MetersState(SoleState):
     read_until: dict[str, int] = {}  # each customer's latest metered slot
     accounts: dict[str, Account] = added({})
     gaps: list[Gap] = added([])  # that no correction has closed
+    exported: dict[str, list[tuple[int, int]]] = added({})  # the periods that are billed from exports
 
 
 class Unsettled(SlotState):

@@ -48,10 +48,44 @@ def share(
     return show_report(summary)
 
 
+def submit(
+    site: SiteFile,
+    fleet: Annotated[Path, Option("--fleet", metavar="FLEET", help="The folder that provision wrote.")],
+    exports: Annotated[
+        list[Path] | None, Argument(metavar="[EXPORT]...", help="The operator's files. By default, the profiles.")
+    ] = None,
+    as_json: Json = False,
+) -> None:
+    """Send a running PCC the exports of the members who have no node."""
+    from deploy.submitting import submit_exports
+
+    done = asyncio.run(submit_exports(site, exports or [], fleet))
+    awaited = {name: [(iso(start), iso(end)) for start, end in own] for name, own in done.awaited.items()}
+    if as_json:
+        slots = {"billed_slots": done.billed_slots, "passed_over_slots": done.passed_over}
+        return show_json(slots | {"awaited": awaited, "notes": done.notes})
+
+    for note in done.notes:
+        say(note, to=err)
+    rows = [
+        (
+            name,
+            str(done.billed_slots[name]),
+            str(done.passed_over[name]),
+            awaited[name][0][0] if name in awaited else "",
+        )
+        for name in sorted({*done.billed_slots, *done.passed_over, *awaited})
+    ]
+    show_table(("Customer", "Slots billed", "Passed over", "Awaited from"), rows)
+    if done.passed_over:
+        say("A slot is billed once, and only from when the site began. For corrected values, use gridpact reconcile.")
+    return None
+
+
 def reconcile(
     run: Run,
-    export: Annotated[Path, Argument(metavar="EXPORT", help="The grid operator's export for that meter.")],
-    customer: Annotated[str, Option(metavar="ID", help="Whose meter it is.")],
+    customer: Annotated[str, Argument(metavar="CUSTOMER", help="Whose meter it is.")],
+    export: Annotated[Path, Argument(metavar="FILE", help="The grid operator's export for that meter.")],
     since: From = None,
     until: Until = None,
     timezone: Annotated[str | None, Option(metavar="TZ", help="The export's, where it is not the site's.")] = None,

@@ -15,6 +15,7 @@ from gridpact.timing import common_edge
 from gridpact.units import DAY_S, iso
 from pcc_node.accounts.billing import Biller
 from pcc_node.accounts.corrections import Corrections
+from pcc_node.accounts.exports import Exports
 from pcc_node.accounts.history import history
 from pcc_node.accounts.meter_readings import MeterReadings
 from pcc_node.accounts.outbox import Outbox
@@ -32,6 +33,7 @@ class Accounts:
         self.outbox, self._prices = Outbox(context), SlotPrices(context, self.calendar)
         self.biller = Biller(context, self.books, self._prices, self.outbox)
         self.readings = MeterReadings(context, self.books, self.biller, self.outbox)
+        self.exports = Exports(context, self.books, self.biller, self.outbox)
         self._corrections = Corrections(context, self.books, self._prices, self.biller)
         self._logged: tuple[Setup, int] | None = None  # whose price files, and on which day
         self._recalled_at = -_RECALL_PAUSE_S
@@ -95,7 +97,7 @@ class Accounts:
                 setup.price_files, since=self._oldest_unbilled(), fixed_until=self._first_free_slot(committed_slot)
             )
             self.biller.bill_the_unpriced()
-            for name in [name for name in self.outbox.waiting_for if name not in setup.site.customer]:
+            for name in [name for name in self.outbox.waiting_for if name not in setup.site.nodes]:
                 if not self.leavers_key(name):
                     self.outbox.drop(name)
         self.readings.on_tick()

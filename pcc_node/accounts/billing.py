@@ -1,7 +1,7 @@
 """Writing and sending bills, and ending each slot's waits. A meter is billed when it reports, and waits for no other.
 
 Where the site shares, what is left beyond the contracts is shared once all meters have reported, or once the wait for
-them is over. A meter that comes later shares in what is still left.
+them is over. A meter that comes later shares in what is still left, and so do the exports of members with no node.
 """
 
 from collections import Counter
@@ -12,12 +12,12 @@ from gridpact.ledger.books import Books, Waits
 from gridpact.ledger.stuck import describe
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
-from gridpact.protocol.checks import LAPSES_S, SHARING_ENDS_S
+from gridpact.protocol.checks import EXPORTS_END_S, LAPSES_S, SHARING_ENDS_S
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import Billed, Metered
+from gridpact.protocol.messages import Billed, Exported, Metered
 from gridpact.protocol.records import Settled, Unsettled
 from gridpact.timing import common_edge
-from gridpact.units import iso
+from gridpact.units import DAY_S, iso
 from pcc_node.accounts.outbox import Outbox
 from pcc_node.accounts.prices import SlotPrices
 
@@ -30,6 +30,7 @@ _LEAVER_SLOTS = 12
 class Biller:
     def __init__(self, context: Context, books: Books, prices: SlotPrices, outbox: Outbox) -> None:
         self._context, self._books, self._prices, self._outbox = context, books, prices, outbox
+        self._looked_in = 0  # the slot
 
     @property
     def behind(self) -> set[str]:
@@ -44,7 +45,11 @@ class Biller:
 
     def on_tick(self) -> None:
         now = self._context.now.time
+        # Months of slots may wait for exports, so old ones are looked at only once a slot.
+        is_new_slot, self._looked_in = self._looked_in != self._context.slot, self._context.slot
         for slot, record in list(self._books.unsettled.items()):
+            if not is_new_slot and record.is_sharing and now - (record.waiting_since or now) > DAY_S:
+                continue
             if record.waiting_since is None and slot < self._context.slot:
                 self._books.unsettled[slot] = self._context.keep(record.model_copy(update={"waiting_since": now}))
             waits = self._waits(record)
@@ -72,16 +77,22 @@ class Biller:
         if (record := books.unsettled.get(slot)) and record.unpriced:
             context.warn("no price", f"no price for {iso(slot)}; its bills wait for a price file that has one")
 
+    def settle_export(self, exported: Exported, payload: bytes) -> None:
+        waits = Waits(self._context.now.time, for_meters=True)
+        entry = self._books.settle_export(exported, self._prices.of(exported.slot), waits)
+        self.book(entry.model_copy(update={"exported": payload.decode()}))
+
     def book(self, entry: Settled) -> None:
         context, calendar = self._context, self._books.calendar
         context.effects.entries.append(entry)
         for bill in entry.bills:
             share = self._books.seller_share if bill.shared else None
             # An id's new holder is told nothing of the one before.
-            if bill.customer not in calendar.reused or entry.slot >= calendar.membership(bill.customer)[0]:
+            is_its_own = bill.customer not in calendar.reused or entry.slot >= calendar.membership(bill.customer)[0]
+            if is_its_own and all(calendar.has_node(bill.customer, slot) for slot in (entry.slot, context.slot)):
                 self._outbox.deliver(bill.customer, Billed(slot=entry.slot, bill=bill, seller_share=share))
         self._store(entry.slot)
-        if entry.readings or entry.correction:
+        if entry.readings or entry.exported or entry.correction:
             context.keep(self._books.meters.state)
 
     def _date_lost_settings(self, slot: int, billed: Mapping[str, Prices]) -> None:
@@ -114,9 +125,10 @@ class Biller:
             return is_skipped or waited_s >= (_LEAVER_SLOTS * site.timing.slot_s if has_left else LAPSES_S)
 
         absent = unmetered(record) if waited_s and not (has_news or record.unpriced) else ()
+        awaits_exports = sharing_s >= SHARING_ENDS_S and calendar.members_without_node(record.slot)
         return Waits(
             now,
             for_meters=sharing_s >= 60 * site.market.sharing_wait_minutes,
-            for_sharers=sharing_s >= SHARING_ENDS_S,
+            for_sharers=sharing_s >= (EXPORTS_END_S if awaits_exports else SHARING_ENDS_S),
             for_contracts=bool(absent) and all(map(has_lapsed, absent)),
         )

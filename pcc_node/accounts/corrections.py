@@ -81,9 +81,12 @@ class Corrections:
         until, (joins, leaves) = books.calendar.latest.site.time(correction.until), books.calendar.membership(name)
         reported = max(books.meters[name].until, joins, books.calendar.first_slot)
         # Otherwise its node could come back and report the same energy, or what lies before would be skipped.
-        if reported < until and self._context.now.time < leaves:
+        if not books.calendar.has_node(name, slot):
+            if books.exports.awaits(name, slot):
+                return f"the export of {name} for {iso(slot)} has not come; it is booked after that"
+        elif reported < until and self._context.now.time < leaves:
             return f"the node of {name} has not reported up to {iso(until)}; it is booked once that has, or has left"
-        if books.calendar.first_slot_from(reported) < slot:
+        elif books.calendar.first_slot_from(reported) < slot:
             return f"{name} is billed only until {iso(reported)}; let a correction begin there"
         return "" if self._prices.of(slot, name) else f"{iso(slot)} has no price; give the PCC one"
 

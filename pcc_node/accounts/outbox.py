@@ -39,7 +39,10 @@ class Outbox:
         return name in self._queues and context.now.monotonic < self._tried_at[name] + context.timing.answer_s / 2
 
     def is_backed_up(self, name: str) -> bool:
-        return len(self._queues.get(name, ())) >= MOST_UNDELIVERED
+        return self.queued(name) >= MOST_UNDELIVERED
+
+    def queued(self, name: str) -> int:
+        return len(self._queues.get(name, ()))
 
     def resume(self, names: Iterable[str]) -> None:
         """Send at once what is waiting for nodes that have just come within reach."""

@@ -7,6 +7,7 @@ from typing import get_args
 
 import pytest
 
+from deploy.admin import AdminConfig
 from deploy.provisioning import Manifest
 from gridpact.devices.tables import InverterTable
 from gridpact.files import read_toml
@@ -17,11 +18,11 @@ from gridpact.member.config import CustomerConfig
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.messages import Message
-from gridpact.site import PCC, Site
+from gridpact.site import ADMIN, PCC, Site
 from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, Members, PccConfig
 
-from helpers import HOUR, network, restart
+from helpers import ADMIN_IDENTITY, HOUR, network, restart
 
 FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 # What a site that plans and shares adds to version 1.
@@ -32,6 +33,8 @@ DATED = Path(__file__).parent / "dated"
 FLEXIBLE = Path(__file__).parent / "flexible"
 # What the drivers that take tables, evcc and Home Assistant add.
 DEVICES = Path(__file__).parent / "devices"
+# What members with no node add.
+EXPORTS = Path(__file__).parent / "exports"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -73,19 +76,20 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED, FLEXIBLE], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED, FLEXIBLE, EXPORTS], ids=lambda path: path.name)
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts
     for topic, payload in messages(folder):
         old = json.loads(payload)["message"]
-        sender = hosts[old["sender"]].identity
+        sender = hosts[old["sender"]].identity if old["sender"] != ADMIN else ADMIN_IDENTITY
         body = wire.unseal(payload, site=sender.site, sender=sender.name, key=sender.key, to=old["to"])
         packet = wire.seal(sender, old["to"], body)
         assert packet.topic == topic.decode() and holds(json.loads(packet.payload)["message"], old)
 
 
 def test_every_kind_of_message_has_an_example():
-    kinds = {type(wire.peek(payload).body) for folder in [*FORMATS, PLANNING, DATED] for _, payload in messages(folder)}
+    folders = [path.parent for path in Path(__file__).parent.glob("*/messages.txt")]
+    kinds = {type(wire.peek(payload).body) for folder in folders for _, payload in messages(folder)}
     assert kinds == set(get_args(Message))
 
 
@@ -167,3 +171,11 @@ def test_the_files_of_a_community_that_shares_still_open_and_replay(run):
     assert run("replay", folder, "--json").json["mismatches"] == 0
     _, _, ben = run("bill", folder, "--json").json["statements"]
     assert (ben["local_purchases"], ben["tariff_bought_kwh"]) == (pytest.approx(24 * 0.12), 22 * 1 + 2 * 5)
+
+
+def test_the_files_of_a_site_with_members_who_have_no_node_still_open_and_replay(run, tmp_path):
+    copy = shutil.copytree(EXPORTS, tmp_path / "copy")
+    assert read_toml(copy / "site.toml", Site).nodes == ["sun", "near"]
+    assert read_toml(copy / "admin.toml", AdminConfig).id in read_toml(copy / "members.toml", Members).senders
+    assert run("replay", copy, "--json").json["mismatches"] == 0
+    assert run("bill", copy, "--customer", "shop", "--json").json["statements"][0]["local_bought_kwh"] == 3

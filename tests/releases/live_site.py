@@ -25,15 +25,16 @@ HOMES = list(METERS_W)
 
 
 class LiveSite:
-    def __init__(self, release, folder, method, stack, has_registers):
+    def __init__(self, release, folder, method, stack, has_registers, others, market):
         self.folder, self._fleet = folder, folder / "fleet"
         self._running, self.setpoints = {}, []
         with free_ports(3) as (port, home_port, dashboard_port):
             network = {"broker": f"127.0.0.1:{port}", "listen": "127.0.0.1", "dashboard_port": dashboard_port}
         self.url = f"http://127.0.0.1:{dashboard_port}"
-        self.data = data = street(market={"method": method}, timing=TIMING, network=network)
+        self.data = data = street(market={"method": method, **market}, timing=TIMING, network=network)
         for customer in data["customers"]:
             customer |= _devices(customer["id"], home_port, has_registers)
+        data["customers"] += others
         self.provision(release)
         self.programs = tomllib.loads((self._fleet / "fleet.toml").read_text())["nodes"]
 
@@ -109,9 +110,9 @@ class LiveSite:
 
 
 @contextmanager
-def live_site(release, folder, method="admm", *, has_registers=False):
+def live_site(release, folder, method="admm", *, has_registers=False, others=(), **market):
     with ExitStack() as stack:
-        yield LiveSite(release, folder, method, stack, has_registers)
+        yield LiveSite(release, folder, method, stack, has_registers, others, market)
 
 
 def _devices(name, port, has_registers):

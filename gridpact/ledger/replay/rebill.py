@@ -9,7 +9,7 @@ from gridpact.ledger.calendar import Calendar, T
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.settlement import Prices
 from gridpact.protocol.archive import Archive, NoArchive
-from gridpact.protocol.messages import Metered
+from gridpact.protocol.messages import Exported, Metered
 from gridpact.protocol.records import Configured, Gap, MetersState, Priced, Settled
 from gridpact.series import Series
 from gridpact.tariff import PriceFile
@@ -46,11 +46,15 @@ class Rebiller:
             self._files = day, price_log.as_files(price_log.logged(self.archive, day))
         return calendar.prices(slot, self._files[1], only)
 
-    def settle(self, entry: Settled, readings: Mapping[str, Metered]) -> None:
+    def settle(self, entry: Settled, readings: Mapping[str, Metered], exported: Exported | None = None) -> None:
         books, slot = self.books, entry.slot
         prices = self.prices(slot, {bill.customer: bill.prices for bill in entry.bills})
         if entry.correction:
             again: Settled | None = self._correct(entry)
+        elif exported:
+            if refusal := books.exports.refusal(exported, FAR_FUTURE):
+                raise Differs("exported", refusal)
+            again = books.settle_export(exported, prices, Waits(slot, entry.shares, entry.ends_sharing))
         elif entry.reprices:
             again = books.reprice(slot, prices, self.archive)
         else:

@@ -19,7 +19,7 @@ from gridpact.market.clearing import clear_at_tangents, clear_centrally, runnabl
 from gridpact.market.contracts import Contract, by_party
 from gridpact.planning.target import slot_target
 from gridpact.protocol.checks import check_offer, objection
-from gridpact.protocol.messages import Metered, Offer
+from gridpact.protocol.messages import Exported, Metered, Offer
 from gridpact.protocol.negotiation import Negotiation
 from gridpact.protocol.records import (
     Abandoned,
@@ -34,7 +34,7 @@ from gridpact.protocol.records import (
 )
 from gridpact.protocol.signing import contract_text, is_signed
 from gridpact.protocol.wire import peek, unseal
-from gridpact.site import PCC
+from gridpact.site import ADMIN, PCC
 from gridpact.units import MICRO, WH_PER_KWH
 
 # How far a target, and a contract under each rule, may lie from the logged one.
@@ -77,7 +77,7 @@ class Recomputer:
             elif isinstance(entry, Abandoned):
                 self._planned = None
             elif isinstance(entry, Settled):
-                self.rebiller.settle(entry, self._readings(entry))
+                self.rebiller.settle(entry, self._readings(entry), self._exported(entry))
             elif isinstance(entry, SharedDay):
                 totals = {"statements", "billed_slots", "forgone"}
                 again = settled(entry, self._configured.site)
@@ -157,6 +157,14 @@ class Recomputer:
                 if bill.metered and not bill.is_correction
             }
         return self._messages("readings", entry.readings, Metered, entry.slot)
+
+    def _exported(self, entry: Settled) -> Exported | None:
+        if not entry.exported:
+            return None
+        body = self._unseal("exported", entry.exported.encode(), ADMIN)
+        if not isinstance(body, Exported) or body.slot != entry.slot:
+            raise Differs("exported", "this message does not belong here")
+        return body
 
     def _messages(self, field: str, payloads: Iterable[str], kind: type[B], slot: int) -> dict[str, B]:
         messages = {}

@@ -43,7 +43,7 @@ def official(folder, values=KWH, shift_h=0, header="import kWh,export kWh"):
     ],
 )
 def test_what_differs_is_named(run, net, tmp_path, changes, named):
-    arguments = save(net, tmp_path / "ledger"), official(tmp_path, **changes), "--customer", "far", "--json"
+    arguments = save(net, tmp_path / "ledger"), "far", official(tmp_path, **changes), "--json"
     found = run("reconcile", *arguments, expect=int(bool(named))).json["differences"]
     assert len(found) == len(named) and all(text in each["text"] for text, each in zip(named, found, strict=True)), (
         found
@@ -52,14 +52,14 @@ def test_what_differs_is_named(run, net, tmp_path, changes, named):
 
 def test_the_official_values_become_corrections_once(run, net, tmp_path):
     site, export = write_site(tmp_path, street()), official(tmp_path, [1, 5, 2.5, *KWH[3:]])
-    arguments = save(net, tmp_path / "before"), export, "--customer", "far", "--correct", site, "--json"
+    arguments = save(net, tmp_path / "before"), "far", export, "--correct", site, "--json"
     assert [run("reconcile", *arguments).json["added"] for _ in range(2)] == [2, 0]
 
     install(net, PCC, corrections=tomllib.loads(site.read_text())["corrections"])
     net.run(NOON + (len(KWH) + 1) * HOUR + 60)
     assert billed_wh(net, "far") == 1000 * (sum(KWH) - 1.5)
     after = save(net, tmp_path / "after")
-    assert "They agree" in run("reconcile", after, export, "--customer", "far").out
+    assert "They agree" in run("reconcile", after, "far", export).out
     run("replay", after)
 
 
@@ -68,6 +68,11 @@ def test_an_export_of_one_direction_corrects_nothing_of_the_other(run, net, tmp_
     export.write_text(
         "start,export kWh\n" + "".join(f"{iso(NOON + n * HOUR)},{kwh}\n" for n, kwh in enumerate([0, 2, 0]))
     )
-    run("reconcile", save(net, tmp_path / "ledger"), export, "--customer", "far", "--correct", site)
+    run("reconcile", save(net, tmp_path / "ledger"), "far", export, "--correct", site)
     corrections = tomllib.loads(site.read_text())["corrections"]
     assert [(each["import_kwh"], each["export_kwh"]) for each in corrections] == [(0, 2)]
+
+
+def test_a_direction_that_the_export_lacks_is_no_difference(run, net, tmp_path):
+    (export := tmp_path / "sold.csv").write_text(f"start,export kWh\n{iso(NOON)},0\n{iso(NOON + HOUR)},0\n")
+    assert run("reconcile", save(net, tmp_path / "ledger"), "far", export, "--json").json["differences"] == []
