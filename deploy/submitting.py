@@ -6,7 +6,7 @@ from pathlib import Path
 
 from deploy.admin import AdminLine, admin_line
 from gridpact.community.readings import Readings
-from gridpact.community.submitting import Submitted, only_awaited, slots_of
+from gridpact.community.submitting import Submitted, check_directions, only_awaited, slots_of
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.protocol.messages import Awaited, Exported
@@ -19,13 +19,15 @@ async def submit_exports(site_file: Path, exports: Sequence[Path], fleet: Path) 
     site = read_toml(site_file, Site)
     readings = Readings(site, site_file.parent, digests=())
     readings.add_all(exports)
+    check_directions(readings, site)
     submitted = Submitted(readings.notes)
 
     async with admin_line(fleet) as line:
         if line.site != site.id:
             raise InputError(f'{fleet}: holds the fleet of "{line.site}", another site; name that of "{site.id}"')
         # A question with no values can bear any slot. One by chance shows that the answer is fresh.
-        submitted.awaited = (await _send(line, Exported(slot=secrets.randbits(32)))).periods
+        answer = await _send(line, Exported(slot=secrets.randbits(32)))
+        submitted.first_slot, submitted.awaited = answer.first_slot, answer.periods
         for whole in slots_of(readings):
             new = only_awaited(whole, submitted.awaited)
             if new.energies:

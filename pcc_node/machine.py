@@ -213,7 +213,7 @@ class Pcc(Machine):
         context = self.context
         if self._rounds.is_running or context.now.time < slot - context.timing.lead_s - _ROUNDING_S:
             return False
-        if self._trade_until is not None and slot >= self._trade_until:
+        if not self.setup.site.nodes or (self._trade_until is not None and slot >= self._trade_until):
             return False
         # A slot of another length than the present one begins on the tariffs.
         edges = slot, slot + context.timing.slot_s

@@ -46,6 +46,7 @@ class Comparison:
     edges: Ints
     billed_wh: Floats
     export: MeterData
+    has_node: Flags  # without one, a slot that is not billed waits for `gridpact submit`
 
     @cached_property
     def official_wh(self) -> Floats:
@@ -70,7 +71,8 @@ class Comparison:
         # A direction of which the export says nothing stays as it was billed.
         is_given = np.array(self.export.directions)
         missing_wh = np.rint(self.official_wh - np.nan_to_num(self.billed_wh))
-        is_due = self.is_different.any(axis=0) | (np.isnan(self.billed_wh[0]) & np.isfinite(missing_wh[0]))
+        is_unbilled = self.has_node & np.isnan(self.billed_wh[0]) & np.isfinite(missing_wh[0])
+        is_due = self.is_different.any(axis=0) | is_unbilled
         missing_wh[~is_given] = 0
         found: list[dict[str, object]] = []
         for at in np.flatnonzero(is_due).tolist():
@@ -158,7 +160,8 @@ def compare(ledger: Ledger, name: str, hints: MeterFile, start: int, end: int) -
     if len(edges) < 2:
         raise InputError(f"{hints.file}: covers no slot that the ledger has billed for {name}; check its period")
     billed_wh = np.array([billed.get(slot, [np.nan, np.nan]) for slot in edges[:-1]], dtype=float).T
-    return Comparison(name, np.array(edges), billed_wh, export)
+    has_node = np.array([calendar.has_node(name, slot) for slot in edges[:-1]])
+    return Comparison(name, np.array(edges), billed_wh, export, has_node)
 
 
 def add_corrections(path: Path, comparison: Comparison) -> int:

@@ -5,10 +5,12 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from gridpact.community.readings import Readings
+from gridpact.errors import InputError
 from gridpact.ledger.calendar import Period
 from gridpact.ledger.shared_days import UNKNOWN
 from gridpact.market.settlement import Energy
 from gridpact.protocol.messages import Exported
+from gridpact.site import Site
 
 
 @dataclass
@@ -16,7 +18,21 @@ class Submitted:
     notes: list[str]
     billed_slots: Counter[str] = field(default_factory=Counter)
     passed_over: Counter[str] = field(default_factory=Counter)  # slots that are billed, or outside its membership
+    first_slot: int = 0  # of the PCC's ledger
     awaited: Mapping[str, Sequence[Period]] = field(default_factory=dict)
+
+
+def check_directions(readings: Readings, site: Site) -> None:
+    """A slot is billed once, so a direction that is in a file of its own cannot come later."""
+    for day in readings.days.values():
+        for name, wh in day.wh.items():
+            if (customer := site.customer[name]).node:
+                continue
+            lacks_import, lacks_export = ((wh == UNKNOWN) & (wh.max(axis=0) != UNKNOWN)).any(axis=1)
+            if lacks_export and customer.pv_kw is not None:
+                raise InputError(f"{name} has pv_kw, but no file gives its feed-in; name that one too, in one command")
+            if lacks_import or lacks_export:
+                readings.note(name, f"no file gives its {'import' if lacks_import else 'feed-in'}, so it counts as 0.")
 
 
 def slots_of(readings: Readings) -> Iterator[Exported]:

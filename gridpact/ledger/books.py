@@ -54,17 +54,22 @@ class Books:
         calendar = self.calendar
         before = calendar.latest.site.customer if calendar else entry.site.customer
         left = {name: calendar.membership(name)[1] for name in entry.site.membership}
+        newcomers = sorted(entry.site.customer.keys() - before.keys())
+        for name in newcomers:
+            for start, end in self.exports.awaited(name):
+                self.meters.note(Gap(customer=name, start=start, end=end, cause="its id is in use again"))
         dated_back = calendar.add(entry)
 
         # Whoever takes an id that was used before begins a new account.
-        for name in (entry.site.customer.keys() - before.keys()) & self.meters.names:
+        for name in self.meters.names & newcomers:
             self.meters.skip_to(name, entry.since or 0)
         for name, customer in entry.site.customer.items():
             if name in before and before[name].node != customer.node:
                 self._change_meter(name, entry.since or 0, has_node=customer.node)
         for name in sorted(left):
             start = calendar.first_slot_from(calendar.membership(name)[1])
-            if start < (end := min(self.meters[name].until, left[name])):
+            billed_until = max(self.meters[name].until, *(end for _, end in self.exports.billed.get(name, [(0, 0)])))
+            if start < (end := min(billed_until, left[name])):
                 self.meters.note(Gap(customer=name, start=start, end=end, cause=BILLED_AFTER_LEAVING))
         return dated_back
 
@@ -99,6 +104,8 @@ class Books:
         record = self.unsettled.pop(slot, None) or Unsettled(slot=slot)
         returned = self._returned(slot, readings)
         record, recovered, lapsed = self._recover(record, returned)
+        if returned.is_any and slot < self.exports.first_slot:
+            self.exports.recovered_from = slot
         # What a slot was billed at stands, unless the tariff has been dated back since.
         prices = {**returned.prices, **prices} if self.calendar.is_dated_back(slot) else {**prices, **returned.prices}
 

@@ -91,12 +91,12 @@ class Calendar:
         keys = self._in_force(self._settings, slot).keys
         return [name for name in self.names if name in keys and self.is_member(name, slot)]
 
-    def without_node(self, name: str) -> list[Period]:
-        """When it is a member that is billed from exports."""
+    def without_node(self, name: str, since: int) -> list[Period]:
+        """When, from a slot on, it is a member that is billed from exports."""
         if name not in self._nodeless:
             return []
         joins, leaves = self.membership(name)
-        first = max(self.first_slot_from(joins), self.first_slot)
+        first = max(self.first_slot_from(joins), since)
         last = leaves if leaves == FAR_FUTURE else self.first_slot_from(leaves)
         periods = ((max(start, first), min(end, last)) for start, end in self._nodeless[name])
         return [(start, end) for start, end in periods if start < end]

@@ -1,20 +1,28 @@
 """Which slots of the members with no node are billed. Their values come from the grid operator, in any order."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 from gridpact.ledger.calendar import Calendar, Period
 from gridpact.protocol.checks import NOT_ENDED, most_metered_wh
 from gridpact.protocol.messages import Exported, Metered
+from gridpact.protocol.records import MetersState
 from gridpact.units import FAR_FUTURE
 
 
 class ExportAccounts:
-    def __init__(self, calendar: Calendar, billed: Mapping[str, list[Period]]) -> None:
-        self._calendar, self.billed = calendar, dict(billed)
+    def __init__(self, calendar: Calendar, state: MetersState) -> None:
+        self._calendar, self.billed, self.recovered_from = calendar, dict(state.exported), state.recovered_from
+
+    @property
+    def first_slot(self) -> int:
+        """A ledger that stands in for a lost one reaches back as far as the nodes remember."""
+        return min(self._calendar.first_slot, self.recovered_from or FAR_FUTURE)
 
     def awaited(self, name: str, until: int = FAR_FUTURE) -> list[Period]:
         """The periods for which only an export can give its energy, and none has."""
-        return _without(self._calendar.without_node(name), [*self.billed.get(name, ()), (until, FAR_FUTURE)])
+        return _without(
+            self._calendar.without_node(name, self.first_slot), [*self.billed.get(name, ()), (until, FAR_FUTURE)]
+        )
 
     def awaits(self, name: str, slot: int) -> bool:
         return any(start <= slot < end for start, end in self.awaited(name))

@@ -35,11 +35,13 @@ def _readings(ledger: Ledger, start: int, end: int) -> Rows:
     for entry in ledger.entries(Settled, start=start, end=end):
         envelopes = (peek(payload.encode()) for payload in entry.readings)
         signed = {each.sender: each.body for each in envelopes if isinstance(each.body, Metered)}
-        # `simulate` logs each reading only in its bill.
+        # `simulate` logs each reading only in its bill, and of an export only what is new is billed.
         unsigned = {
-            bill.customer: Metered(slot=entry.slot, energy=bill.metered)
+            bill.customer: Metered(
+                slot=entry.slot, energy=bill.metered, estimated=bill.is_estimated and not is_simulated
+            )
             for bill in entry.bills
-            if is_simulated and bill.metered and not bill.is_correction
+            if (is_simulated or entry.exported) and bill.metered and not bill.is_correction
         }
         for name, each in sorted((signed | unsigned).items()):
             if latest.get(name) != each.slot:

@@ -34,12 +34,16 @@ class MeterAccounts:
     def __init__(self, calendar: Calendar, state: MetersState) -> None:
         self._calendar, self.gaps = calendar, list(state.gaps)
         self._read_until, self._accounts = dict(state.read_until), dict(state.accounts)
-        self.exports = ExportAccounts(calendar, state.exported)
+        self.exports = ExportAccounts(calendar, state)
 
     @property
     def state(self) -> MetersState:
         return MetersState(
-            read_until=self._read_until, accounts=self._accounts, gaps=self.gaps, exported=self.exports.billed
+            read_until=self._read_until,
+            accounts=self._accounts,
+            gaps=self.gaps,
+            exported=self.exports.billed,
+            recovered_from=self.exports.recovered_from,
         )
 
     @property

@@ -199,6 +199,7 @@ class Member(Machine):
                 self._on_welcome(body)
             case "history":
                 self._inbox.on_history(body, payload)
+                self._sharing.on_history(body)
             case "setpoint" | "shaving":
                 if self._tracker:
                     self._tracker.on_guidance(body)

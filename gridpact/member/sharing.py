@@ -1,12 +1,14 @@
 """A home's check of what the PCC shares of its energy. It signs no such entry, so it holds each to its own meter."""
 
+from itertools import groupby
+
 from gridpact.errors import PeerError
-from gridpact.market.settlement import Energy
+from gridpact.market.settlement import Bill, Energy
 from gridpact.member.inbox import Inbox
 from gridpact.member.offers import OwnPrices
 from gridpact.protocol.checks import SHARING_ENDS_S, objection_to_sharing
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import Billed, Metered
+from gridpact.protocol.messages import Billed, History, Metered
 from gridpact.protocol.records import Reported, Unshared
 from gridpact.units import iso
 
@@ -27,7 +29,8 @@ class SharingCheck:
     def on_bill(self, billed: Billed) -> None:
         bill, slot = billed.bill, billed.slot
         record = self._unshared.get(slot) or (self._from_the_store(slot) if bill.shared else None)
-        if self._is_off or not (record or bill.shared):
+        # While it asks for its history, the bills that it holds may be ones that the PCC has lost.
+        if self._is_off or not (record or bill.shared) or self._inbox.state.recall_from is not None:
             return
 
         # Where it has no record, it did not agree to share, and so has nothing to share.
@@ -41,16 +44,28 @@ class SharingCheck:
         for old in [each for each in self._unshared.values() if (each.billed_at or now) < now - 2 * SHARING_ENDS_S]:
             self._context.forget(self._unshared.pop(old.slot))
 
+    def on_history(self, history: History) -> None:
+        by_slot = sorted(history.bills, key=lambda each: each.slot)
+        for slot, billed in groupby(by_slot if self._shares else (), lambda each: each.slot):
+            bills = [each.bill for each in billed]
+            if (energy := bills[0].metered) and (slot in self._unshared or any(each.shared for each in bills)):
+                self._keep(Unshared(slot=slot, energy=_left(energy, bills), billed_at=self._context.now.time))
+
     def _from_the_store(self, slot: int) -> Unshared | None:
         """A neighbour's export can come after the record has been dropped."""
         reported = [*self._context.archive.entries(Reported, start=slot, end=slot + 1)]
         if not (self._shares and reported):
             return None
-        energy = left = reported[-1].metered.energy
-        for bill in (each.bill for each in self._inbox.notices(slot)[1] if isinstance(each, Billed)):
-            # A PCC that has been restored bills the slot afresh.
-            left = (energy if bill.metered == energy else left) - bill.energy_delivered - bill.energy_shared
-        return Unshared(slot=slot, energy=left)
+        bills = [each.bill for each in self._inbox.notices(slot)[1] if isinstance(each, Billed)]
+        return Unshared(slot=slot, energy=_left(reported[-1].metered.energy, bills))
 
     def _keep(self, record: Unshared) -> None:
         self._unshared[record.slot] = self._context.keep(record)
+
+
+def _left(metered: Energy, bills: list[Bill]) -> Energy:
+    left = metered
+    for bill in bills:
+        # A PCC that has been restored bills the slot afresh.
+        left = (metered if bill.metered == metered else left) - bill.energy_delivered - bill.energy_shared
+    return left

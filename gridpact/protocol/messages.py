@@ -264,6 +264,7 @@ class Exported(Body):
 
 class Awaited(Body):
     kind: Literal["awaited"] = "awaited"
+    first_slot: Time = 0  # it bills none before this
     periods: dict[str, list[tuple[Time, Time]]]  # from and until, for each member whose exports are not all in
     refusal: Annotated[str, Field(max_length=200)] = ""
 

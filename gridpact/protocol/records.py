@@ -275,6 +275,7 @@ class MetersState(SoleState):
     accounts: dict[str, Account] = added({})
     gaps: list[Gap] = added([])  # that no correction has closed
     exported: dict[str, list[tuple[int, int]]] = added({})  # the periods that are billed from exports
+    recovered_from: int | None = added(None)  # the first slot that a home has brought back from a lost ledger
 
 
 class Unsettled(SlotState):

@@ -63,7 +63,7 @@ def submit(
     awaited = {name: [(iso(start), iso(end)) for start, end in own] for name, own in done.awaited.items()}
     if as_json:
         slots = {"billed_slots": done.billed_slots, "passed_over_slots": done.passed_over}
-        return show_json(slots | {"awaited": awaited, "notes": done.notes})
+        return show_json(slots | {"first_slot": iso(done.first_slot), "awaited": awaited, "notes": done.notes})
 
     for note in done.notes:
         say(note, to=err)
@@ -78,7 +78,8 @@ def submit(
     ]
     show_table(("Customer", "Slots billed", "Passed over", "Awaited from"), rows)
     if done.passed_over:
-        say("A slot is billed once, and only from when the site began. For corrected values, use gridpact reconcile.")
+        say(f"The PCC bills each slot once, from {iso(done.first_slot)}. For corrected values, use gridpact reconcile.")
+        say("A member who was added later is billed from then, unless it has a date in joins.")
     return None
 
 

@@ -27,4 +27,6 @@ class Exports:
             self._biller.settle_export(exported, payload)
 
         periods = {name: own for name in self._books.calendar.names if (own := accounts.awaited(name, context.slot))}
-        context.send(ADMIN, Awaited(slot=exported.slot, periods=periods, refusal=refusal))
+        context.send(
+            ADMIN, Awaited(slot=exported.slot, first_slot=accounts.first_slot, periods=periods, refusal=refusal)
+        )

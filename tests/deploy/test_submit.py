@@ -38,3 +38,5 @@ def test_it_names_what_is_missing(refused, run, tmp_path):
     (tmp_path / "shop.csv").write_text("start,import kW\n2026-06-01T00:00Z,1\n2026-06-01T01:00Z,1\n")
     site = write_site(tmp_path, street(customers=[*street()["customers"], SHOP]))
     assert "run gridpact provision" in refused("submit", site, "--fleet", tmp_path)
+    write_site(tmp_path, street(customers=[*street()["customers"], SHOP | {"pv_kw": 5}]))
+    assert "no file gives its feed-in" in refused("submit", site, "--fleet", tmp_path)

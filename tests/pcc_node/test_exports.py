@@ -27,6 +27,7 @@ from helpers import (
     save,
     street,
     stuck,
+    write_site,
     years,
 )
 
@@ -196,3 +197,64 @@ def test_a_member_with_no_node_has_no_devices():
     (sun, *others) = customers()
     with pytest.raises(Exception, match="needs a node"):
         Site.model_validate(street(customers=[sun | {"node": False, "inverter_kva": 5}, *others]))
+
+
+def submit_all(net, hours, energies=WH):
+    for hour in range(hours):
+        submit(net, NOON + hour * HOUR, energies)
+
+
+def restore(net, entries=(), state=()):
+    net.crash(PCC)
+    net.hosts[PCC].entries, net.hosts[PCC].state = list(entries), dict(state)
+    net.boot(PCC)
+    net.run(net.now + 2 * HOUR)
+
+
+@pytest.mark.parametrize("has_backup", [False, True])
+def test_after_a_restore_the_same_files_give_the_same_bills(has_backup, run, tmp_path):
+    net = site(hours=4)
+    backup = (list(net.hosts[PCC].entries), dict(net.hosts[PCC].state)) if has_backup else ()
+    submit_all(net, 4)
+    net.run(net.now + HOUR)
+    before = bills(net, "shop")
+
+    restore(net, *backup)
+    submit_all(net, 4)
+    net.run(net.now + HOUR)
+    assert bills(net, "shop") == before and billed_wh(net, "shop") == 24_000
+    assert "false bill" not in dict(net.hosts["sun"].warnings)
+    replayed(run, net, tmp_path)
+
+
+def test_a_date_of_leaving_that_comes_after_the_export_is_named():
+    submit_all(net := site(hours=4), 4)
+    *others, shop = customers("far", "shop")
+    install(net, customers=[*others, shop | {"leaves": iso(NOON + 2 * HOUR)}])
+    net.run(net.now + HOUR)
+    assert f"shop is billed too much from {iso(NOON + 2 * HOUR)} until {iso(NOON + 4 * HOUR)}" in stuck(net)["gap"]
+
+
+def test_an_id_that_is_used_again_before_its_exports_have_come_leaves_a_gap():
+    net = site()
+    for listed in customers("far", "shop")[:-1], customers("far", "shop"):
+        install(net, customers=listed)
+        net.run(net.now + 2 * HOUR)
+    assert f"shop is not billed in full from {iso(NOON)}" in stuck(net)["gap"]
+
+
+def test_a_slot_that_awaits_its_export_gets_no_correction(run, tmp_path):
+    net = site()
+    for hour in 0, 2:
+        submit(net, NOON + hour * HOUR)
+    ledger, export = save(net, tmp_path / "ledger"), tmp_path / "far.csv"
+    export.write_text("start,import kW\n" + "".join(f"{iso(NOON + hour * HOUR)},4\n" for hour in range(3)))
+    file = write_site(tmp_path, street(customers=customers("far", "shop")))
+    assert run("reconcile", ledger, "far", export, "--correct", file, "--json").json["added"] == 0
+    assert run("export", ledger, "readings").out.count(",far,4") == 2
+
+
+def test_a_site_with_no_node_at_all_is_well():
+    net = years(customers=[each | {"node": False, "inverter_kva": 0} for each in customers()])
+    net.run(NOON + 2 * HOUR)
+    assert not net.hosts[PCC].machine.failure and not net.hosts[PCC].warnings
