@@ -167,7 +167,9 @@ def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
 
     changes = [each.replace(tariffs=with_copies(each.tariffs, f"-{site.time(each.start)}")) for each in site.changes]
     unknown = dict.fromkeys(("profile", "load_kw", "load_kvar", "pv_kw", "host", *Devices.model_fields))
-    customers = [customer.replace(**unknown, flexible=[]) for customer in site.customers]
+    # A site may have phases only in its loads.
+    phase = "abc" if site.has_phases else None
+    customers = [each.replace(**unknown, flexible=[], phase=each.phase or phase) for each in site.customers]
     return site.replace(tariffs=with_copies(site.tariffs), changes=changes, customers=customers)
 
 

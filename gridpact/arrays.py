@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike, NDArray
 from gridpact.units import NOISE
 
 Floats: TypeAlias = NDArray[np.float64]
+Complexes: TypeAlias = NDArray[np.complex128]
 Ints: TypeAlias = NDArray[np.int64]
 Flags: TypeAlias = NDArray[np.bool_]
 

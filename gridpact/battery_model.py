@@ -6,6 +6,7 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from gridpact.schema import Model, Number, Positive, Price, Share, added
+from gridpact.wiring import Phase
 
 # In evcc's words: it serves its house; does not discharge; does not charge; charges at full power.
 BatteryMode = Literal["normal", "hold", "holdcharge", "charge"]
@@ -22,6 +23,7 @@ class Battery(Model):
     buy_to_store: bool = True
     wear_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kWh that it gives
     modes: list[BatteryMode] | None = added(None)  # where it takes only these, and no power
+    phase: Phase | None = added(None)  # by default its home's
 
     @property
     def capacity_wh(self) -> float:

@@ -10,6 +10,7 @@ from gridpact.errors import InputError
 from gridpact.flexible import FlexibleLoad
 from gridpact.schema import Model, NotNegative, Positive, Price, added, repeated
 from gridpact.units import MICRO, NOISE
+from gridpact.wiring import Phase, Wiring, shares_of
 
 
 def _named_apart(loads: list[FlexibleLoad]) -> list[FlexibleLoad]:
@@ -27,6 +28,20 @@ class Home(Model):
     inverter_kva: NotNegative = 0
     controllable: bool = True
     flexible: Annotated[list[FlexibleLoad], Field(max_length=8), AfterValidator(_named_apart)] = added([])
+    phase: Phase | None = added(None)
+    pv_phase: Phase | None = added(None)  # by default the home's
+
+    @property
+    def has_phases(self) -> bool:
+        devices = [*self.flexible, self.battery] if self.battery else self.flexible
+        return bool(self.phase or self.pv_phase or any(each.phase for each in devices))
+
+    @property
+    def wiring(self) -> Wiring:
+        house, pv = shares_of(self.phase), shares_of(self.pv_phase or self.phase)
+        battery = shares_of(self.battery.phase or self.phase) if self.battery else pv
+        loads = {each.id: shares_of(each.phase or self.phase) for each in self.flexible}
+        return Wiring(house, pv, battery, inverter=pv if self.pv_phase else battery, loads=loads)
 
     @property
     def price_cap_micro(self) -> int | None:

@@ -11,6 +11,7 @@ from pydantic import Field, model_validator
 from gridpact.errors import InputError
 from gridpact.schema import WEEK, Days, Id, Model, NotNegative, Number, Positive, Power, TimeOfDay, added
 from gridpact.units import DAY_S
+from gridpact.wiring import Phase
 
 # A charger gives no less than 6 A at 230 V. One above 32 A on one phase has three.
 VOLTS = 230
@@ -35,6 +36,7 @@ class _Load(Model):
     power_kw: Annotated[Positive, Field(le=1000)]
     least_kw: NotNegative | None = None
     least_run_minutes: Annotated[Number, Field(ge=0, le=120)] = 15  # it then rests as long, unless its owner needs it
+    phase: Phase | None = added(None)  # by default its home's
     use_kw: Power | None = None  # in a simulation: what it would draw unsteered
 
     @model_validator(mode="before")

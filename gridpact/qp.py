@@ -14,6 +14,8 @@ from gridpact.errors import SolverError
 
 # Plans are solved in units near 1, and rest on forecasts that are off by tens of per cent.
 _PLANNING_ACCURACY = 1e-6
+# Setpoints are solved in kW, and sent to a tenth of a W.
+_DENSE_ACCURACY = 1e-6
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,19 @@ def minimise(
     raise SolverError(f"the solver stopped with {status.name}")
 
 
+def minimise_dense(
+    curvature: Floats, pull: Floats, rows: Floats, at_most: Floats, *, lower: Floats, upper: Floats
+) -> Floats:
+    """The same where `curvature` and `rows` are full matrices."""
+    for accuracy in (_DENSE_ACCURACY, 1000 * _DENSE_ACCURACY):
+        solver = _with_accuracy(piqp.DenseSolver(), accuracy)
+        limits = {"G": np.asfortranarray(rows), "h_u": at_most} if len(rows) else {}
+        solver.setup(P=np.asfortranarray(curvature), c=-pull, x_l=lower, x_u=upper, **limits)
+        if (status := solver.solve()) == piqp.PIQP_SOLVED:
+            return np.array(solver.result.x)
+    raise SolverError(f"the solver stopped with {status.name}")
+
+
 class Program:
     """One problem that is solved again and again with another `pull`, which is quicker than setting it up anew."""
 
@@ -71,11 +86,7 @@ def _set_up(
     upper: Floats | None,
     accuracy: float,
 ) -> Any:
-    solver = piqp.SparseSolver()
-    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = accuracy
-    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = accuracy / 1000
-    # Every problem here is feasible and bounded, but wide ranges of scale can look otherwise.
-    solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-30
+    solver = _with_accuracy(piqp.SparseSolver(), accuracy)
     solver.setup(
         P=_diagonal(curvature),
         c=-pull,
@@ -86,6 +97,14 @@ def _set_up(
         x_l=lower,
         x_u=upper,
     )
+    return solver
+
+
+def _with_accuracy(solver: Any, accuracy: float) -> Any:
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = accuracy
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = accuracy / 1000
+    # Every problem here is feasible and bounded, but wide ranges of scale can look otherwise.
+    solver.settings.eps_primal_inf = solver.settings.eps_dual_inf = 1e-30
     return solver
 
 

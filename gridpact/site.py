@@ -37,6 +37,7 @@ from gridpact.schema import Power as Power
 from gridpact.tariff import PriceFile, Relief, Tariff, slot_prices
 from gridpact.timing import Timing, common_edge, in_force
 from gridpact.units import FAR_FUTURE, NOISE, iso, parse_time
+from gridpact.wiring import Wiring
 
 if TYPE_CHECKING:
     from gridpact.grid.tree import Grid
@@ -83,6 +84,7 @@ class Control(Model):
     controller: Label = "min-loss"
     curtail: bool = False
     peak_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kW of a day's largest exchange
+    envelopes: bool | None = added(None)  # by default where the site has phases
 
     @property
     def plans(self) -> bool:
@@ -346,6 +348,18 @@ class Site(Model):
         """The customers that have something to plan for."""
         able = (each.id for each in self.customers if (each.battery and each.is_controlled) or each.flexible)
         return frozenset(able if self.control.plans else ())
+
+    @cached_property
+    def has_phases(self) -> bool:
+        return any(customer.has_phases for customer in self.customers)
+
+    @property
+    def has_envelopes(self) -> bool:
+        return self.has_phases if self.control.envelopes is None else self.control.envelopes
+
+    @cached_property
+    def wiring(self) -> dict[str, Wiring]:
+        return {customer.id: customer.wiring for customer in self.customers}
 
     @cached_property
     def bus(self) -> dict[str, int]:

@@ -4,8 +4,9 @@ from collections.abc import Callable, Mapping
 
 from gridpact.ledger.summary import Summary
 from gridpact.units import currency
+from gridpact.wiring import NAMES
 from gridpact_cli.screen import kwh, local, money, say, show_table
-from testbed.run_folder import GridState
+from testbed.run_folder import GridState, PhaseState
 from testbed.run_totals import RunSummary
 
 _LARGEST_TRADES = 10
@@ -29,12 +30,14 @@ GRID_ROWS: dict[str, Callable[[GridState], str]] = {
 
 
 def as_document(summary: RunSummary) -> dict[str, object]:
-    def grid(prefix: str, state: GridState | None) -> dict[str, float | None]:
+    def grid(prefix: str, state: GridState | None) -> dict[str, object]:
         values = {
             name.replace("_w", "_kw"): value / 1000 if value and "_w" in name else value
             for name, value in state or GridState()
+            if name != "phases"
         }
-        return {prefix + name: value if state else None for name, value in values.items()}
+        phases = {f"{prefix}phases": state.phases.model_dump()} if state and state.phases else {}
+        return {prefix + name: value if state else None for name, value in values.items()} | phases
 
     gains, over_alone = summary.gains, summary.gains_over_alone
     return {
@@ -191,8 +194,19 @@ def _show_grid(summary: RunSummary, market: GridState, baseline: GridState) -> N
             columns["Each alone"] = summary.alone, summary.alone_bills.total()
 
     rows = [[label, *(cell(grid) for grid, _ in columns.values())] for label, cell in cells.items()]
+    by_phase = [_phase_cells(grid.phases) for grid, _ in columns.values() if grid.phases]
+    rows += [[label, *(each[label] for each in by_phase)] for label in by_phase[0]] if by_phase else []
     rows.append([f"All bills, {summary.site.currency}", *(money(bills) for _, bills in columns.values())])
     show_table(["Simulated grid", *columns], rows)
+
+
+def _phase_cells(phases: PhaseState) -> dict[str, str]:
+    own = list(zip(NAMES, phases.min_pu, phases.max_pu, phases.max_loading, strict=True))
+    return {
+        **{f"Phase {name}: voltage, pu": f"{low:.3f} to {high:.3f}" for name, low, high, _ in own},
+        **{f"Phase {name}: highest loading": f"{loading:.0%}" for name, _, _, loading in own},
+        "Highest voltage unbalance": f"{phases.max_unbalance:.2%}",
+    }
 
 
 def _show_customers(summary: RunSummary) -> None:

@@ -45,6 +45,7 @@ from pcc_node.accounts.accounts import Accounts
 from pcc_node.cycle.commits import commits
 from pcc_node.cycle.day_plan import DayPlanner
 from pcc_node.cycle.deadlines import RequestRounds
+from pcc_node.cycle.envelopes import EnvelopePlanner
 from pcc_node.cycle.steps import Agreement, Cycle, NoMarket
 from pcc_node.dispatch.dispatcher import Dispatcher
 from pcc_node.setup import Setup
@@ -77,7 +78,7 @@ class Pcc(Machine):
         self._rounds = RequestRounds(context)
         # The two loops may compute at the same time, so each has its own controller.
         self._controller = controller()
-        self._day_planner = DayPlanner(context)
+        self._day_planner, self._envelope_planner = DayPlanner(context), EnvelopePlanner()
         self.dispatcher = Dispatcher(context, setup, controller())
 
         self.cycle: Cycle | None = None  # until it is committed or abandoned
@@ -115,7 +116,7 @@ class Pcc(Machine):
             for name, (markets, reason) in self._refusals.items()
             if markets >= PATIENCE_SLOTS
         ]
-        return [*self._timekeeper.stuck, *self._accounts.stuck, *refusing]
+        return [*self._timekeeper.stuck, *self._accounts.stuck, *self.dispatcher.caps.stuck, *refusing]
 
     @property
     def topics(self) -> frozenset[str]:
@@ -139,6 +140,8 @@ class Pcc(Machine):
                 self._accounts.readings.receive(sender, body, payload)
             case "exported" if sender == ADMIN and self._has_ticked:
                 self._accounts.exports.receive(body, payload, online=self.dispatcher.readings.fresh)
+            case "cap-order" if sender == ADMIN and self._has_ticked:
+                self.dispatcher.caps.receive(body, payload, self.setup.site)
             case "receipt" if has_account:
                 self._outbox.receive(sender, body)
             case "hello" if has_account:
@@ -206,6 +209,7 @@ class Pcc(Machine):
                 behind,
                 self._shadow_prices,
                 self._day_planner,
+                self._envelope_planner,
             )
             self._rounds.start(self._run(self.cycle))
 
@@ -250,6 +254,8 @@ class Pcc(Machine):
         self._accounts.biller.expect(
             entry.slot, [signed.contract for signed in entry.contracts], prices, agreement.target.case.seller_share
         )
+        if agreement.envelopes:
+            self._envelope_planner.remember(agreement.offers, agreement.envelopes)
         self.dispatcher.expect(entry.slot, agreement.offers, agreement.day)
         for name, commit in commits(agreement, self.setup).items():
             self._outbox.deliver(name, commit)

@@ -14,7 +14,7 @@ from gridpact.member.machine import Member
 from gridpact.mqtt.address import Broker
 from gridpact.planning.forecast import Forecaster
 from gridpact.protocol.machine import Event, Machine, Now, Tick
-from gridpact.protocol.records import Entry
+from gridpact.protocol.records import Entry, Trace
 from gridpact.protocol.signing import Identity, SimulatedIdentity
 from gridpact.protocol.wire import EVERYONE, LocalMessage
 from gridpact.site import PCC, NetworkSettings, Site
@@ -28,6 +28,7 @@ class Lockstep:
         site, key = _clearing_centrally(scenario.site), Ed25519PrivateKey.generate()
         self.identity = Identity(site.id, PCC, key)  # for the ledger's hash chain
         self.entries: list[Entry] = []  # the PCC's, until someone takes them
+        self.traces: list[Trace] = []  # the same for its ticks, where they show the phases
         self.warnings: dict[str, str] = {}  # the first of each kind
         self.commands: dict[str, Command | None] = {}
 
@@ -77,6 +78,7 @@ class Lockstep:
             self.commands[name] = effects.commands[-1]
         if name == PCC:
             self.entries += effects.entries
+            self.traces += effects.traces if self._pcc.setup.site.has_phases else ()
 
     def _receivers(self, message: LocalMessage) -> Sequence[str]:
         kind = message.body.kind

@@ -229,7 +229,7 @@ class _Run:
         return not any(map(self._bench.is_online, self._chaos.affected))
 
     def _moments(self, now: float, power_w: Floats) -> dict[str, Moment]:
-        ticks = self._worlds.market.sense(now, power_w, self._bench.commands)
+        ticks = self._worlds.sense(now, power_w, self._bench.commands)
         self._worlds.look_ahead(now)
         futures_w = {name: foresight.future_w for name, foresight in self._worlds.foresights.items()}
         return {

@@ -34,6 +34,23 @@ class RunInfo(BaseModel):
     calm: FaultFreeTotals | None = None
 
 
+class PhaseState(BaseModel):
+    """Lists follow the phases a, b and c."""
+
+    min_pu: list[float]
+    max_pu: list[float]
+    max_loading: list[float]
+    max_unbalance: float
+
+    def then(self, later: "PhaseState") -> "PhaseState":
+        return PhaseState(
+            min_pu=[*map(min, self.min_pu, later.min_pu)],
+            max_pu=[*map(max, self.max_pu, later.max_pu)],
+            max_loading=[*map(max, self.max_loading, later.max_loading)],
+            max_unbalance=max(self.max_unbalance, later.max_unbalance),
+        )
+
+
 class GridState(BaseModel):
     """The simulated grid over some time."""
 
@@ -48,6 +65,7 @@ class GridState(BaseModel):
     to_shed_wh: float | None = None  # the export that would still have to go, to hold those limits; nor this
     missed_wh: float = added(0)  # that flexible loads needed and did not get
     stored_wh: float = 0  # in all batteries, at the end
+    phases: PhaseState | None = added(None)  # where the site has any; the figures above are then the worst one's
 
     @property
     def peak_w(self) -> float:
@@ -66,6 +84,7 @@ class GridState(BaseModel):
             to_shed_wh=_sum(self.to_shed_wh, later.to_shed_wh),
             missed_wh=self.missed_wh + later.missed_wh,
             stored_wh=later.stored_wh,
+            phases=self.phases.then(later.phases) if self.phases and later.phases else later.phases,
         )
 
 

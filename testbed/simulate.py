@@ -24,7 +24,8 @@ def simulate(scenario: Scenario, out: Path, watcher: Watcher) -> None:
 
     with open_store(out / "ledger.sqlite", simulation.nodes.identity) as store:
         for physics, entries in simulation.slots():
-            store.apply(Effects(entries))
+            traces, simulation.nodes.traces = simulation.nodes.traces, []
+            store.apply(Effects(entries, traces=traces))
             append_physics(out, physics)
             watcher.slot_done(physics)
     for warning in simulation.nodes.warnings.values():
@@ -60,7 +61,7 @@ class _Simulation:
         nodes, ended = self.nodes, None
         for now, power_w in self._scenario.ticks():
             self._worlds.look_ahead(now)
-            nodes.tick(now, self._worlds.market.sense(now, power_w, nodes.commands))
+            nodes.tick(now, self._worlds.sense(now, power_w, nodes.commands))
 
             if ended:
                 entries, nodes.entries = nodes.entries, []

@@ -2,22 +2,22 @@
 
 import math
 from collections.abc import Collection, Mapping
+from contextlib import suppress
 
 import numpy as np
 
-from gridpact.arrays import Floats
+from gridpact.arrays import Complexes, Floats
 from gridpact.devices.readings import Command, InverterReading, LoadReading, MeterReading
 from gridpact.errors import InputError, SolverError
-from gridpact.grid.controller import Homes
-from gridpact.grid.min_loss import MinLoss
-from gridpact.grid.power_flow import broken_limits, power_flows
 from gridpact.market.settlement import Prices
 from gridpact.planning.forecast import Foresight
 from gridpact.protocol.machine import Tick
 from gridpact.site import Customer
 from gridpact.units import HOUR_S, MICRO, iso
+from gridpact.wiring import DevicePowers
 from testbed.alone import HomesAlone
 from testbed.appliances import Appliance
+from testbed.feeders import BalancedFeeder, PhasedFeeder
 from testbed.run_folder import GridState, SlotPhysics
 from testbed.scenario import Scenario
 
@@ -27,6 +27,7 @@ Commands = Mapping[str, Command | None]
 class House:
     def __init__(self, customer: Customer, appliances: Mapping[str, Appliance] | None = None) -> None:
         self.customer, self._is_controlled = customer, customer.is_controlled
+        self._wiring = customer.wiring
         self.appliances, self.time = appliances or {}, 0.0
         self._loads: dict[str, LoadReading] = {}  # as they were last sensed
         self.import_wh = self.export_wh = self.stored_wh = self._discharged_wh = 0.0
@@ -63,6 +64,19 @@ class House:
         self.time = time
         return Tick(*self.sense(power_w, command, hours), self._loads)
 
+    def by_phase_va(self, meter: MeterReading, inverter: InverterReading) -> list[complex]:
+        """Of what was last sensed."""
+        wiring, loads_w = self._wiring, {name: reading.power_w for name, reading in self._loads.items()}
+        house_w = inverter.pv_w + inverter.battery_w - sum(loads_w.values()) - meter.active_w
+        watts = wiring.by_phase(DevicePowers(house_w, inverter.pv_w, inverter.battery_w, loads_w))
+        own_var, house_var = inverter.reactive_var, meter.reactive_var - inverter.reactive_var
+        return [complex(watts[n], house_var * wiring.house[n] + own_var * wiring.inverter[n]) for n in range(3)]
+
+    def metered_v(self, voltages_v: list[float]) -> tuple[float, ...]:
+        """A home that is all on one phase has a meter for that one."""
+        wiring = self._wiring
+        return (voltages_v[wiring.house.index(1)],) if 1 in wiring.house and not wiring.is_mixed else (*voltages_v,)
+
     def bill(self, prices: Prices | None) -> int:
         """Read the meter, and return what it has counted since the last time, at the tariff."""
         (import_wh, export_wh), self._billed_wh = self._billed_wh, (round(self.import_wh), round(self.export_wh))
@@ -96,16 +110,15 @@ class World:
     def __init__(self, scenario: Scenario, names: Collection[str] | None = None) -> None:
         """With only some of the homes, it cannot be measured."""
         site = scenario.site
-        self._grid, self._hours = site.tree, site.timing.tick_seconds / HOUR_S
-        self._bus = np.array(list(site.bus.values()))
+        self._hours = site.timing.tick_seconds / HOUR_S
         self._columns = [column for column, name in enumerate(site.customer) if names is None or name in names]
         customers = [site.customers[column] for column in self._columns]
         self.houses = {each.id: House(each, scenario.appliances(each)) for each in customers}
         self.is_whole = len(customers) == len(site.customers)
+        self._phased = PhasedFeeder(site) if site.has_phases and self.is_whole else None
+        self._feeder = self._phased or BalancedFeeder(site)
 
-        # For each tick since the grid was last measured
-        self._bus_w: list[Floats] = []
-        self._bus_var: list[Floats] = []
+        self._ticks_va: list[Complexes] = []  # since the grid was last measured
         self._shed_wh = self._missed_wh = 0.0
 
     def sense(self, time: float, power_w: Floats, commands: Commands) -> dict[str, Tick]:
@@ -114,48 +127,43 @@ class World:
             for (name, house), own_w in zip(self.houses.items(), power_w.T[self._columns].tolist(), strict=True)
         }
 
+    def with_voltages(self, ticks: dict[str, Tick]) -> dict[str, Tick]:
+        """Where the site has phases, its meters give them."""
+        if self._phased:
+            read = [
+                (self.houses[name], it.meter, it.inverter) for name, it in ticks.items() if it.meter and it.inverter
+            ]
+            homes_va = np.array([house.by_phase_va(meter, inverter) for house, meter, inverter in read])
+            with suppress(SolverError):  # `measure` will say so
+                for (house, meter, _), own_v in zip(read, self._phased.voltages_v(homes_va).tolist(), strict=True):
+                    meter.voltages_v = house.metered_v(own_v)
+        return ticks
+
     def advance(self, time: float, power_w: Floats, commands: Commands) -> None:
         """Let one tick pass."""
-        powers = []
+        powers_va, shed_w = list[complex | list[complex]](), []
         for (name, house), own_w in zip(self.houses.items(), power_w.T[self._columns].tolist(), strict=True):
             house.time = time
             meter, inverter = house.sense(own_w, commands.get(name), self._hours)
             house.advance(meter, inverter, self._hours)
-            powers.append((meter.active_w, meter.reactive_var, inverter.shed_w))
+            shed_w.append(inverter.shed_w)
+            powers_va.append(
+                house.by_phase_va(meter, inverter) if self._phased else complex(meter.active_w, meter.reactive_var)
+            )
 
         if self.is_whole:
-            watts, var, shed_w = np.array(powers).T
-            self._bus_w.append(self._grid.by_bus(self._bus, watts))
-            self._bus_var.append(self._grid.by_bus(self._bus, var))
-            self._shed_wh += shed_w.sum() * self._hours
+            self._ticks_va.append(np.array(powers_va))
+            self._shed_wh += float(np.sum(shed_w)) * self._hours
 
     def measure(self) -> GridState:
         """Return what the grid has been through since the last call."""
-        flows = power_flows(self._grid, np.array(self._bus_w), np.array(self._bus_var))
-        over_limit = [tick for tick, flow in enumerate(flows) if broken_limits(self._grid, flow)]
+        state = self._feeder.measure(np.array(self._ticks_va), self._hours)
         appliances = (each for house in self.houses.values() for each in house.appliances.values())
         missed_before_wh, self._missed_wh = self._missed_wh, sum(wh for each in appliances for _, wh in each.missed)
-        state = GridState(
-            loss_wh=sum(flow.loss_w for flow in flows) * self._hours,
-            curtailed_wh=self._shed_wh,
-            peak_import_w=max(0, *(flow.exchange_w for flow in flows)),
-            peak_export_w=max(0, *(-flow.exchange_w for flow in flows)),
-            min_pu=min(flow.voltage_pu.min() for flow in flows),
-            max_pu=max(flow.voltage_pu.max() for flow in flows),
-            max_loading=max((flow.current_a / self._grid.rating_a).max() for flow in flows),
-            hours_over_limit=self._hours * len(over_limit),
-            to_shed_wh=self._hours * sum(map(self._to_shed_w, over_limit)),
-            missed_wh=self._missed_wh - missed_before_wh,
-            stored_wh=sum(house.stored_wh for house in self.houses.values()),
-        )
-        self._bus_w, self._bus_var, self._shed_wh = [], [], 0.0
+        state.curtailed_wh, state.missed_wh = self._shed_wh, self._missed_wh - missed_before_wh
+        state.stored_wh = sum(house.stored_wh for house in self.houses.values())
+        self._ticks_va, self._shed_wh = [], 0.0
         return state
-
-    def _to_shed_w(self, tick: int) -> float:
-        """How much export the limits would have shed in that tick, if nothing else could move."""
-        watts, var, buses = self._bus_w[tick], self._bus_var[tick], np.arange(len(self._grid))
-        homes = Homes(buses, watts, watts, watts, watts.clip(0), var, np.zeros(len(buses)))
-        return float((watts - MinLoss().dispatch(self._grid, homes).active_w).sum())
 
 
 class SideBySide:
@@ -170,6 +178,10 @@ class SideBySide:
         site = scenario.site
         able = site.planners | (site.controlled if site.control.curtail and site.control.plans else frozenset())
         self._world_alone = World(scenario, None if any(site.customer[name].flexible for name in able) else able)
+
+    def sense(self, time: float, power_w: Floats, commands: Commands) -> dict[str, Tick]:
+        """What the market's nodes read."""
+        return self.market.with_voltages(self.market.sense(time, power_w, commands))
 
     def look_ahead(self, time: float) -> None:
         """Under `--foresight`, show each home its future from this tick on."""

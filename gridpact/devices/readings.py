@@ -19,6 +19,7 @@ class MeterReading:
     serial: str = ""  # where the meter tells it
     # The node takes out what one phase gives to another, but only while it runs.
     is_netted: bool = field(default=False, compare=False)
+    voltages_v: tuple[float, ...] = field(default=(), compare=False)  # on its one phase, or on all three
 
 
 @dataclass(slots=True)

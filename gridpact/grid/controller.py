@@ -10,6 +10,7 @@ import numpy as np
 
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
+from gridpact.grid.phases.homes import Phases
 from gridpact.grid.span import Span
 from gridpact.grid.tree import Grid
 
@@ -47,6 +48,7 @@ class Homes:
     adjustable_var: Floats
     day_ahead: DayAhead | None = None
     plan: SlotPlan | None = None  # under `plan`, on live readings
+    phases: Phases | None = None  # where the site has any
 
     @classmethod
     def of(cls, buses: Sequence[int], spans: Sequence[Span], day_ahead: DayAhead | None = None) -> "Homes":
@@ -66,6 +68,9 @@ class Dispatch:
     # A controller that the DERs run themselves gives one of these too, and no setpoints are sent.
     shares: dict[tuple[int, int], float] | None = None  # of (source, load), by position among the homes
     broadcast: tuple[float, float] | None = None  # see `Span.at`
+
+    # By home, where its devices are on different phases: how much less its loads draw, and how much PV is shed.
+    parts_w: Floats | None = None
 
 
 class Controller(Protocol):

@@ -7,7 +7,10 @@ from typing import Annotated, Self
 from pydantic import ConfigDict, Field, model_validator
 
 from gridpact.errors import InputError
-from gridpact.schema import Id, Model, NotNegative, Number, Positive, repeated
+from gridpact.schema import Id, Model, NotNegative, Number, Positive, added, repeated
+
+# A cable's neutral is as thick as a phase and carries all three currents, so the zero sequence meets four conductors.
+_ZERO_SEQUENCE_FACTOR = 4
 
 
 class Line(Model):
@@ -20,6 +23,13 @@ class Line(Model):
     resistance_ohm_per_km: Positive = 0.208
     reactance_ohm_per_km: NotNegative = 0.08
     rating_a: Positive | None = None
+    zero_resistance_ohm_per_km: Positive | None = added(None)
+    zero_reactance_ohm_per_km: NotNegative | None = added(None)
+
+    @property
+    def zero_sequence_ohm(self) -> complex:
+        usual = _ZERO_SEQUENCE_FACTOR * complex(self.resistance_ohm_per_km, self.reactance_ohm_per_km)
+        return _given(self.zero_resistance_ohm_per_km, self.zero_reactance_ohm_per_km, usual) * self.length_m / 1000
 
 
 class Transformer(Model):
@@ -28,6 +38,18 @@ class Transformer(Model):
     rating_kva: Positive
     resistance_ohm: NotNegative = 0
     reactance_ohm: NotNegative = 0
+    zero_resistance_ohm: NotNegative | None = added(None)
+    zero_reactance_ohm: NotNegative | None = added(None)
+
+    @property
+    def zero_sequence_ohm(self) -> complex:
+        """By default that of the usual winding, Dyn."""
+        usual = complex(self.resistance_ohm, self.reactance_ohm)
+        return _given(self.zero_resistance_ohm, self.zero_reactance_ohm, usual)
+
+
+def _given(resistance: float | None, reactance: float | None, usual: complex) -> complex:
+    return complex(usual.real if resistance is None else resistance, usual.imag if reactance is None else reactance)
 
 
 class Feeder(Model):

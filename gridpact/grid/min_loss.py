@@ -11,22 +11,12 @@ from scipy import sparse
 
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import SolverError
+from gridpact.grid import costs
 from gridpact.grid.controller import Dispatch, Homes
+from gridpact.grid.phases.control import least_losses
 from gridpact.grid.power_flow import Flow, broken_limits, power_flow
 from gridpact.grid.tree import Grid
 from gridpact.qp import Rows, minimise
-
-# How often the limits may be linearised again at a new power flow.
-_MOST_PASSES = 8
-# What each of these costs, in kW of losses. Curtailing never pays for itself in losses, so it only serves a limit.
-_CURTAILING_A_KW = 1.0
-_A_KVA_TOO_MANY = 30.0
-_A_PERCENT_OF_VOLTAGE = 2000.0
-# Under `stays_near`, what the last kW costs: of a battery's range, which is less than shedding any, and of the PV.
-_ALL_OF_A_RANGE = 0.9
-_ALL_OF_THE_PV = 10.0
-# A curvature too small to move the optimum, which shares the work among the DERs on one bus.
-_TIE_BREAK = 1e-8
 
 
 class MinLoss:
@@ -35,9 +25,11 @@ class MinLoss:
         self._stays_near = stays_near
 
     def dispatch(self, grid: Grid, homes: Homes) -> Dispatch:
+        if homes.phases:
+            return least_losses(grid, homes, homes.phases, stays_near=self._stays_near)
         problem = _Problem(grid, homes, stays_near=self._stays_near)
         limits: list[_Limit] = []
-        for _ in range(_MOST_PASSES):
+        for _ in range(costs.MOST_PASSES):
             solution = problem.solve(limits)
             active_w, reactive_var = problem.injections(solution)
             try:
@@ -92,16 +84,16 @@ class _Problem:
         self._natural = np.concatenate([*natural, np.zeros(size)]) / 1000
 
         losses = 2 * resistance / 100
-        self._curvature = np.concatenate([losses, losses, np.zeros(size), np.full(3 * count, _TIE_BREAK)])
-        self._pull = np.append(np.zeros(3 * size + 2 * count), np.full(count, -_CURTAILING_A_KW))
+        self._curvature = np.concatenate([losses, losses, np.zeros(size), np.full(3 * count, costs.TIE_BREAK)])
+        self._pull = np.append(np.zeros(3 * size + 2 * count), np.full(count, -costs.CURTAILING_A_KW))
         free, var = np.full(3 * size, np.inf), homes.adjustable_var[ders]
         down, up = (homes.lowest_w - homes.natural_w)[ders], (homes.highest_w - homes.natural_w)[ders]
         self._lower = np.concatenate([-free, down, -var, np.zeros(count)]) / 1000
         self._upper = np.concatenate([free, up, var, homes.curtailable_w[ders]]) / 1000
         if stays_near:
             range_kw, sheddable_kw = (up - down) / 1000, homes.curtailable_w[ders] / 1000
-            self._curvature[der] = _ALL_OF_A_RANGE / range_kw.clip(1e-3)
-            self._curvature[der + 2 * count] = _ALL_OF_THE_PV / sheddable_kw.clip(1e-3)
+            self._curvature[der] = costs.ALL_OF_A_RANGE / range_kw.clip(1e-3)
+            self._curvature[der + 2 * count] = costs.ALL_OF_THE_PV / sheddable_kw.clip(1e-3)
 
         # An interior-point method needs room between bounds, so a fixed unknown is cut loose instead.
         self._is_fixed = self._lower == self._upper
@@ -146,10 +138,10 @@ class _Problem:
         def calibrated(branch: int, weights: list[float]) -> _Limit:
             if len(weights) == 2:
                 most_kva = apparent[branch] / max(loading[branch], 1e-9)
-                return _Limit([branch, size + branch], weights, most_kva, _A_KVA_TOO_MANY)
+                return _Limit([branch, size + branch], weights, most_kva, costs.A_KVA_TOO_MANY)
             edge = grid.feeder.max_pu if weights[0] > 0 else grid.feeder.min_pu
             most_rise = rise[branch] + 100 * (edge - flow.voltage_pu[branch])
-            return _Limit([2 * size + branch], weights, weights[0] * most_rise, _A_PERCENT_OF_VOLTAGE)
+            return _Limit([2 * size + branch], weights, weights[0] * most_rise, costs.A_PERCENT_OF_VOLTAGE)
 
         wanted = [(bus, [1.0]) for bus in np.flatnonzero(flow.voltage_pu > grid.feeder.max_pu)]
         wanted += [(bus, [-1.0]) for bus in np.flatnonzero(flow.voltage_pu < grid.feeder.min_pu)]

@@ -8,8 +8,9 @@ import numpy as np
 from power_grid_model import ComponentType, DatasetType, LoadGenType, PowerGridModel, initialize_array
 from power_grid_model.errors import PowerGridError
 
-from gridpact.arrays import Floats
+from gridpact.arrays import Complexes, Floats, Ints
 from gridpact.errors import SolverError
+from gridpact.grid.feeder import Feeder
 from gridpact.grid.tree import Grid
 
 # The least departures from a limit that a meter could tell.
@@ -43,10 +44,7 @@ def power_flows(grid: Grid, bus_w: Floats, bus_var: Floats) -> list[Flow]:
         ComponentType.sym_gen: {"p_specified": np.array(bus_w, float), "q_specified": np.array(bus_var, float)}
     }
     wanted: Any = {ComponentType.node: ["u_pu"], ComponentType.line: ["p_from", "i_from"]}
-    try:
-        result: Any = _model(grid).copy().calculate_power_flow(update_data=rows, output_component_types=wanted)
-    except PowerGridError:
-        raise SolverError("the power flow has no solution: the grid cannot carry this much power") from None
+    result = solve(_model(grid), rows, wanted, symmetric=True)
 
     voltages_pu, lines = result[ComponentType.node]["u_pu"][:, :-1], result[ComponentType.line]
     return [
@@ -56,47 +54,62 @@ def power_flows(grid: Grid, bus_w: Floats, bus_var: Floats) -> list[Flow]:
 
 
 def broken_limits(grid: Grid, flow: Flow) -> list[str]:
+    return beyond_limits(grid.feeder, grid.buses, grid.branches, flow.voltage_pu, flow.current_a / grid.rating_a)
+
+
+def beyond_limits(feeder: Feeder, buses: list[str], branches: list[str], voltage: Floats, loading: Floats) -> list[str]:
     """Name each voltage and current that is beyond its limit by more than a meter could tell."""
-    voltage, loading = flow.voltage_pu, flow.current_a / grid.rating_a
-    outside = (voltage < grid.feeder.min_pu - _RESOLUTION_PU) | (voltage > grid.feeder.max_pu + _RESOLUTION_PU)
-    return [f'bus "{grid.buses[bus]}" at {voltage[bus]:.3f} pu' for bus in np.flatnonzero(outside)] + [
-        f'"{grid.branches[branch]}" at {loading[branch]:.0%}'
-        for branch in np.flatnonzero(loading > 1 + _RESOLUTION_LOADING)
+    outside = (voltage < feeder.min_pu - _RESOLUTION_PU) | (voltage > feeder.max_pu + _RESOLUTION_PU)
+    return [f'bus "{buses[bus]}" at {voltage[bus]:.3f} pu' for bus in np.flatnonzero(outside)] + [
+        f'"{branches[branch]}" at {loading[branch]:.0%}' for branch in np.flatnonzero(loading > 1 + _RESOLUTION_LOADING)
     ]
+
+
+def solve(model: PowerGridModel, rows: Any, wanted: Any, *, symmetric: bool) -> Any:
+    """Several threads use a model, so each solves a copy."""
+    try:
+        return model.copy().calculate_power_flow(symmetric=symmetric, update_data=rows, output_component_types=wanted)
+    except PowerGridError:
+        raise SolverError("the power flow has no solution: the grid cannot carry this much power") from None
 
 
 @lru_cache(maxsize=4)
 def _model(grid: Grid) -> PowerGridModel:
-    """The utility is a stiff source on one more node, behind the transformer's impedance.
+    ohm = grid.resistance_ohm + 1j * grid.reactance_ohm
+    return build_model(grid.feeder, grid.parent, ohm, ohm, ComponentType.sym_gen)
 
-    Several threads use it, so each solves a copy.
-    """
-    size = len(grid)
+
+def build_model(
+    feeder: Feeder, parent: Ints, positive_ohm: Complexes, zero_ohm: Complexes, generator: ComponentType
+) -> PowerGridModel:
+    """The utility is a stiff source on one more node, behind the transformer's impedance."""
+    size = len(parent)
     lines = _components(
         ComponentType.line,
         size + 1,
         size,
-        from_node=np.where(grid.parent < 0, size, grid.parent),
+        from_node=np.where(parent < 0, size, parent),
         to_node=np.arange(size),
         from_status=1,
         to_status=1,
-        r1=grid.resistance_ohm,
-        x1=grid.reactance_ohm,
-        c1=0,
-        tan1=0,
+        r1=positive_ohm.real,
+        x1=positive_ohm.imag,
+        r0=zero_ohm.real,
+        x0=zero_ohm.imag,
+        **dict.fromkeys(("c1", "tan1", "c0", "tan0"), 0),
     )
     source = _components(ComponentType.source, 2 * size + 1, 1, node=size, status=1, sk=_STIFF_SOURCE_VA)
-    source["u_ref"] = grid.feeder.source_pu
-    nodes = _components(ComponentType.node, 0, size + 1, u_rated=grid.feeder.voltage_v)
+    source["u_ref"] = feeder.source_pu
+    nodes = _components(ComponentType.node, 0, size + 1, u_rated=feeder.voltage_v)
     injections = _components(
-        ComponentType.sym_gen, 2 * size + 2, size, node=np.arange(size), status=1, type=LoadGenType.const_power
+        generator, 2 * size + 2, size, node=np.arange(size), status=1, type=LoadGenType.const_power
     )
     return PowerGridModel(
         {
             ComponentType.node: nodes,
             ComponentType.line: lines,
             ComponentType.source: source,
-            ComponentType.sym_gen: injections,
+            generator: injections,
         }
     )
 

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass
 
+from gridpact.wiring import ByPhase, are_shares
+
 
 @dataclass(slots=True)
 class Span:
@@ -24,3 +26,18 @@ class Span:
             and 0 <= self.adjustable_var <= limit_w
             and abs(self.natural_var) <= limit_w
         )
+
+
+@dataclass(slots=True)
+class PhaseSpan:
+    """What a home adds to its span where its devices are on different phases."""
+
+    metered_w: ByPhase
+    natural_w: ByPhase
+    loads: ByPhase  # the shares of the loads that can move
+    less_w: float  # how much less those can draw
+    more_w: float
+
+    def is_within(self, limit_w: float) -> bool:
+        powers_w = *self.metered_w, *self.natural_w, self.less_w, self.more_w
+        return are_shares(self.loads) and min(self.less_w, self.more_w) >= 0 and max(map(abs, powers_w)) <= limit_w

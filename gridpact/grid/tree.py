@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gridpact.arrays import Floats, Ints
+from gridpact.arrays import Complexes, Floats, Ints
 from gridpact.grid.feeder import Feeder
 
 # An ideal link would make the equations singular, so every branch has at least this resistance.
@@ -49,6 +49,12 @@ class Grid:
     @cached_property
     def number(self) -> dict[str, int]:
         return {bus: position for position, bus in enumerate(self.buses)}
+
+    @cached_property
+    def zero_sequence_ohm(self) -> Complexes:
+        transformer = self.feeder.transformer.zero_sequence_ohm if self.feeder.transformer else 0j
+        ohm = np.array([transformer, *(line.zero_sequence_ohm for _, _, line in self.feeder.walk())])
+        return np.asarray(ohm.real.clip(_LEAST_OHM) + 1j * ohm.imag)
 
     @cached_property
     def depth_ohm(self) -> list[float]:

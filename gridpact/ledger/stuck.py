@@ -10,7 +10,7 @@ from gridpact.protocol.checks import EXPORTS_END_S
 from gridpact.protocol.records import Gap
 from gridpact.units import DAY_S, iso
 
-Kind = Literal["meter", "gap", "price", "correction", "notices", "refusal", "clock", "backup"]
+Kind = Literal["meter", "gap", "price", "correction", "notices", "refusal", "clock", "backup", "cap"]
 # A node that restarts or loses its network for a while is not stuck.
 PATIENCE_SLOTS = 6
 # A month's export is due by then.

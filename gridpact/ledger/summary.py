@@ -10,8 +10,11 @@ from gridpact.ledger.reader import FAR_FUTURE, Ledger
 from gridpact.ledger.shared_days import bills_of, movable
 from gridpact.ledger.shared_ledger import SharedLedger
 from gridpact.market.settlement import Statement
-from gridpact.protocol.records import Abandoned, Committed, Settled, SharedDay
+from gridpact.protocol.messages import CapOrder
+from gridpact.protocol.records import Abandoned, Capped, Committed, Settled, SharedDay
+from gridpact.protocol.wire import peek
 from gridpact.site import Site
+from gridpact.units import iso
 
 _PAYERS = "grid_operator", "state"
 
@@ -55,6 +58,9 @@ class Summary:
                 summary.notes[entry.slot] = [f"on the tariffs: {entry.reason}"]
             elif isinstance(entry, Settled):
                 summary._add_bills(entry, calendar.site_at(entry.slot))
+        for capped in ledger.entries(Capped, start=start, end=end):
+            if isinstance(order := peek(capped.order.encode()).body, CapOrder):
+                summary.notes[capped.slot] = [*summary.notes.get(capped.slot, ()), describe_cap(order)]
         return summary
 
     def total(self, name: str) -> int:
@@ -141,3 +147,10 @@ class Summary:
             for delivery in bill.deliveries:
                 if delivery.contract.seller == bill.customer and delivery.delivered_wh:
                     self.delivered_wh[bill.customer, delivery.contract.buyer] += delivery.delivered_wh
+
+
+def describe_cap(order: CapOrder) -> str:
+    sides = zip(("import", "export"), order.limits_w, strict=True)
+    limits = " and ".join(f"{watts / 1000:g} kW of {side}" for side, watts in sides if watts is not None)
+    whose = order.home or "the site"
+    return f"{whose} is capped at {limits} until {iso(order.until)}" if limits else f"the cap on {whose} is lifted"

@@ -17,6 +17,7 @@ from gridpact.modes import ModeSwitch
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
 from gridpact.protocol.records import CarChoice, Choices
 from gridpact.units import HOUR_S
+from gridpact.wiring import DevicePowers
 
 # An aim this little below the span is a rounding error, and no request to shed PV.
 _ROUNDING_W = 1
@@ -55,7 +56,7 @@ class Household:
     def __init__(
         self, home: Home, *, may_curtail: bool, forecaster: Forecaster | None = None, loads: Loads | None = None
     ) -> None:
-        self._configured, self._site_curtails = home, may_curtail
+        self._configured, self._site_curtails, self.wiring = home, may_curtail, home.wiring
         self.history, self.loads = History(), loads
         self.forecaster = forecaster or self.history
         self._connection_w = 1000 * home.connection_kw
@@ -173,18 +174,68 @@ class Household:
         return self._span(self.latest, power_w, power_w, power_w)
 
     def command(
-        self, span: Span, aim_w: float, aim_var: float, position: Position, *, may_switch: bool = True
+        self,
+        span: Span,
+        aim_w: float,
+        aim_var: float,
+        position: Position,
+        *,
+        may_switch: bool = True,
+        parts_w: tuple[float, float] | None = None,
     ) -> Command:
-        """The loads go first, since they lose nothing on the way, and the inverter does the rest."""
-        if not (self.loads and (own := self._own_span)):
-            return self._inverters_command(span, aim_w, aim_var, position)
-        loads_w = self.loads.command(span.natural_w - aim_w, may_switch=may_switch)
-        rest_w = aim_w + sum(load.power_w - load.natural_w for load in self.loads.read.values() if load.is_steered)
-        # No PV is shed for what a load could not round to.
-        rest_w = max(rest_w, own.lowest_w) if aim_w >= span.lowest_w - _ROUNDING_W else rest_w
-        return replace(self._inverters_command(own, rest_w, aim_var, position), loads_w=loads_w)
+        """The loads go first, since they lose nothing on the way, and the inverter does the rest.
 
-    def _inverters_command(self, span: Span, aim_w: float, aim_var: float, position: Position) -> Command:
+        Where they are on different phases, the PCC gives the loads' part and the PV to shed.
+        """
+        less_w, shed_w = parts_w or (aim_w - span.natural_w, 0)
+        own, rest_w, loads_w = span, aim_w + shed_w, {}
+        if self.loads and self._own_span:
+            own, loads_w = self._own_span, self.loads.command(-less_w, may_switch=may_switch)
+            rest_w += sum(load.power_w - load.natural_w for load in self.loads.read.values() if load.is_steered)
+        # No PV is shed for what a load could not round to.
+        if parts_w or (own is not span and aim_w >= span.lowest_w - _ROUNDING_W):
+            rest_w = max(rest_w, own.lowest_w)
+        command = self._inverters_command(own, rest_w, aim_var, position, shed_w if shed_w > _ROUNDING_W else 0)
+        return replace(command, loads_w=loads_w) if loads_w else command
+
+    def natural(self, span: Span) -> DevicePowers:
+        """Of each device, with no word from the PCC."""
+        sample = self.latest
+        assert sample
+        loads_w = {name: load.natural_w for name, load in self.loads.read.items()} if self.loads else {}
+        battery_w = span.natural_w - sample.generation_w + sample.consumption_w if self.home.battery else 0
+        return DevicePowers(sample.consumption_w - sum(loads_w.values()), sample.generation_w, battery_w, loads_w)
+
+    def powers_under(self, command: Command | None, span: Span) -> DevicePowers:
+        natural = self.natural(span)
+        loads_w = {name: load.by_itself_w for name, load in self.loads.read.items()} if self.loads else {}
+        if not command:
+            by_itself_w = self._powers_by_mode_w().get("normal", natural.battery_w)
+            return replace(natural, battery_w=by_itself_w, loads_w=loads_w)
+        pv_w = natural.pv_w if command.pv_limit_w is None else min(natural.pv_w, command.pv_limit_w)
+        battery_w = command.battery_w if self.steers_battery else natural.battery_w
+        return DevicePowers(natural.house_w, pv_w, battery_w, loads_w | command.loads_w)
+
+    def battery_options(self, span: Span, *, is_forced: bool) -> list[tuple[float, float]]:
+        """The ranges of power that it can be told. It can always stop."""
+        can_steer = self._configured.is_controlled and "battery" not in self._ignores
+        if not ((battery := self.home.battery) and (self.steers_battery or (is_forced and can_steer))):
+            return []
+        if battery.modes is not None:
+            return [(watts, watts) for watts in self._powers_by_mode_w().values()]
+        own, natural_w = self._own_span or span, self.natural(span).battery_w
+        return [(min(natural_w + own.lowest_w - own.natural_w, 0), max(natural_w + own.highest_w - own.natural_w, 0))]
+
+    def mode_for(self, battery_w: float) -> BatteryMode | None:
+        powers_w = self._powers_by_mode_w()
+        return next((mode for mode, watts in powers_w.items() if abs(watts - battery_w) <= _ROUNDING_W), None)
+
+    def can_shed(self, *, is_forced: bool) -> bool:
+        return self._may_curtail or (is_forced and self._configured.is_controlled and "limit" not in self._ignores)
+
+    def _inverters_command(
+        self, span: Span, aim_w: float, aim_var: float, position: Position, least_shed_w: float
+    ) -> Command:
         """Follow the controller's aim, shifted by how far the contracts depart from its target."""
         assert self.latest
         shifted_w = aim_w if position.plan else aim_w + position.contracted_w - position.target_w
@@ -196,7 +247,7 @@ class Household:
             allowed_w = min(allowed_w, max(position.contracted_w, 0))
         if allowed_w < span.lowest_w:
             exchange_w = span.lowest_w
-        shed_w = min(max(exchange_w - allowed_w, 0), span.curtailable_w)
+        shed_w = max(min(max(exchange_w - allowed_w, 0), span.curtailable_w), least_shed_w if self._may_curtail else 0)
 
         sample, var = self.latest, span.adjustable_var
         self.battery_w = exchange_w - sample.generation_w + sample.consumption_w if self.home.battery else 0
@@ -215,16 +266,20 @@ class Household:
         """The one that gives the battery's power. Where it has only modes, that power becomes the mode's."""
         if not (battery := self.home.battery) or sample.stored_wh is None or not self.steers_battery:
             return None
-        surplus_w, stored_wh = sample.generation_w - sample.consumption_w, sample.stored_wh
-        powers_w = {
-            mode: battery.possible_w(watts, stored_wh, self._tick_hours)
-            for mode, watts in battery.powers_by_mode_w(surplus_w).items()
-        }
+        powers_w = self._powers_by_mode_w()
         if battery.modes is None:
             return "normal" if abs(self.battery_w - powers_w["normal"]) <= _ROUNDING_W else None
         mode = self._modes.pick(self._now, self.battery_w, powers_w)
         self.battery_w = powers_w[mode]
         return mode
+
+    def _powers_by_mode_w(self) -> dict[BatteryMode, float]:
+        if not ((battery := self.home.battery) and (sample := self.latest)) or sample.stored_wh is None:
+            return {}
+        return {
+            mode: battery.possible_w(watts, sample.stored_wh, self._tick_hours)
+            for mode, watts in battery.powers_by_mode_w(sample.generation_w - sample.consumption_w).items()
+        }
 
     def _with_battery(self, sample: Sample, surplus_w: float, battery: Powers) -> Span:
         natural_w = surplus_w + battery.natural_w

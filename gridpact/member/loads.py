@@ -40,6 +40,8 @@ class SteeredLoad:
         self._now, self._slot, self._switched_at, self._is_on = 0.0, 0, -math.inf, False
         self._needed_w = self._room_w = self._wanted_w = self._owed_wh = 0.0
         self._has_room_to_start = self._may_rise = False
+        self._before_command = self._is_on, self._switched_at
+        self._cut_off_until = -math.inf
 
     def observe(self, now: float, reading: LoadReading | None) -> None:
         if self.is_steered and now > self._now:
@@ -116,7 +118,7 @@ class SteeredLoad:
 
     def command(self, power_w: float, *, may_switch: bool) -> float:
         """Take the power nearest to this one that the device can do, and no more unless it must."""
-        lowest_w, highest_w = self.range_w
+        (lowest_w, highest_w), self._before_command = self.range_w, (self._is_on, self._switched_at)
         if not may_switch:
             power_w = max(power_w, self.settings.least_w) if self._is_on else 0
         least_w = self.settings.least_w
@@ -124,6 +126,30 @@ class SteeredLoad:
         self.power_w = min(max(power_w, lowest_w), highest_w)
         self._switch(self.power_w > 0)
         return self.power_w
+
+    def lower(self, power_w: float) -> float:
+        """Take back the last command, for one of about this power."""
+        self._is_on, self._switched_at = self._before_command
+        return self.command(power_w, may_switch=True)
+
+    def force(self, most_w: float) -> float:
+        """Take no more than this, whatever its owner needs. Once it has had to stop, it rests for its least time."""
+        is_too_little = most_w < self.settings.least_w - _ROUNDING_W
+        if is_too_little and self.reading and self.reading.power_w > 0:
+            self._cut_off_until = self._now + self._run_s
+        self.power_w = 0 if is_too_little or self.is_cut_off else max(most_w, self.settings.least_w)
+        return self.power_w
+
+    @property
+    def is_cut_off(self) -> bool:
+        return 0 < self._cut_off_until - self._now <= self._run_s
+
+    @property
+    def by_itself_w(self) -> float:
+        """With no command. A car that is held back does not show what it would take."""
+        reading = self.reading
+        is_hungry = reading and reading.connected_s is not None and reading.room_wh != 0
+        return self.settings.power_w if is_hungry and self.obeys else self.natural_w
 
     def _switch(self, is_on: bool) -> None:
         if is_on != self._is_on:

@@ -11,6 +11,7 @@ It has these parts, which share the household's forecast and the store:
     metering.py    Turns the meter's registers into one reading a slot.
     reporter.py    Signs each, and sends whichever the PCC's account needs next.
     setpoints.py   Follows the controller each tick, and its plan or self-consumption when that is silent.
+    limiter.py     Keeps it within its envelope when the controller is silent, and under an operator's cap.
     loads.py       Runs its cars and its heat, each within the corridor that needs.py makes of its owner's wishes.
 
 A home never begins an exchange in the market. For each slot it goes through these states, storing each before it
@@ -37,6 +38,7 @@ from gridpact.member.lead import Lead
 from gridpact.member.metering import Metering
 from gridpact.member.needs import HeatNeeds
 from gridpact.member.offers import OwnPrices
+from gridpact.member.phases import phase_span
 from gridpact.member.reporter import Reporter
 from gridpact.member.sample import Sample
 from gridpact.member.setpoints import SetpointTracker
@@ -130,7 +132,15 @@ class Member(Machine):
             watts, var = round(tick.meter.active_w, 1), round(tick.meter.reactive_var, 1)
             context.send(
                 PCC,
-                Reading(slot=context.slot, tick=context.tick, active_w=watts, reactive_var=var, span=span),
+                Reading(
+                    slot=context.slot,
+                    tick=context.tick,
+                    active_w=watts,
+                    reactive_var=var,
+                    span=span,
+                    by_phase=phase_span(household, span, tick),
+                    voltages_v=[round(volts, 1) for volts in tick.meter.voltages_v],
+                ),
             )
         if self._tracker:
             self._tracker.on_tick(span, position)
@@ -187,6 +197,8 @@ class Member(Machine):
                 self._inbox.take(body)
                 self.trader.on_commit(body)
                 self._inbox.store(body.slot, payload)
+                if body.envelope and self._tracker:
+                    self._tracker.limiter.on_envelope(body.slot, body.envelope)
             case "bill":
                 self._inbox.take(body)
                 self._inbox.store(body.slot, payload)
@@ -203,12 +215,17 @@ class Member(Machine):
             case "setpoint" | "shaving":
                 if self._tracker:
                     self._tracker.on_guidance(body)
+            case "cap":
+                if self._tracker:
+                    self._tracker.on_cap(body)
             case _:
                 raise PeerError("misaddressed")
 
     def _on_open(self, request: Open) -> None:
         self._greeter.on_open(request)
         self.trader.on_open(request)
+        if self._tracker and not request.wants_reach:
+            self._tracker.limiter.forget_envelope()
         # What this node remembers of its meter may be out of date until it has been told its account.
         if request.time is None or self._greeter.is_welcome or not self._metering.time:
             self._metering.confirm_clock(request.slot)

@@ -9,6 +9,7 @@ from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
 from gridpact.member.household import Household, Position, SlotForecast
 from gridpact.member.lead import Lead
+from gridpact.member.phases import load_shares, reach
 from gridpact.member.planner import Planner, schedule_of
 from gridpact.planning.schedule import Schedule
 from gridpact.protocol.machine import Context
@@ -32,6 +33,14 @@ class Offers:
 
     def first(self, request: Open, last: TradeState | None) -> TradeState:
         """Answer the opening of a slot. `last` is the slot before it."""
+        trade, household = self._first(request, last), self._household
+        if not (request.wants_reach or household.wiring.is_mixed):
+            return trade
+        own = reach(household, request.slot, self._context.timing.slot_s) if request.wants_reach else None
+        offer = trade.offer.model_copy(update={"reach": own, "load_shares": load_shares(household)})
+        return trade.model_copy(update={"offer": offer})
+
+    def _first(self, request: Open, last: TradeState | None) -> TradeState:
         planner, slot = self._planner, request.slot
         if not request.outlook:
             if self.outlook:
@@ -79,7 +88,9 @@ class Offers:
             return PlanIterate.to(step, plan_w=plan_w), trade
 
         offer = self._from_plan(step.slot, trade.offer.prices, plan_w, trade.offer.flexible_w)
-        offer = offer.model_copy(update={"round": step.round})
+        offer = offer.model_copy(
+            update={"round": step.round, "reach": trade.offer.reach, "load_shares": trade.offer.load_shares}
+        )
         return offer, trade.model_copy(update={"offer": offer, "plan": plan})
 
     def expected(self, slot: int) -> OutlookState | None:

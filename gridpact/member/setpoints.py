@@ -3,10 +3,11 @@
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
 from gridpact.member.household import Household, Position
+from gridpact.member.limiter import Limiter
 from gridpact.member.trader import Trader
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import Reading, Setpoint, Shaving
+from gridpact.protocol.messages import Cap, Reading, Setpoint, Shaving
 from gridpact.site import PCC
 
 # A DER does not know its neighbours' connections, so it holds them to the largest that a site may have.
@@ -18,6 +19,7 @@ class SetpointTracker:
         self._context, self._household, self._trader = context, household, trader
         self._guidance: Latest[Setpoint | Shaving] = Latest(context)
         self._neighbours: Latest[Reading] = Latest(context)
+        self.limiter = Limiter(context, household)
         self._span: Span | None = None
         self._position, self._is_controlled = Position(), household.home.is_controlled
 
@@ -44,6 +46,10 @@ class SetpointTracker:
         self._guidance.put(PCC, guidance)
         self._steer()
 
+    def on_cap(self, cap: Cap) -> None:
+        self.limiter.on_cap(cap)
+        self._steer(may_switch=not self.is_busy)
+
     def on_neighbour(self, name: str, reading: Reading) -> None:
         if not reading.span.is_within(_LARGEST_CONNECTION_W):
             raise PeerError("beyond rated power")
@@ -52,9 +58,13 @@ class SetpointTracker:
             self._steer()
 
     def _steer(self, *, may_switch: bool = True) -> None:
-        command = None
+        command, guidance = None, self._guidance.fresh.get(PCC)
+        setpoint = guidance if isinstance(guidance, Setpoint) else None
         if self._span and not self._household.choices.is_paused and (aim := self._aim(self._span)):
-            command = self._household.command(self._span, *aim, self._position, may_switch=may_switch)
+            parts_w = setpoint.parts_w if setpoint and aim[0] == setpoint.active_w else None
+            command = self._household.command(self._span, *aim, self._position, may_switch=may_switch, parts_w=parts_w)
+        if self._span:
+            command = self.limiter.hold(command, self._span, has_setpoint=setpoint is not None)
         self._context.effects.commands.append(command)
 
     def _aim(self, span: Span) -> tuple[float, float] | None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise
 
 import numpy as np
@@ -10,6 +11,7 @@ from gridpact.arrays import Floats
 from gridpact.market.settlement import Prices
 from gridpact.market.sharing import LEAST_SHARE
 from gridpact.planning.horizon import Horizon
+from gridpact.planning.limits import PhaseLimits
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.planning.worth import per_kwh, typical_price
 from gridpact.protocol.messages import Gains, Offer, PlanStep
@@ -41,6 +43,7 @@ class Day:
         self.planners = [
             name for name in self._row if self._flexible_kw[name] and len(offers[name].plan_w) == len(horizon)
         ]
+        self._offers = dict(offers)
         self.prices: dict[str, list[float]] = {}
         self._rounds: StreetDay | None = None
 
@@ -127,21 +130,34 @@ class Day:
         )
         return np.array([[each.fee_micro / MICRO for each in reliefs.values()] for reliefs in steps]).T
 
+    @cached_property
+    def _phase_limits(self) -> PhaseLimits | None:
+        if not (site := self._site).has_phases:
+            return None
+        giving = [site.wiring[name].pv for name in self._row]
+        taking = [
+            (self._flexible_kw[name] and self._offers[name].load_shares) or site.wiring[name].house
+            for name in self._row
+        ]
+        return PhaseLimits(site.tree, np.array([site.bus[name] for name in self._row]), *np.array([giving, taking]))
+
     def _start_rounds(self) -> StreetDay:
         site, planners = self._site, set(self.planners)
-        fixed_kw = np.zeros((len(site.tree), len(self._horizon)))
+        place, places = (self._row, len(self._row)) if self._phase_limits else (site.bus, len(site.tree))
+        fixed_kw = np.zeros((places, len(self._horizon)))
         for name, row in self._row.items():
             if name not in planners:
-                fixed_kw[site.bus[name]] += self._power_kw[row]
+                fixed_kw[place[name]] += self._power_kw[row]
 
         street = Street(
             site.tree,
             np.array(self._horizon.hours),
             fixed_kw,
-            buses=np.array([site.bus[name] for name in self.planners]),
+            buses=np.array([place[name] for name in self.planners]),
             flexible_kw=np.array([self._flexible_kw[name] for name in self.planners]),
             gain=self._counted_gain,
             peak_price=site.control.peak_price / self._unit_price,
+            phase_limits=self._phase_limits,
         )
         return StreetDay(street, np.array([self.prices.get(name, self._sharing_price) for name in self.planners]))
 

@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gridpact.arrays import Floats
+from gridpact.arrays import Floats, Ints
+from gridpact.grid.phases.model import PhaseGrid
 from gridpact.grid.tree import Grid
 
 # A plan uses this share of each rating and of the voltage band. The rest is for reactive power, and for the
@@ -56,6 +57,41 @@ def worst_limits(grid: Grid, bus_kw: Floats) -> list[Limit]:
                 Limit(step, f"at {grid.buses[bus]} {sign:+}", sign * rises / rises[bus], room_pu / rises[bus])
             )
     return limits
+
+
+class PhaseLimits:
+    """The same by phase. Here weights are on homes, since two on one bus may be on different phases."""
+
+    def __init__(self, whole: Grid, buses: Ints, giving: Floats, taking: Floats) -> None:
+        """For each home, the shares on each phase of what it gives and of what it takes."""
+        self._grid = grid = PhaseGrid.of(whole, buses)
+        feeder, nodes = grid.feeder, grid.node[buses]
+        # By direction, quantity, node, phase and home: the pu of rise and the kW upward, for a kW of export.
+        self._effects = np.array(
+            [[grid.rise_pu(nodes, 1000 * way), grid.carries[:, None, nodes] * way.T] for way in (giving, taking)]
+        )
+        most_kw = (grid.phase_v * grid.rating_a / 1000)[:, None, None]
+        self._rooms: dict[tuple[int, int], Floats | float] = {
+            (0, 1): USABLE * (feeder.max_pu - feeder.source_pu),
+            (0, -1): USABLE * (feeder.source_pu - feeder.min_pu),
+            (1, 1): USABLE * most_kw,
+            (1, -1): USABLE * most_kw,
+        }
+
+    def __call__(self, home_kw: Floats) -> list[Limit]:
+        giving, taking = self._effects
+        totals, limits = giving @ home_kw.clip(0) + taking @ home_kw.clip(max=0), []
+        for (quantity, sign), room in self._rooms.items():
+            excess = sign * totals[quantity] - room
+            worst: dict[tuple[int, int, int], int] = {}
+            for node, phase, step in sorted(np.argwhere(excess > 0).tolist(), key=lambda at: excess[tuple(at)]):
+                worst[self._grid.region[node], phase, step] = node
+            for (_, phase, step), node in worst.items():
+                weights = sign * np.where(home_kw[:, step] > 0, *self._effects[:, quantity, node, phase])
+                if (unit := np.abs(weights).max()) > 0:
+                    most_kw = float(np.broadcast_to(room, excess.shape)[node, phase, step] / unit)
+                    limits.append(Limit(step, f"{quantity} {node} {phase} {sign:+}", weights / unit, most_kw))
+        return limits
 
 
 def _worst(grid: Grid, excess: Floats) -> list[tuple[int, int]]:

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from gridpact.arrays import Floats, Ints
 from gridpact.grid.tree import Grid
-from gridpact.planning.limits import Limit, usable_kw, worst_limits
+from gridpact.planning.limits import Limit, PhaseLimits, usable_kw, worst_limits
 from gridpact.planning.worth import caution
 from gridpact.qp import Program, Rows
 
@@ -51,6 +51,7 @@ class Street:
     flexible_kw: Floats  # how far each of those says that it can move
     gain: Floats  # m
     peak_price: float  # for each kW of the horizon's largest exchange
+    phase_limits: PhaseLimits | None = None  # then each home counts as a bus of its own
 
 
 class StreetDay:
@@ -104,7 +105,9 @@ class StreetDay:
         """Lines and voltages enter the problem only once they are seen broken."""
         bus_kw = self._street.fixed_kw.copy()
         np.add.at(bus_kw, self._street.buses, power_kw)
-        broken = {(each.step, each.name): each for each in worst_limits(self._street.grid, bus_kw)}
+        by_phase = self._street.phase_limits
+        worst = by_phase(bus_kw) if by_phase else worst_limits(self._street.grid, bus_kw)
+        broken = {(each.step, each.name): each for each in worst}
         if broken.keys() <= self._limits.keys():
             return False
         self._limits |= broken

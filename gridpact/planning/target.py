@@ -2,12 +2,13 @@
 
 from collections import Counter
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gridpact.grid.controller import Controller, DayAhead, Homes, checked_dispatch
 from gridpact.grid.pairing import match_upward, nearest_sellers
+from gridpact.grid.phases.homes import Phases
 from gridpact.market.case import Buyer, Case, Pair, Seller, Terms
 from gridpact.market.sharing import LEAST_SHARE, scarcity_share
 from gridpact.protocol.messages import Offer
@@ -37,6 +38,8 @@ def slot_target(site: Site, controller: Controller, offers: Mapping[str, Offer],
     names = sorted(offers)
     spans = [offers[name].span for name in names]
     homes = Homes.of([site.bus[name] for name in names], spans, day_ahead(offers.values()))
+    if site.has_phases:
+        homes = replace(homes, phases=Phases.of([site.wiring[name] for name in names], spans))
     dispatch = checked_dispatch(controller, site.tree, homes)
 
     shares: dict[str, dict[str, float]] | None = None

@@ -8,6 +8,7 @@ from gridpact.market.settlement import STREET, Bill, Energy, Prices
 from gridpact.protocol.messages import Offer, Reply
 from gridpact.site import Site
 from gridpact.units import DAY_S, HOUR_S
+from gridpact.wiring import are_shares
 
 
 def check_offer(site: Site, name: str, offer: Reply, prices: Prices) -> None:
@@ -24,6 +25,8 @@ def check_offer(site: Site, name: str, offer: Reply, prices: Prices) -> None:
         or offer.stored_wh + offer.room_wh > (battery.capacity_wh + 1 if battery else 0)
     ):
         raise PeerError("beyond rated power")
+    if offer.load_shares and not are_shares(offer.load_shares):
+        raise PeerError("bad offer")
 
 
 def objection(name: str, offer: Offer, contracts: Sequence[Contract]) -> str | None:

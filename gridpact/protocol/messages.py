@@ -7,12 +7,13 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import BaseModel, ConfigDict, Field
 
-from gridpact.grid.span import Span
+from gridpact.grid.span import PhaseSpan, Span
 from gridpact.market.contracts import Contract
 from gridpact.market.local import Answer, Question, Region
 from gridpact.market.settlement import Bill, Energy, Prices
 from gridpact.schema import added
 from gridpact.units import HOUR_S
+from gridpact.wiring import ByPhase
 
 Whole = Annotated[int, Field(ge=0, le=2**53)]
 Signed = Annotated[int, Field(ge=-(2**53), le=2**53)]
@@ -23,6 +24,11 @@ Fraction = Annotated[float, Field(ge=-1, le=1)]
 T = TypeVar("T")
 Steps = Annotated[list[T], Field(max_length=48)]
 PerKwh = Annotated[float, Field(ge=0, le=1e6)]
+
+InAndOut = tuple[Whole, Whole]  # import, then export
+Voltages = Annotated[list[float], Field(max_length=3)]  # to the neutral: on a home's one phase, or on a, b and c
+# An envelope is for this many slots.
+ENVELOPE_SLOTS = 4
 
 
 class Data(BaseModel):
@@ -71,6 +77,15 @@ class Open(Turn):
     gains: Gains | None = added(None)  # beside the outlook: as the street's last plan had them
     seconds: Whole = added(0)  # the slot's length
     time: float | None = added(None)  # the PCC's; a PCC that gives it answers `hello`
+    wants_reach: bool = added(False)  # the site has operating envelopes
+
+
+class Reach(Data):
+    """The most that a home may take and give."""
+
+    near_w: InAndOut  # by what it cannot steer, in the slots of an envelope
+    day_w: InAndOut  # the same in the coming day
+    steered_w: InAndOut  # on top of that
 
 
 class Offer(Turn):
@@ -85,6 +100,8 @@ class Offer(Turn):
     room_wh: Whole = 0
     plan_w: Steps[Signed] = added([])  # in answer to an outlook: the power at its meter
     flexible_w: Whole = added(0)  # how far it can move that; only then does it take part in the plan's rounds
+    reach: Reach | None = added(None)
+    load_shares: ByPhase | None = added(None)  # of what it steers, where its devices are on different phases
 
 
 class PlanStep(Turn):
@@ -150,6 +167,13 @@ class Share(Data):
     key: str
 
 
+class OperatingEnvelope(Data):
+    """What a home may take and give without a setpoint."""
+
+    limits_w: Steps[InAndOut]  # in the committed slot and those after it
+    default_w: InAndOut  # from then on
+
+
 class Commit(Body):
     kind: Literal["commit"] = "commit"
     sequence: Whole = 0
@@ -158,6 +182,7 @@ class Commit(Body):
     contracts: list[SignedContract]
     target_wh: Signed = 0
     shares: dict[str, Share] | None = None
+    envelope: OperatingEnvelope | None = added(None)
 
 
 class Billed(Body):
@@ -283,6 +308,8 @@ class Reading(Live):
     active_w: float
     reactive_var: float
     span: Span
+    by_phase: PhaseSpan | None = added(None)
+    voltages_v: Voltages = added([])
 
 
 class RegionReading(Body):
@@ -290,23 +317,36 @@ class RegionReading(Body):
 
     kind: Literal["region-reading"] = "region-reading"
     rows: dict[str, tuple[Whole, float, float, float, float, float, float, float, float]]
+    by_phase: dict[str, PhaseSpan] = added({})
+    voltages_v: dict[str, Voltages] = added({})
 
     @classmethod
     def of(cls, slot: int, readings: Mapping[str, Reading]) -> Self:
         rows = {
             name: (each.tick, each.active_w, each.reactive_var, *_SPAN(each.span)) for name, each in readings.items()
         }
-        return cls(slot=slot, rows=rows)
+        by_phase = {name: each.by_phase for name, each in readings.items() if each.by_phase}
+        voltages_v = {name: each.voltages_v for name, each in readings.items() if each.voltages_v}
+        return cls(slot=slot, rows=rows, by_phase=by_phase, voltages_v=voltages_v)
 
     def reading(self, name: str) -> Reading:
         tick, watts, var, *span = self.rows[name]
-        return Reading(slot=self.slot, tick=tick, active_w=watts, reactive_var=var, span=Span(*span))
+        return Reading(
+            slot=self.slot,
+            tick=tick,
+            active_w=watts,
+            reactive_var=var,
+            span=Span(*span),
+            by_phase=self.by_phase.get(name),
+            voltages_v=self.voltages_v.get(name, []),
+        )
 
 
 class Setpoint(Live):
     kind: Literal["setpoint"] = "setpoint"
     active_w: float
     reactive_var: float
+    parts_w: tuple[float, float] | None = added(None)  # in answer to `by_phase`: less for its loads, and PV to shed
 
 
 class Shaving(Live):
@@ -315,8 +355,24 @@ class Shaving(Live):
     reactive: Fraction
 
 
+class CapOrder(Body):
+    """From the operator. It takes the place of the last one for that home."""
+
+    kind: Literal["cap-order"] = "cap-order"
+    time: float
+    home: Annotated[str, Field(max_length=64)] = ""  # none for the whole site
+    limits_w: tuple[Whole | None, Whole | None]  # import, then export; with neither, the cap is lifted
+    until: Time
+
+
+class Cap(Live):
+    kind: Literal["cap"] = "cap"
+    limits_w: tuple[Whole | None, Whole | None]
+    until: Time
+
+
 Request = Open | PlanStep | Step | RegionStep | Proposal
 Reply = Offer | PlanIterate | Iterate | Consent | Refusal
 Notice = Commit | Billed
 Accounting = Metered | Receipt | Hello | Welcome | Recall | History | Exported | Awaited
-Message = Request | Reply | Notice | Accounting | Reading | RegionReading | Setpoint | Shaving
+Message = Request | Reply | Notice | Accounting | Reading | RegionReading | Setpoint | Shaving | CapOrder | Cap

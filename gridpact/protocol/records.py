@@ -10,6 +10,7 @@ from gridpact.market.settlement import Bill, Energy, Prices, Statement
 from gridpact.protocol.messages import (
     Account,
     Body,
+    CapOrder,
     Commit,
     Data,
     Gains,
@@ -23,6 +24,7 @@ from gridpact.protocol.messages import (
 from gridpact.schema import added
 from gridpact.site import PCC, Site
 from gridpact.tariff import PriceFile
+from gridpact.wiring import ByPhase
 
 # Ledger entries. Messages in them are the payloads as they came, with their signatures.
 
@@ -148,6 +150,11 @@ class SharedDay(Body):
     forgone: tuple[int, int] = 0, 0  # by the grid operator and by the state
 
 
+class Capped(Body):
+    kind: Literal["capped"] = "capped"
+    order: str
+
+
 class Rewound(Body):
     """The clock was wrong. Whatever earlier entries say of this slot and later ones is annulled."""
 
@@ -168,7 +175,9 @@ class Reported(Body):
     metered: Metered
 
 
-Entry = Configured | Priced | Planned | Committed | Abandoned | Settled | SharedDay | Rewound | Notified | Reported
+Entry = (
+    Configured | Priced | Planned | Committed | Abandoned | Settled | SharedDay | Capped | Rewound | Notified | Reported
+)
 
 
 def signed_contracts(entry: Entry) -> list[SignedContract]:
@@ -195,6 +204,8 @@ class TickTrace(Body):
     time: float
     power: dict[str, tuple[int, int]]  # W and var of each customer whose reading is fresh
     broken_limits: list[str]
+    by_phase_w: dict[str, ByPhase] = added({})  # of those whose devices are on different phases
+    voltages_v: dict[str, list[float]] = added({})
 
 
 Trace = RoundTrace | TickTrace
@@ -417,6 +428,36 @@ class LeadState(SoleState):
     stored_money: float = 0  # the worth of what the battery holds beyond its twin
 
 
+class EnvelopeState(SoleState):
+    kind: Literal["envelope"] = "envelope"
+    limits_w: dict[int, tuple[int, int]]  # import and export, by slot
+    default_w: tuple[int, int]
+
+
+class CapState(SoleState):
+    """In a home's store."""
+
+    kind: Literal["cap"] = "cap"
+    limits_w: tuple[int | None, int | None] = None, None
+    until: int = 0
+    heard_at: float = 0
+
+    @property
+    def is_lifted(self) -> bool:
+        return self.limits_w == (None, None)
+
+
+class OrderState(Data):
+    """At the PCC: the last cap on the site, or on one home."""
+
+    kind: Literal["order"] = "order"
+    order: CapOrder
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}/{self.order.home}"
+
+
 class PastDay(SlotState):
     kind: Literal["past-day"] = "past-day"
     means_w: list[list[int | None]]
@@ -442,5 +483,8 @@ State = (
     | Unreported
     | Unshared
     | LeadState
+    | EnvelopeState
+    | CapState
+    | OrderState
     | PastDay
 )

@@ -6,7 +6,7 @@ from pcc_node.setup import Setup
 
 
 def commits(agreement: Agreement, setup: Setup) -> dict[str, Commit]:
-    """A home gets one if it has contracts, an inverter that follows the target, or a part in the day's plan."""
+    """A home gets one if it has contracts, an inverter that follows the target, a part in the plan or an envelope."""
     entry, target_wh = agreement.entry, agreement.target.target_wh
     own = {name: list[SignedContract]() for name in agreement.offers} | entry.by_party
     return {
@@ -16,9 +16,13 @@ def commits(agreement: Agreement, setup: Setup) -> dict[str, Commit]:
             contracts=contracts,
             target_wh=target_wh[name],
             shares=_shares(name, agreement, setup),
+            envelope=agreement.envelopes.get(name),
         )
         for name, contracts in own.items()
-        if contracts or name in setup.site.controlled or agreement.offers[name].flexible_w
+        if contracts
+        or name in setup.site.controlled
+        or agreement.offers[name].flexible_w
+        or name in agreement.envelopes
     }
 
 

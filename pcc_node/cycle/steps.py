@@ -5,7 +5,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 from gridpact.errors import PeerError, SolverError
@@ -18,13 +18,14 @@ from gridpact.planning import outlook
 from gridpact.planning.target import Target, slot_target
 from gridpact.protocol.checks import check_offer
 from gridpact.protocol.machine import Context
-from gridpact.protocol.messages import Consent, Offer, Open, Proposal, Reply, SignedContract
+from gridpact.protocol.messages import Consent, Offer, Open, OperatingEnvelope, Proposal, Reply, SignedContract
 from gridpact.protocol.negotiation import Missing, Negotiation
 from gridpact.protocol.records import Committed, CycleState, DayPlan, Planned
 from gridpact.protocol.requests import Answers, Ask, Compute, Script
 from gridpact.protocol.signing import contract_text
 from gridpact.timing import CLOSING_ANSWERS
 from pcc_node.cycle.day_plan import DayPlanner
+from pcc_node.cycle.envelopes import EnvelopePlanner
 from pcc_node.setup import Setup
 
 
@@ -38,6 +39,7 @@ class Agreement:
     target: Target
     offers: dict[str, Offer]
     day: DayPlan | None = None
+    envelopes: dict[str, OperatingEnvelope] = field(default_factory=dict)
 
 
 class Cycle:
@@ -51,11 +53,12 @@ class Cycle:
         behind: Iterable[str],
         shadow_prices: ShadowPrices,
         day_planner: DayPlanner,
+        envelope_planner: EnvelopePlanner,
     ) -> None:
         self.shadow_prices = shadow_prices  # the last slot's, until this one has cleared
         self._context, self._setup, self._controller = context, setup, controller
         self.slot, self.state, self._behind = slot, state, sorted(behind)
-        self._day_planner = day_planner
+        self._day_planner, self._envelope_planner = day_planner, envelope_planner
         self._day: DayPlan | None = None
         self._negotiate_until = 0.0
         # On a testbed the slot waits for the market.
@@ -98,7 +101,7 @@ class Cycle:
     def _collect_offers(self, prices: Mapping[str, Prices], outlooks: Mapping[str, list[Prices]]) -> Script[Answers]:
         context, site = self._context, self._setup.site
         time = None if context.is_simulated else round(context.now.time, 3)
-        opened = partial(Open, slot=self.slot, seconds=context.timing.slot_s, time=time)
+        opened = partial(Open, slot=self.slot, seconds=context.timing.slot_s, time=time, wants_reach=site.has_envelopes)
 
         gains = self._day_planner.gains(self.slot) if outlooks else None
 
@@ -122,6 +125,8 @@ class Cycle:
         except Exception as error:
             raise NoMarket(f"the controller failed: {error!r}") from error
 
+        envelopes = yield from self._plan_envelopes(offers)
+
         # The number is stored before it is used, so that no two proposals ever share one.
         attempt = self.state.attempt + 1 if self.state.slot == self.slot else 1
         self.state = self._context.keep(self.state.model_copy(update={"slot": self.slot, "attempt": attempt}))
@@ -141,7 +146,16 @@ class Cycle:
         self.phase = "signatures"
         signed = yield from self._collect_signatures(contracts, attempt)
         update = {"contracts": signed, "left_out": left_out, "plan_rounds": self._day.rounds if self._day else 0}
-        return Agreement(entry.model_copy(update=update), target, offers, self._day)
+        return Agreement(entry.model_copy(update=update), target, offers, self._day, envelopes)
+
+    def _plan_envelopes(self, offers: Mapping[str, Offer]) -> Script[dict[str, OperatingEnvelope]]:
+        envelopes: dict[str, OperatingEnvelope] = {}
+        try:
+            if self._setup.site.has_envelopes:
+                envelopes = yield Compute(partial(self._envelope_planner.plan, self._setup.site, offers))
+        except SolverError as error:
+            self._context.warn("envelopes", f"the homes keep their last envelopes, because {error}")
+        return envelopes
 
     def _clear(self, case: Case, attempt: int) -> Script[tuple[Committed, list[Contract]]]:
         """Clear by the site's method, or centrally where that fails. The entry still lacks its contracts."""

@@ -8,13 +8,16 @@ import numpy as np
 
 from gridpact.errors import PeerError
 from gridpact.grid.controller import Controller, DayAhead, Dispatch, Homes, SlotPlan, checked_dispatch
+from gridpact.grid.phases.homes import Phases
 from gridpact.planning.target import day_ahead
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context, Job
 from gridpact.protocol.messages import Offer, Reading, Setpoint, Shaving
 from gridpact.protocol.records import DayPlan, TickTrace
 from gridpact.protocol.wire import EVERYONE
+from gridpact.site import Site
 from gridpact.units import HOUR_S
+from pcc_node.dispatch.caps import Caps
 from pcc_node.dispatch.collector import ReadingCollector
 from pcc_node.setup import Setup
 
@@ -53,7 +56,7 @@ class Dispatcher:
         self._expected: dict[int, _Expected] = {}
         self._is_computing = False
         self._traced_at = 0.0
-        self._exchange = SlotExchange()
+        self._exchange, self.caps = SlotExchange(), Caps(context)
 
     @property
     def is_busy(self) -> bool:
@@ -72,6 +75,8 @@ class Dispatcher:
         limit_w = self.setup.connection_w(sender)
         if not reading.span.is_within(limit_w) or max(abs(reading.active_w), abs(reading.reactive_var)) > 2 * limit_w:
             raise PeerError("beyond rated power")
+        if reading.by_phase and not reading.by_phase.is_within(2 * limit_w):
+            raise PeerError("beyond rated power")
         self._collector.put(sender, reading)
 
     def _dispatch(self) -> None:
@@ -83,6 +88,8 @@ class Dispatcher:
         spans = [reading.span for reading in readings.values()]
         expected = self._expected.get(context.slot, _Expected(None, {}, None))
         homes = Homes.of([site.bus[name] for name in readings], spans, expected.day_ahead)
+        if site.has_phases:
+            homes = replace(homes, phases=_phases(site, readings))
         if expected.day:
             planned_w = [expected.planned_w.get(name, each.span.natural_w) for name, each in readings.items()]
             past_s = context.now.time - context.slot
@@ -102,7 +109,9 @@ class Dispatcher:
         context, self._is_computing = self._context, False
         if isinstance(dispatch, Exception):
             context.warn("controller failed", f"the controller failed: {dispatch!r}")
+            self.caps.send(readings, {})
             return
+        self.caps.send(readings, dict(zip(readings, dispatch.active_w.tolist(), strict=True)))
         self._exchange.power_w = float(dispatch.active_w.sum())
         if dispatch.broken_limits:
             context.warn("limit broken", "the DERs cannot hold " + ", ".join(dispatch.broken_limits[:5]))
@@ -111,16 +120,33 @@ class Dispatcher:
             active, reactive = dispatch.broadcast
             context.send(EVERYONE, Shaving(slot=slot, tick=tick, active=active, reactive=reactive))
         elif dispatch.shares is None:
-            for name, watts, var in zip(
-                readings, dispatch.active_w.tolist(), dispatch.reactive_var.tolist(), strict=True
-            ):
-                span = readings[name].span
-                if name in self.setup.site.controlled or span.lowest_w < span.highest_w:
-                    setpoint = Setpoint(slot=slot, tick=tick, active_w=round(watts, 1), reactive_var=round(var, 1))
-                    context.send(name, setpoint)
+            for home, (name, reading) in enumerate(readings.items()):
+                if name in self.setup.site.controlled or reading.span.lowest_w < reading.span.highest_w:
+                    watts, var = (round(float(each[home]), 1) for each in (dispatch.active_w, dispatch.reactive_var))
+                    parts = None
+                    if reading.by_phase and dispatch.parts_w is not None:
+                        parts = tuple(dispatch.parts_w[home].round(1).tolist())
+                    context.send(name, Setpoint(slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts))
 
         if abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
             self._traced_at = context.now.time
-            power = {name: (round(each.active_w), round(each.reactive_var)) for name, each in readings.items()}
-            trace = TickTrace(slot=slot, time=context.now.time, power=power, broken_limits=dispatch.broken_limits)
-            context.effects.traces.append(trace)
+            context.effects.traces.append(trace_of(slot, context.now.time, readings, dispatch.broken_limits))
+
+
+def trace_of(slot: int, time: float, readings: Mapping[str, Reading], broken_limits: list[str]) -> TickTrace:
+    return TickTrace(
+        slot=slot,
+        time=time,
+        power={name: (round(each.active_w), round(each.reactive_var)) for name, each in readings.items()},
+        broken_limits=broken_limits,
+        by_phase_w={name: each.by_phase.metered_w for name, each in readings.items() if each.by_phase},
+        voltages_v={name: each.voltages_v for name, each in readings.items() if each.voltages_v},
+    )
+
+
+def _phases(site: Site, readings: Mapping[str, Reading]) -> Phases:
+    own = readings.values()
+    mixed = {home: each.by_phase for home, each in enumerate(own) if each.by_phase}
+    phases = Phases.of([site.wiring[name] for name in readings], [each.span for each in own], mixed)
+    power_va = np.array([complex(each.active_w, each.reactive_var) for each in own])
+    return phases.metered(power_va, mixed, [each.voltages_v for each in own])

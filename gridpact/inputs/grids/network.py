@@ -8,11 +8,14 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from gridpact.files import write_file
 from gridpact.inputs.grids.site_text import site_text
 from gridpact.inputs.grids.topology import Tables, Topology, is_on, number
 from gridpact.schema import parse
 from gridpact.site import Site
+from gridpact.wiring import NAMES, Phase, shares_of
 
 # Gives a load's or a generator's active or reactive power, in the form that a site file has it.
 Shape = Callable[[str, Any, str], dict[str, float]]
@@ -77,16 +80,15 @@ class LowVoltageGrid:
             rows = self._tables.get(table, {})
             kept = {i for i, row in rows.items() if is_on(row) and row["bus"] in self._topology.supplied}
             self._topology.leave_out(table, rows.keys() - kept, "out of service or not on this low-voltage grid")
-            for index in sorted(kept):
-                element = _balanced(rows[index])
+            for element in (each for index in sorted(kept) for each in _by_phase(rows[index])):
                 # A load that only gives power is a generator, and the other way round.
                 if element.p_mw < 0 and role != "storage":
                     element.p_mw, element.q_mvar = -element.p_mw, -element.q_mvar
                     elements[element.bus]["sgen" if role == "load" else "load"].append(element)
                 else:
                     elements[element.bus][role].append(element)
-            if kept and table.startswith("asymmetric"):
-                self.notes.append(f"The three phases of each {table} are added up, since the model is balanced.")
+            if table.startswith("asymmetric") and any(rows[index].get("type") == "delta" for index in kept):
+                self.notes.append(f"An {table} in delta is taken to lie between each phase and the neutral.")
 
         for table in _UNMODELLED:
             self._topology.leave_out(table, self._tables.get(table, {}), "not modelled")
@@ -96,13 +98,26 @@ class LowVoltageGrid:
         ]
 
 
-def _balanced(row: dict[str, Any]) -> SimpleNamespace:
-    def total(quantity: str, unit: str) -> float:
-        names = [f"{quantity}_{unit}", *(f"{quantity}_{phase}_{unit}" for phase in "abc")]
-        return sum(number(row, name) for name in names) * number(row, "scaling", 1)
+def _by_phase(row: dict[str, Any]) -> list[SimpleNamespace]:
+    """An asymmetric element is one for each phase that it is on."""
 
-    sizes = {name: number(row, name) for name in ("sn_mva", "max_e_mwh")}
-    return SimpleNamespace(**row | sizes | {"p_mw": total("p", "mw"), "q_mvar": total("q", "mvar")})
+    def part(phase: str, infix: str, rating_share: float = 1) -> SimpleNamespace:
+        powers = {f"{kind}_{unit}": number(row, f"{kind}{infix}_{unit}") for kind, unit in (("p", "mw"), ("q", "mvar"))}
+        powers = {name: power * number(row, "scaling", 1) for name, power in powers.items()}
+        sizes = {name: rating_share * number(row, name) for name in ("sn_mva", "max_e_mwh")}
+        return SimpleNamespace(**row | sizes | powers | {"phase": phase})
+
+    used = [name for name in NAMES if number(row, f"p_{name}_mw") or number(row, f"q_{name}_mvar")]
+    return [part(name, f"_{name}", 1 / len(used)) for name in used] or [part("abc", "")]
+
+
+def _phase(elements: list[Any]) -> Phase | None:
+    """In proportion to their active power."""
+    if len(names := {each.phase for each in elements}) < 2:
+        return next(iter(names - {"abc"}), None)
+    weights = [each.p_mw for each in elements] if any(each.p_mw for each in elements) else [1] * len(elements)
+    parts = np.average([shares_of(each.phase) for each in elements], axis=0, weights=weights)
+    return {name: part for name, part in zip(NAMES, parts.tolist(), strict=True) if part}
 
 
 def _customer(
@@ -132,8 +147,12 @@ def _customer(
         "load_kvar": power("load", "q_mvar"),
         "pv_kw": power("sgen", "p_mw"),
     }
+    fields["phase"] = phase = _phase(own["load"])
+    if own["sgen"] and (pv_phase := _phase(own["sgen"])) != phase:
+        fields["pv_phase"] = pv_phase or "abc"
     if capacity_kwh := sum(1000 * each.max_e_mwh for each in own["storage"]):
-        fields["battery"] = {"capacity_kwh": capacity_kwh, "power_kw": rating_kva("storage") or capacity_kwh / 2}
+        battery = {"capacity_kwh": capacity_kwh, "power_kw": rating_kva("storage") or capacity_kwh / 2}
+        fields["battery"] = battery | ({"phase": "abc"} if phase else {})
     kinds = [settings["kind"] for _, settings in flexible]
     fields["flexible"] = [
         {"id": f"{kind}-{kinds[: place + 1].count(kind)}" if kinds.count(kind) > 1 else kind}

@@ -6,11 +6,12 @@ from collections.abc import Iterable
 from typing import Any
 
 from gridpact.errors import InputError
-from gridpact.grid.feeder import Line, closing_loops
+from gridpact.grid.feeder import Line, Transformer, closing_loops
 
 Tables = dict[str, dict[int, dict[str, Any]]]
 # Where low voltage ends.
 _HIGHEST_KV = 1
+_NEXT_TO_NOTHING = 1e-6  # ohm per km
 
 
 def is_on(row: dict[str, Any]) -> bool:
@@ -139,24 +140,34 @@ class Topology:
         parallel, ratio = number(row, "parallel", 1), self._base_kv / self._kv(row["from_bus"])
         ohm_per_km = complex(row["r_ohm_per_km"], row["x_ohm_per_km"]) / parallel * ratio**2
         rating_a = 1000 * number(row, "max_i_ka") * number(row, "df", 1) * parallel / ratio
-        return self._branch(
-            f"line-{index}", row["from_bus"], row["to_bus"], 1000 * row["length_km"], ohm_per_km, rating_a
-        )
+        length_m = 1000 * row["length_km"]
+        line = self._branch(f"line-{index}", row["from_bus"], row["to_bus"], length_m, ohm_per_km, rating_a)
+        zero = complex(number(row, "r0_ohm_per_km"), number(row, "x0_ohm_per_km")) / parallel
+        # No zero-sequence current passes a transformer's delta winding.
+        return _with_zero_sequence(line, zero if self._kv(row["from_bus"]) <= _HIGHEST_KV else _NEXT_TO_NOTHING)
 
     def _transformer(self, row: dict[str, Any]) -> dict[str, float]:
         rating_mva = row["sn_mva"] * number(row, "parallel", 1)
         ohm_per_percent = (row["vn_lv_kv"] * self._base_kv / self._kv(row["lv_bus"])) ** 2 / rating_mva / 100
-        return {
-            "rating_kva": 1000 * rating_mva,
-            "resistance_ohm": ohm_per_percent * row["vkr_percent"],
-            "reactance_ohm": ohm_per_percent * math.sqrt(max(row["vk_percent"] ** 2 - row["vkr_percent"] ** 2, 0)),
-        }
+
+        def ohm(whole_percent: float, real_percent: float) -> tuple[float, float]:
+            imaginary_percent = math.sqrt(max(whole_percent**2 - real_percent**2, 0))
+            return ohm_per_percent * real_percent, ohm_per_percent * imaginary_percent
+
+        own = {"rating_kva": 1000 * rating_mva}
+        own["resistance_ohm"], own["reactance_ohm"] = ohm(row["vk_percent"], row["vkr_percent"])
+        if zero_percent := number(row, "vk0_percent"):
+            own["zero_resistance_ohm"], own["zero_reactance_ohm"] = ohm(zero_percent, number(row, "vkr0_percent"))
+        if (group := row.get("vector_group")) and not str(group).lower().startswith("dyn"):
+            self.notes.append(f"A transformer is {group}, but is read as Dyn; check its zero-sequence impedance.")
+        return own
 
     def _transformer_as_line(self, index: int, row: dict[str, Any]) -> Line:
         own = self._transformer(row)
         ohm_per_km = 1000 * complex(own["resistance_ohm"], own["reactance_ohm"])
         rating_a = own["rating_kva"] / math.sqrt(3) / self._base_kv
-        return self._branch(f"trafo-{index}", row["hv_bus"], row["lv_bus"], 1, ohm_per_km, rating_a)
+        line = self._branch(f"trafo-{index}", row["hv_bus"], row["lv_bus"], 1, ohm_per_km, rating_a)
+        return _with_zero_sequence(line, 1000 * Transformer(**own).zero_sequence_ohm)
 
     def _ratio(self, row: dict[str, Any]) -> float:
         """The low side's voltage with no load, per unit of the high side's."""
@@ -174,6 +185,13 @@ class Topology:
                 f"{self._source}: is not radial, since a loop is closed by {', '.join(labels[:20])}; "
                 "open a switch in each loop, or take one of its lines out of service"
             )
+
+
+def _with_zero_sequence(line: Line, ohm_per_km: complex) -> Line:
+    if ohm_per_km.real <= 0:
+        return line
+    update = {"zero_resistance_ohm_per_km": ohm_per_km.real, "zero_reactance_ohm_per_km": max(ohm_per_km.imag, 0.0)}
+    return line.model_copy(update=update)
 
 
 def _reach(root: str, branches: list[Line]) -> set[str]:

@@ -23,6 +23,7 @@ from gridpact.protocol.messages import Exported, Metered, Offer
 from gridpact.protocol.negotiation import Negotiation
 from gridpact.protocol.records import (
     Abandoned,
+    Capped,
     Committed,
     Configured,
     Entry,
@@ -82,6 +83,8 @@ class Recomputer:
                 totals = {"statements", "billed_slots", "forgone"}
                 again = settled(entry, self._configured.site)
                 expect("shared", entry.model_dump(include=totals), again.model_dump(include=totals))
+            elif isinstance(entry, Capped):
+                self._unseal("order", entry.order.encode(), ADMIN)
             elif isinstance(entry, Priced):
                 self.rebiller.take_prices(entry)
             elif isinstance(entry, Rewound):

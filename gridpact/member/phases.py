@@ -1,0 +1,59 @@
+"""What a home tells the PCC so that the grid can be held by phase."""
+
+from gridpact.grid.span import PhaseSpan, Span
+from gridpact.member.household import Household
+from gridpact.planning.forecast import STEP_S, STEPS_A_DAY
+from gridpact.protocol.machine import Tick
+from gridpact.protocol.messages import ENVELOPE_SLOTS, Reach
+from gridpact.wiring import ByPhase, DevicePowers
+
+
+def phase_span(household: Household, span: Span, tick: Tick) -> PhaseSpan | None:
+    if not (household.wiring.is_mixed and tick.meter):
+        return None
+    wiring, loads, natural = household.wiring, household.loads, household.natural(span)
+    drawn_w = {name: reading.power_w for name, reading in tick.loads.items()}
+    battery_w = tick.inverter.battery_w if tick.inverter else 0
+    pv_w = tick.meter.active_w + natural.house_w - battery_w + sum(drawn_w.values())
+
+    ranges_w = {name: load.range_w[1] - load.range_w[0] for name, load in loads.read.items()} if loads else {}
+    less_w, more_w = loads.room_w if loads else (0, 0)
+    return PhaseSpan(
+        metered_w=_rounded(wiring.by_phase(DevicePowers(natural.house_w, pv_w, battery_w, drawn_w)), 1),
+        natural_w=_rounded(wiring.by_phase(natural), 1),
+        loads=_rounded(wiring.of_loads(ranges_w), 3),
+        less_w=round(less_w, 1),
+        more_w=round(more_w, 1),
+    )
+
+
+def load_shares(household: Household) -> ByPhase | None:
+    """On which phases it draws what it plans."""
+    if not (wiring := household.wiring).is_mixed:
+        return None
+    powers_w = {load.id: load.power_w for load in household.home.flexible}
+    return _rounded(wiring.of_loads(powers_w), 3) if powers_w else wiring.battery
+
+
+def reach(household: Household, slot: int, slot_s: int) -> Reach:
+    home, surplus_w = household.home, household.forecaster.surplus_w(slot, STEPS_A_DAY)
+    can_shed = household.can_shed(is_forced=False)
+    battery_w = 1000 * home.battery.power_kw if home.battery and household.steers_battery else 0
+    loads = household.loads.read.values() if household.loads else ()
+    loads_w = sum(load.settings.power_w for load in loads)
+    steered_w = sum(load.settings.power_w for load in loads if load.obeys and not household.choices.is_paused)
+
+    def firm_w(steps_w: list[float]) -> tuple[int, int]:
+        return round(max(-min(steps_w), 0) + loads_w - steered_w), 0 if can_shed else round(max(*steps_w, 0))
+
+    given_w = max(1000 * home.inverter_kva, battery_w + max(surplus_w)) if can_shed else battery_w
+    return Reach(
+        near_w=firm_w(surplus_w[: ENVELOPE_SLOTS * slot_s // STEP_S + 1]),
+        day_w=firm_w(surplus_w),
+        steered_w=(round(battery_w + steered_w), round(given_w)),
+    )
+
+
+def _rounded(powers: ByPhase, digits: int) -> ByPhase:
+    a, b, c = (round(each, digits) + 0.0 for each in powers)
+    return a, b, c

@@ -1,0 +1,71 @@
+"""Each slot's operating envelopes, from the homes' offers."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from gridpact.arrays import Floats
+from gridpact.grid.phases.envelopes import Envelopes, Wishes
+from gridpact.grid.phases.model import PhaseGrid
+from gridpact.protocol.messages import ENVELOPE_SLOTS, Offer, OperatingEnvelope, Reach
+from gridpact.site import Site
+
+# A forecast is a usual day, and a street's load is this much above it on a busy one.
+_BUSY_DAY = 1.5
+
+
+class EnvelopePlanner:
+    def __init__(self) -> None:
+        # A home that makes no offer still keeps to its last envelope, so that room stays its own.
+        self._last: dict[str, Offer] = {}
+
+    def remember(self, offers: Mapping[str, Offer], envelopes: Mapping[str, OperatingEnvelope]) -> None:
+        for name, offer in offers.items():
+            reach = _reach(offer)
+            if own := envelopes.get(name):
+                import_w, export_w = map(max, *own.limits_w, own.default_w)
+                reach = Reach(near_w=(round(import_w / _BUSY_DAY), export_w), day_w=(0, 0), steered_w=(0, 0))
+            self._last[name] = offer.model_copy(update={"reach": reach.model_copy(update={"steered_w": (0, 0)})})
+
+    def plan(self, site: Site, present: Mapping[str, Offer]) -> dict[str, OperatingEnvelope]:
+        offers = {name: offer for name, offer in sorted({**self._last, **present}.items()) if name in site.customer}
+        reaches = [_reach(offer) for offer in offers.values()]
+        near_w, day_w, steered_w = np.array([(it.near_w, it.day_w, it.steered_w) for it in reaches]).transpose(1, 2, 0)
+        if not steered_w.any():
+            return {}
+        connection_w = np.array([1000 * site.customer[name].connection_kw for name in offers])
+        envelopes = _envelopes(site, offers)
+
+        def limits_w(forecast_w: Floats, planned_w: Floats) -> list[tuple[int, int]]:
+            firm_w = np.minimum(forecast_w * [[_BUSY_DAY], [1]], connection_w)
+            wishes = Wishes(firm_w, np.array([-planned_w, planned_w]), np.minimum(firm_w + steered_w, connection_w))
+            return [(round(taken), round(given)) for taken, given in envelopes.limits_w(wishes).T.tolist()]
+
+        steps = [limits_w(near_w, _planned_w(offers, step)) for step in range(ENVELOPE_SLOTS)]
+        defaults_w = limits_w(np.maximum(near_w, day_w), np.zeros(len(offers)))
+        return {
+            name: OperatingEnvelope(limits_w=[step[home] for step in steps], default_w=defaults_w[home])
+            for home, name in enumerate(offers)
+            if steered_w[:, home].any()
+        }
+
+
+def _envelopes(site: Site, offers: Mapping[str, Offer]) -> Envelopes:
+    buses = np.array([site.bus[name] for name in offers])
+    house = np.array([site.wiring[name].house for name in offers])
+    # Where a home's devices are on different phases, all of its power may be on any one.
+    is_mixed = np.array([bool(offer.load_shares) or site.wiring[name].is_mixed for name, offer in offers.items()])
+    shares = np.where(is_mixed[:, None], np.eye(3)[:, None], house) if is_mixed.any() else house[None]
+    var = np.array([offer.span.natural_var for offer in offers.values()])
+    grid = PhaseGrid.of(site.tree, buses)
+    return Envelopes(grid, grid.node[buses], shares, 1j * var[:, None] * house)
+
+
+def _reach(offer: Offer) -> Reach:
+    """A home of an earlier release takes no envelope, so all that it may do is firm."""
+    firm_w = round(max(-offer.span.lowest_w, 0)), round(max(offer.span.highest_w, 0))
+    return offer.reach or Reach(near_w=firm_w, day_w=firm_w, steered_w=(0, 0))
+
+
+def _planned_w(offers: Mapping[str, Offer], step: int) -> Floats:
+    return np.array([it.plan_w[step] if step < len(it.plan_w) else it.span.natural_w for it in offers.values()])

@@ -1,0 +1,61 @@
+"""`gridpact phases`: holds the site file's phases against the voltages in a ledger's traces."""
+
+from dataclasses import dataclass
+from itertools import islice
+
+import numpy as np
+
+from gridpact.errors import InputError
+from gridpact.grid.phases.inference import Record, infer_phases
+from gridpact.grid.phases.model import PhaseGrid
+from gridpact.ledger.reader import Ledger
+from gridpact.protocol.records import TickTrace
+from gridpact.site import Site
+from gridpact.wiring import NAMES, shares_of
+
+# The site file is doubted from this confidence on.
+SURE = 0.95
+# Fewer cannot be sorted into three groups, or show too few changes.
+_LEAST_HOMES, _LEAST_READINGS = 6, 48
+# A week of minutes.
+_MOST_READINGS = 10_080
+
+
+@dataclass(frozen=True)
+class Finding:
+    customer: str
+    stated: str | None
+    found: str
+    confidence: float
+
+    @property
+    def seems_wrong(self) -> bool:
+        return self.stated not in (None, self.found) and self.confidence >= SURE
+
+
+def find_phases(ledger: Ledger, site: Site, start: int, end: int) -> list[Finding]:
+    """For each home whose meter gives one voltage."""
+    traces, names = [*islice(ledger.traces(TickTrace, start, end), _MOST_READINGS)], [*site.customer]
+    power_va, voltage_v = (np.full((len(names), len(traces)), np.nan, dtype=kind) for kind in (complex, float))
+    for reading, trace in enumerate(traces):
+        for home, name in enumerate(names):
+            if name in trace.power:
+                power_va[home, reading] = complex(*trace.power[name])
+            if len(own_v := trace.voltages_v.get(name, [])) == 1:
+                voltage_v[home, reading] = own_v[0]
+
+    asked = np.flatnonzero(np.isfinite(np.diff(voltage_v)).sum(axis=1) >= _LEAST_READINGS)
+    if len(asked) < _LEAST_HOMES:
+        raise InputError(
+            f"{ledger.path}: {len(asked)} homes on one phase have {_LEAST_READINGS} voltages in its traces, and it "
+            f"takes {_LEAST_HOMES}; use meters that give their voltage, and let the site run for a day"
+        )
+    buses = np.array([*site.bus.values()])
+    grid, shares = PhaseGrid.of(site.tree, buses), np.array([shares_of(each.phase) for each in site.customers])
+    chances = infer_phases(grid, Record(grid.node[buses], shares, power_va, voltage_v), asked)
+
+    def finding(home: int, own: list[float]) -> Finding:
+        stated = site.customers[home].phase
+        return Finding(names[home], "abc" if isinstance(stated, dict) else stated, NAMES[np.argmax(own)], max(own))
+
+    return [*map(finding, asked.tolist(), chances.tolist())]
