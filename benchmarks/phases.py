@@ -25,7 +25,7 @@ from testbed.feeders import PhasedFeeder
 from testbed.run_totals import summarise
 from testbed.scenario import load_scenario
 from testbed.simulate import simulate
-from testbed.world import World
+from testbed.world import unsteered_va
 
 USUAL = "ieee:2016-07-04:11", "rural2:2016-07-04:11"
 # By which a limit may be exceeded. The fixed export limits get the same.
@@ -35,17 +35,6 @@ CORNERS = 8
 
 def extremes(state) -> str:
     return f"{state.min_pu:.4f} to {state.max_pu:.4f} pu, loading {state.max_loading:.1%}"
-
-
-def unsteered_va(scenario) -> np.ndarray:
-    """By tick, home and phase."""
-    world, ticks = World(scenario), []
-    for now, power_w in scenario.ticks():
-        sensed = world.sense(now, power_w, {})
-        if scenario.start <= now < scenario.end:
-            ticks.append([world.houses[name].by_phase_va(it.meter, it.inverter) for name, it in sensed.items()])
-        world.advance(now, power_w, {})
-    return np.array(ticks)
 
 
 def solved(feeder, ticks_va):
@@ -140,7 +129,7 @@ def tick_times(calls) -> str:
     ratios = phased / balanced
     return (
         f"{1000 * phased.mean():.1f} ms against {1000 * balanced.mean():.1f}; "
-        f"ratio: median {np.median(ratios):.2f}, 99 % {np.quantile(ratios, 0.99):.2f}, slowest {1000 * phased.max():.0f} ms"
+        f"ratio: median {np.median(ratios):.2f}, 99 % {np.quantile(ratios, 0.99):.2f}, most {ratios.max():.2f}"
     )
 
 
@@ -179,9 +168,7 @@ def measure(case: str, folder: Path) -> None:
     if "silent" in options:
         with patch.object(dispatcher.Dispatcher, "_dispatch"):
             market = run("silent").market
-        print(
-            f"  no setpoints {extremes(market)}, {market.curtailed_wh / 1000:.1f} kWh shed, {market.missed_wh / 1000:.1f} missed"
-        )
+        print(f"  no setpoints {extremes(market)}, {market.curtailed_wh / 1000:.1f} kWh shed")
 
 
 if __name__ == "__main__":

@@ -97,11 +97,9 @@ def provision(fleet: Fleet, site_folder: Path, placement: Placement, renew: Coll
     return active
 
 
-def _write_admin(fleet: Fleet, placement: Placement, pcc_key: str, *, afresh: bool) -> str | None:
-    """Return its key. Only a site that has had a member with no node needs one."""
+def _write_admin(fleet: Fleet, placement: Placement, pcc_key: str, *, afresh: bool) -> str:
+    """Return its key."""
     site, folder = fleet.site, admin_bundle(fleet.folder)
-    if len(site.nodes) == len(site.customers) and not folder.exists():
-        return None
     identity = Identity(site.id, ADMIN, fleet.credentials.signing_key(folder, ADMIN))
     fleet.credentials.certify(folder, ADMIN, afresh=afresh)
     write_toml(folder / "admin.toml", AdminConfig(site=site.id, broker=placement.broker, pcc_key=pcc_key), private=True)
@@ -123,7 +121,7 @@ def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[st
             text += mosquitto.bridge(site, host, names, placement.route(bridge_name(host), None))
 
         write_file(folder / "revoked.crl", revoked)
-        clients = [*names, ADMIN] if host == PCC and admin_bundle(fleet.folder).exists() else names
+        clients = [*names, ADMIN] if host == PCC else names
         write_file(folder / "access.acl", mosquitto.access_rules(site, clients, bridges if host == PCC else {}))
         write_file(folder / "mosquitto.conf", text)
 

@@ -10,6 +10,7 @@ from gridpact.errors import InputError
 Json = Annotated[bool, Option("--json", help="Print one JSON document and nothing else.")]
 SiteFile = Annotated[Path, Argument(metavar="SITE.toml", help="The site file.")]
 Run = Annotated[Path, Argument(metavar="RUN", help="A run folder, or a ledger file.")]
+Fleet = Annotated[Path, Argument(metavar="FLEET", help="The folder that provision wrote.")]
 Out = Annotated[Path, Option(metavar="DIR", help="A new or empty folder to write to.")]
 Slots = Annotated[int, Option(min=1, help="How many slots to run.")]
 Start = Annotated[

@@ -1,4 +1,4 @@
-"""The plots of a study or a sweep."""
+"""The plots of a study, a sweep or a street's hosting capacity."""
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
 
 from testbed.study import Point, least_distance_kwh
 
@@ -84,6 +85,21 @@ def draw_frontier(path: Path, title: str, frontiers: Sequence[Sequence[Point]], 
     _label(trade_off, f"Varying the grid factor, at sellers' share {share:g}", "Distance from the target (kWh)", both)
     figure.legend(loc="outside right center", frameon=False)
     figure.suptitle(f"{title}: Pareto frontiers", parse_math=False)
+    figure.savefig(path, dpi=130)
+
+
+def draw_hosting(path: Path, title: str, what: str, counts: Mapping[str, Sequence[int]], most: int) -> None:
+    figure = Figure(figsize=(6.4, 4.2), layout="constrained")
+    axes = figure.subplots()
+    added = np.arange(min(round(1.2 * max(map(max, counts.values()))) + 2, most + 1))
+    for (label, own), colour, style in zip(counts.items(), (_ORANGE, _BLUE), ("--", "-"), strict=True):
+        holding = 100 * np.greater_equal.outer(own, added).mean(axis=0)
+        axes.step(added, holding, style, where="mid", color=colour, label=label, linewidth=2)
+
+    _label(axes, f"{title}: what the street takes", f"{what} that are added", "Placements within the limits (%)")
+    axes.set(xlim=(0, added[-1]), ylim=(-2, 115), yticks=range(0, 101, 20))
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    axes.legend(loc="upper right", frameon=False, ncols=2)
     figure.savefig(path, dpi=130)
 
 

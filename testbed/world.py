@@ -130,14 +130,15 @@ class World:
     def with_voltages(self, ticks: dict[str, Tick]) -> dict[str, Tick]:
         """Where the site has phases, its meters give them."""
         if self._phased:
-            read = [
-                (self.houses[name], it.meter, it.inverter) for name, it in ticks.items() if it.meter and it.inverter
-            ]
-            homes_va = np.array([house.by_phase_va(meter, inverter) for house, meter, inverter in read])
             with suppress(SolverError):  # `measure` will say so
-                for (house, meter, _), own_v in zip(read, self._phased.voltages_v(homes_va).tolist(), strict=True):
-                    meter.voltages_v = house.metered_v(own_v)
+                for name, own_v in zip(ticks, self._phased.voltages_v(self.by_phase_va(ticks)).tolist(), strict=True):
+                    if meter := ticks[name].meter:
+                        meter.voltages_v = self.houses[name].metered_v(own_v)
         return ticks
+
+    def by_phase_va(self, ticks: Mapping[str, Tick]) -> Complexes:
+        read = ((self.houses[name], it.meter, it.inverter) for name, it in ticks.items() if it.meter and it.inverter)
+        return np.array([house.by_phase_va(meter, inverter) for house, meter, inverter in read])
 
     def advance(self, time: float, power_w: Floats, commands: Commands) -> None:
         """Let one tick pass."""
@@ -164,6 +165,17 @@ class World:
         state.stored_wh = sum(house.stored_wh for house in self.houses.values())
         self._ticks_va, self._shed_wh = [], 0.0
         return state
+
+
+def unsteered_va(scenario: Scenario) -> Complexes:
+    """The homes' powers with no market: by tick, home and phase."""
+    world, ticks_va = World(scenario), []
+    for now, power_w in scenario.ticks():
+        ticks = world.sense(now, power_w, {})
+        if scenario.start <= now < scenario.end:
+            ticks_va.append(world.by_phase_va(ticks))
+        world.advance(now, power_w, {})
+    return np.array(ticks_va)
 
 
 class SideBySide:

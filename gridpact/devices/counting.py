@@ -1,6 +1,7 @@
 """From whatever a meter says to readings fit for a bill."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TypeGuard
 
@@ -29,6 +30,7 @@ class Values:
     export_wh: float | None = None
     reactive_var: float | None = None
     serial: str = field(default="", kw_only=True)
+    voltages_v: Sequence[float | None] = field(default=(), kw_only=True, compare=False)  # by phase
 
 
 @dataclass(frozen=True, slots=True)

@@ -10,6 +10,8 @@ from gridpact.devices.settings import Scaling
 
 # Three telegrams of the slowest meters.
 _STALE_S = 30
+# A meter gives 0, or what is induced, for a phase that it is not on.
+_LIVE_V = 80, 320
 
 
 @dataclass(frozen=True)
@@ -26,6 +28,7 @@ class MeterDriver(Driver):
         self._stale_s = scaling.stale_seconds or _STALE_S
         self._counter: Counter | None = None
         self._heard: Fresh[bool] = Fresh()
+        self._voltages_v: Fresh[tuple[float, ...]] = Fresh()
         self.said = Values()  # last, and with nothing held back
 
     def read(self) -> MeterReading | None:
@@ -34,7 +37,9 @@ class MeterDriver(Driver):
         if not self._is_alive():
             counter.lose_track()
         counter.advance(time.monotonic())
-        return counter.reading
+        if reading := counter.reading:
+            reading.voltages_v = self._voltages_v.get(_STALE_S) or ()
+        return reading
 
     def _is_alive(self) -> bool:
         return bool(self._heard.get(self._stale_s))
@@ -42,6 +47,9 @@ class MeterDriver(Driver):
     def _take(self, values: Values) -> None:
         """Unless a driver knows better, a register is summed from the power until a message holds it."""
         self.said = values
+        live_v = tuple(volts for volts in values.voltages_v if volts and _LIVE_V[0] < volts < _LIVE_V[1])
+        if len(live_v) in (1, 3):
+            self._voltages_v.put(live_v)
         if not self._counter:
             self._counter = self._new_counter(values.import_wh is not None, values.export_wh is not None)
         if not self._is_alive():

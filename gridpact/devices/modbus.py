@@ -184,5 +184,5 @@ class TableMeter(MeterDriver):
 
     async def _session(self) -> None:
         while True:
-            self._take(Values(serial="", **await self._registers.poll()))
+            self._take(Values(serial="", voltages_v=(), **await self._registers.poll()))
             await asyncio.sleep(self._poll_s)

@@ -20,8 +20,9 @@ REACTIVE: Ways = [{"3.7.0": 1, "4.7.0": -1}]
 IMPORT: Ways = [{"1.8.0": 1}, {f"1.8.{tariff}": 1 for tariff in range(1, 9)}]
 EXPORT: Ways = [{"2.8.0": 1}, {f"2.8.{tariff}": 1 for tariff in range(1, 9)}]
 CODES = frozenset(code for ways in (POWER, REACTIVE, IMPORT, EXPORT) for way in ways for code in way)
-# The numbers that DLMS and SML give to W, var and Wh.
-UNITS = 27, 29, 30
+VOLTAGES = "32.7.0", "52.7.0", "72.7.0"
+# The numbers that DLMS and SML give to W, var, Wh and V.
+UNITS = 27, 29, 30, 35
 
 
 def terms(ways: Ways, numbers: Mapping[str, object]) -> dict[str, int]:
@@ -31,13 +32,20 @@ def terms(ways: Ways, numbers: Mapping[str, object]) -> dict[str, int]:
 
 
 def values_of(numbers: Mapping[str, float], serial: str) -> Values:
-    """`numbers` are in W, var and Wh. One that was sent but cannot be read is NaN, and spoils its quantity."""
+    """`numbers` are in W, var, Wh and V. One that was sent but cannot be read is NaN, and spoils its quantity."""
 
     def quantity(ways: Ways) -> float | None:
         parts = [sign * numbers[code] for code, sign in terms(ways, numbers).items()]
         return round(sum(parts), 6) if parts and math.isfinite(sum(parts)) else None
 
-    return Values(quantity(POWER), quantity(IMPORT), quantity(EXPORT), quantity(REACTIVE), serial=serial)
+    return Values(
+        quantity(POWER),
+        quantity(IMPORT),
+        quantity(EXPORT),
+        quantity(REACTIVE),
+        serial=serial,
+        voltages_v=[*map(numbers.get, VOLTAGES)],
+    )
 
 
 def short_code(name: bytes) -> str:

@@ -19,11 +19,12 @@ class JsonDocument:
     def __init__(self, settings: HttpMeter, route: str = "", serial_path: str = "") -> None:
         self._client, self._route, self._serial_path = Client(settings.url), route, serial_path
         self._paths = {"power_w": settings.power_w, "import_wh": settings.import_wh, "export_wh": settings.export_wh}
-        self.serial = ""
+        self._voltages, self.serial, self.voltages_v = settings.voltages_v, "", list[float]()
 
     async def poll(self) -> Mapping[str, float | None]:
         document = await self._client.get(self._route)
         self.serial = "".join(map(str, find(document, self._serial_path)))[:100] if self._serial_path else ""
+        self.voltages_v = [(number_at(document, each.path) or 0) * each.scale for each in self._voltages]
 
         def number(source: JsonPath) -> float:
             if (value := number_at(document, source.path)) is None:
@@ -44,7 +45,7 @@ class PolledMeter(MeterDriver):
             read, now = await self._source.poll(), time.monotonic()
             values = Values(read["power_w"], read.get("import_wh"), read.get("export_wh"))
             if isinstance(self._source, JsonDocument):
-                values = replace(values, serial=self._source.serial)
+                values = replace(values, serial=self._source.serial, voltages_v=self._source.voltages_v)
 
             # A battery can hold a home at exactly 0 W.
             if values != self._last or values.power_w == 0:

@@ -25,6 +25,7 @@ _VALUE = re.compile(r"([+-]?)(\d{1,15})(?:\.(\d{1,15}))?\*(k?)(w|wh|var)", re.IG
 _POWER_OR_ENERGY = re.compile(r"^(.*?)[^()\n]{0,30}\*k?Wh?\)\r?$", re.MULTILINE | re.IGNORECASE)
 _CODE = re.compile(r"\d-\d:\d+\.\d+\.\d+(?:[*.]\d+)?\(.*")
 # The electricity meter's own number, or in Luxembourg its name.
+_VOLTAGE = re.compile(r"^1-0:([357]2\.7\.0)\((\d{1,4}(?:\.\d{1,6})?)\*V\)", re.MULTILINE)
 _SERIAL = re.compile(r"^0-0:(?:96\.1\.1|42\.0\.0)\((\w+)\)", re.MULTILINE)
 _STAMP = re.compile(r"^0-0:1\.0\.0\((\d{12})([SW])\)", re.MULTILINE)
 # After this many telegrams in a row that differ alike, it is the meter that has changed.
@@ -56,7 +57,7 @@ def parse_telegram(text: str) -> Telegram:
     if checksum.strip() and not is_sound(text.encode("latin-1")):
         raise DeviceError("a telegram fails its CRC; if many do, check the cable")
 
-    numbers = {}
+    numbers = {code: float(volts) for code, volts in _VOLTAGE.findall(body)}
     for code, found in _numbers(body).items():
         sign, whole, decimals, kilo, _ = found.groups("0")
         numbers[code] = float(f"{sign}{whole}.{decimals}e{3 if kilo else 0}")

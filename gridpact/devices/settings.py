@@ -168,6 +168,7 @@ class MqttMeter(Scaling):
     power_w: Sources = []
     import_wh: Sources = []
     export_wh: Sources = []
+    voltages_v: Annotated[Sources, Field(max_length=3)] = added([])  # one for each phase
     status_topic: Topic | None = None
     quiet_seconds: NotNegative | None = added(None)  # how long a value counts while the status says online
 
@@ -190,6 +191,7 @@ class HttpMeter(ServedMeter):
     power_w: JsonPaths = []
     import_wh: JsonPaths = []
     export_wh: JsonPaths = []
+    voltages_v: Annotated[JsonPaths, Field(max_length=3)] = added([])  # one for each phase
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -115,7 +115,7 @@ def _entries(data: bytes) -> dict[str, _Entry]:
             entry = _entry(frame)
         except Exception:  # smllib raises whatever an odd entry runs into
             entry, frame.next_pos = _UNREADABLE, found.end()
-        if (code := obis.short_code(found[1])) in obis.CODES or code in _SERIALS:
+        if (code := obis.short_code(found[1])) in obis.CODES or code in (*obis.VOLTAGES, *_SERIALS):
             entries.setdefault(code, entry)
         at = frame.next_pos
     return entries

@@ -37,6 +37,7 @@ POINTS: Mapping[int, Mapping[str, Point]] = {
     **_each(
         range(201, 205),
         {
+            **{f"PhVph{name}": Point(8 + phase, "int16", 15) for phase, name in enumerate("ABC")},
             "W": Point(18, "int16", 22),
             "Var": Point(28, "int16", 32),
             "TotWhExp": Point(38, "uint32", 54),
@@ -46,6 +47,7 @@ POINTS: Mapping[int, Mapping[str, Point]] = {
     **_each(
         range(211, 215),
         {
+            **{f"PhVph{name}": Point(12 + 2 * phase, "float32") for phase, name in enumerate("ABC")},
             "W": Point(28, "float32"),
             "Var": Point(44, "float32"),
             "TotWhExp": Point(60, "float32"),

@@ -37,6 +37,7 @@ class SunSpecMeterDriver(MeterDriver):
                 imported = exported = None
             polls += 1
             if block["W"] is not None and (self._counter or imported or exported or polls > _DOUBTED_POLLS):
-                self._take(Values(block["W"], imported, exported, block["Var"], serial=serial))
+                voltages_v = [block[f"PhVph{name}"] for name in "ABC"]
+                self._take(Values(block["W"], imported, exported, block["Var"], serial=serial, voltages_v=voltages_v))
             await asyncio.sleep(self._settings.poll_seconds)
         raise DeviceError(f"unit {self._settings.unit} is no meter; a meter often has a unit number of its own")

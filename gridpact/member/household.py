@@ -24,7 +24,7 @@ _ROUNDING_W = 1
 # A battery keeps each mode this long, since a change may be written to flash.
 _LEAST_MODE_S = 300
 # An inverter offers reactive power down to a power factor of 0.9 at its rating.
-_REACTIVE_SHARE = math.sqrt(1 - 0.9**2)
+REACTIVE_SHARE = math.sqrt(1 - 0.9**2)
 
 
 @dataclass(frozen=True)
@@ -292,7 +292,7 @@ class Household:
         if rating_va:
             inverter_w = max(abs(lowest_w + sample.consumption_w), abs(highest_w + sample.consumption_w))
             spare_va = math.sqrt(max(rating_va**2 - inverter_w**2, 0))
-            adjustable_var = self._carried(min(_REACTIVE_SHARE * rating_va, spare_va))
+            adjustable_var = self._carried(min(REACTIVE_SHARE * rating_va, spare_va))
 
         if lowest_w == highest_w:
             natural_w = lowest_w = highest_w = self._carried(natural_w)

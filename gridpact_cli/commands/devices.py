@@ -7,7 +7,7 @@ from typing import Annotated, Literal
 from typer import Argument, Option
 
 from gridpact.errors import CheckFailed, InputError
-from gridpact_cli.options import Json, SiteFile
+from gridpact_cli.options import Fleet, Json, SiteFile
 from gridpact_cli.screen import err, say, show_json
 
 
@@ -47,7 +47,7 @@ def provision(
 
 
 def flash(
-    fleet: Annotated[Path, Argument(metavar="FLEET", help="The folder that provision wrote.")],
+    fleet: Fleet,
     node: Annotated[str, Argument(metavar="NODE", help="A customer's id, a region's, or pcc.")],
     target: Annotated[Path, Argument(metavar="TARGET", help="A mounted boot partition, an .img or an .img.xz.")],
     system: Annotated[

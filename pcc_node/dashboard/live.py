@@ -7,6 +7,7 @@ from pydantic import BaseModel
 
 from gridpact.ledger.stuck import Kind
 from gridpact.node.runner import Runner
+from gridpact.wiring import ByPhase
 from pcc_node.backups import Backups
 from pcc_node.machine import Pcc
 
@@ -25,6 +26,7 @@ class Live(BaseModel):
     online: list[str] = []
     stale: list[str] = []
     powers: dict[str, tuple[float, float]] = {}  # W and var out of each customer that is online
+    by_phase_w: dict[str, ByPhase] = {}  # of those whose devices are on different phases
     dropped: dict[str, int] = {}
     stuck: dict[str, int] = {}  # how many of the problems are of each kind
 
@@ -52,5 +54,6 @@ def snapshot(runner: Runner, backups: Backups | None = None) -> Live:
         online=[name for name in pcc.dispatcher.setup.members if name in fresh],
         stale=[name for name in pcc.dispatcher.setup.members if name not in fresh],
         powers={name: (reading.active_w, reading.reactive_var) for name, reading in fresh.items()},
+        by_phase_w={name: reading.by_phase.metered_w for name, reading in fresh.items() if reading.by_phase},
         dropped=dict(pcc.dropped),
     )

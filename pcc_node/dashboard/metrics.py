@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
+import numpy as np
 from prometheus_client import CollectorRegistry, generate_latest
 from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metric
 from prometheus_client.registry import Collector
@@ -11,14 +12,17 @@ from prometheus_client.registry import Collector
 from gridpact.errors import InputError
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Committed
-from pcc_node.dashboard.diagram import flows
+from gridpact.wiring import NAMES
+from pcc_node.dashboard.diagram import PhaseFlows, flows, powers_of
 from pcc_node.dashboard.live import Live
 from pcc_node.dashboard.views import Views
 
+# Gauges by name, each with its description, and one value or one for each phase.
+Figures = dict[str, tuple[str, float | list[float]]]
+
 
 class Metrics(Collector):
-    def __init__(self, live: Live, figures: dict[str, tuple[str, float]]) -> None:
-        """`figures` are further gauges by name, each with its description."""
+    def __init__(self, live: Live, figures: Figures) -> None:
         self._live, self._figures = live, figures
 
     def text(self) -> bytes:
@@ -28,13 +32,18 @@ class Metrics(Collector):
 
     def collect(self) -> Iterator[Metric]:
         live = self._live
-        gauges = {
+        gauges: Figures = {
             "healthy": ("1 while the PCC has no problem.", not live.problems),
             "nodes_online": ("Customers with a fresh reading.", len(live.online)),
             "nodes_stale": ("Customers without one.", len(live.stale)),
         }
         for name, (description, value) in (gauges | self._figures).items():
-            yield GaugeMetricFamily(f"gridpact_{name}", description, value)
+            gauge = GaugeMetricFamily(
+                f"gridpact_{name}", description, labels=["phase"] if isinstance(value, list) else []
+            )
+            for labels, each in zip(NAMES, value, strict=True) if isinstance(value, list) else [("", value)]:
+                gauge.add_metric([labels] if labels else [], each)
+            yield gauge
 
         stuck = GaugeMetricFamily("gridpact_stuck", "What needs a person; /healthz says what to do.", labels=["kind"])
         for kind, count in live.stuck.items():
@@ -47,8 +56,8 @@ class Metrics(Collector):
         yield dropped
 
 
-def ledger_figures(live: Live, path: Path, views: Views) -> dict[str, tuple[str, float]]:
-    figures: dict[str, tuple[str, float]] = {}
+def ledger_figures(live: Live, path: Path, views: Views) -> Figures:
+    figures: Figures = {}
     with suppress(InputError), open_ledger(path) as ledger:
         figures["ledger_entries"] = "Entries in the ledger.", ledger.head()[0]
         commits = ledger.of_slot(live.slot, Committed)
@@ -56,9 +65,22 @@ def ledger_figures(live: Live, path: Path, views: Views) -> dict[str, tuple[str,
         figures["slot_cleared"] = "1 if the present slot has a commit.", len(commits)
         figures["slot_rounds"] = "ADMM rounds of the present slot.", sum(commit.rounds for commit in commits)
         figures["slot_contracted_wh"] = "Energy contracted for the present slot.", energy_wh
-        if flow := flows(views.site(ledger), live.powers):
+        if flow := flows(views.site(ledger), powers_of(live.powers, live.by_phase_w)):
             figures["import_watts"] = "Power through the transformer, from the readings.", 1000 * flow.power_kw[0]
             figures["loss_watts"] = "Losses, from the readings.", flow.loss_w
-            figures["voltage_min_pu"] = "The lowest voltage, from the readings.", min(flow.voltage_pu)
-            figures["voltage_max_pu"] = "The highest voltage, from the readings.", max(flow.voltage_pu)
+            voltages_pu = np.array(flow.phases.voltage_pu if flow.phases else flow.voltage_pu)
+            figures["voltage_min_pu"] = "The lowest voltage, from the readings.", voltages_pu.min()
+            figures["voltage_max_pu"] = "The highest voltage, from the readings.", voltages_pu.max()
+            figures["loading_max_ratio"] = "The highest current over its rating, from the readings.", max(flow.loading)
+            figures |= _by_phase(flow.phases) if flow.phases else {}
     return figures
+
+
+def _by_phase(phases: PhaseFlows) -> Figures:
+    return {
+        "phase_import_watts": ("Power through the transformer.", [1000 * kw for kw in phases.exchange_kw]),
+        "phase_voltage_min_pu": ("The lowest voltage.", np.min(phases.voltage_pu, axis=0).tolist()),
+        "phase_voltage_max_pu": ("The highest voltage.", np.max(phases.voltage_pu, axis=0).tolist()),
+        "phase_loading_max_ratio": ("The highest current over its rating.", np.max(phases.loading, axis=0).tolist()),
+        "voltage_unbalance_ratio": ("The negative sequence over the positive, at its highest.", phases.unbalance),
+    }

@@ -17,7 +17,7 @@ from gridpact.mqtt.address import is_loopback
 from gridpact.node.runner import Runner
 from pcc_node.backups import Backups
 from pcc_node.config import Dashboard
-from pcc_node.dashboard.diagram import flows
+from pcc_node.dashboard.diagram import flows, powers_of
 from pcc_node.dashboard.live import snapshot
 from pcc_node.dashboard.metrics import Metrics, ledger_figures
 from pcc_node.dashboard.page import ASSETS, asset
@@ -82,7 +82,7 @@ class Routes:
             with open_ledger(self._ledger) as ledger:
                 return live.model_dump() | {
                     "entries": ledger.head()[0],
-                    "flows": flows(self._views.site(ledger), live.powers),
+                    "flows": flows(self._views.site(ledger), powers_of(live.powers, live.by_phase_w)),
                     "residuals_wh": residuals_wh(ledger, live.coming_slot),
                 }
 

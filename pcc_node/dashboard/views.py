@@ -26,7 +26,7 @@ from gridpact.protocol.records import (
 )
 from gridpact.site import Site
 from gridpact.units import HOUR_S, MICRO, currency
-from pcc_node.dashboard.diagram import Flows, Powers, flows, positions
+from pcc_node.dashboard.diagram import Flows, Powers, flows, positions, powers_of
 
 # How many slots the page's slider covers.
 WINDOW_SLOTS = 96
@@ -218,7 +218,7 @@ def _day_view(ledger: Ledger, site: Site, slot: int) -> DayView | None:
 def _samples(ledger: Ledger, site: Site, slot: int, bills: list[Bill]) -> list[Powers]:
     """A few of the slot's ticks or, once those have expired, its metered energy as a steady power."""
     if traces := list(ledger.traces(TickTrace, slot, slot + 1)):
-        return [trace.power for trace in traces[:: math.ceil(len(traces) / _MOST_SAMPLES)]]
+        return [powers_of(trace.power, trace.by_phase_w) for trace in traces[:: math.ceil(len(traces) / _MOST_SAMPLES)]]
     per_hour = HOUR_S / site.timing.slot_s
     export_wh: Counter[str] = Counter()
     for bill in bills:
@@ -232,6 +232,4 @@ def _mean(samples: list[Powers]) -> Powers:
     for powers in samples:
         for name, power in powers.items():
             seen[name].append(power)
-    return {
-        name: (sum(w for w, _ in own) / len(own), sum(var for _, var in own) / len(own)) for name, own in seen.items()
-    }
+    return {name: [sum(each) / len(own) for each in zip(*own, strict=False)] for name, own in seen.items()}

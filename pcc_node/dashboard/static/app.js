@@ -57,6 +57,7 @@ async function render() {
   const exchange = flows && `${flows.power_kw[0] < 0 ? "exports" : "imports"} ${number(Math.abs(flows.power_kw[0]), 1)} kW`;
   setText("feeder-note", flows ? `${exchange} ${live ? "now" : "on average in this slot"}` : "no readings yet");
   drawFeeder(site, flows, trades, state.customer, pick);
+  showByPhase(flows?.phases);
 
   const isComing = live?.residuals_wh.length > 0;
   const residuals = isComing ? live.residuals_wh : view.residuals_wh;

@@ -46,7 +46,7 @@ function feederBuses(site, flows, size, isLabelled) {
   });
   const sizes = homes.map((own, index) => (index === 0 ? size + 4 : !own.length ? size / 2.5 : size));
   const hover = site.buses.map((bus, index) => [
-    flows ? `${bus.id}: ${number(flows.voltage_pu[index], 3)} pu` : bus.id,
+    flows ? `${bus.id}: ${(flows.phases?.voltage_pu[index] ?? [flows.voltage_pu[index]]).map((pu) => number(pu, 3)).join(", ")} pu` : bus.id,
     ...homes[index].map((customer) => `${plain(fullName(customer))} ${doing(power(customer))}`),
   ].join("<br>"));
 

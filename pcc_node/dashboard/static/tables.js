@@ -27,6 +27,18 @@ function showPhases(site, live) {
   byId("phases").replaceChildren(element("li", `Market for ${localTime(site, live.coming_slot)}`), ...steps);
 }
 
+function showByPhase(phases) {
+  byId("by-phase-card").hidden = !phases;
+  if (!phases) return;
+  const on = (rows, phase) => rows.map((row) => row[phase]);
+  fillTable("by-phase", ["Phase", "Import, kW", "Lowest voltage, pu", "Highest voltage, pu", "Highest loading, %"], ["a", "b", "c"].map((name, phase) => [
+    name, number(phases.exchange_kw[phase], 1),
+    number(Math.min(...on(phases.voltage_pu, phase)), 3), number(Math.max(...on(phases.voltage_pu, phase)), 3),
+    number(100 * Math.max(...on(phases.loading, phase)), 0),
+  ]));
+  setText("unbalance", `The voltage unbalance reaches ${number(100 * phases.unbalance, 2)} %. The diagram shows each bus's worst phase.`);
+}
+
 function showTrades(site, trades, notes, chosen) {
   const energy = number(sum(trades, (trade) => trade.energy_kwh), 1);
   const none = `no contracts ${chosen && `for ${chosen} `}in this slot`;
