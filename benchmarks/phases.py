@@ -6,6 +6,7 @@ python benchmarks/phases.py [GRID:WEEK:SEED[:mixed][:min-loss] ...]
 import sys
 import tempfile
 import time
+from contextlib import suppress
 from dataclasses import replace
 from itertools import product
 from pathlib import Path
@@ -14,6 +15,8 @@ from unittest.mock import Mock, patch
 import numpy as np
 from phased_streets import write_street
 
+from gridpact.errors import SolverError
+from gridpact.grid import min_loss
 from gridpact.grid.controller import checked_dispatch
 from gridpact.grid.phases.flow import phase_flows
 from gridpact.ledger.reader import open_ledger
@@ -123,9 +126,17 @@ def tick_times(calls) -> str:
         checked_dispatch(controller, grid, homes)
         return time.perf_counter() - started
 
-    phased, balanced = np.array(
-        [(seconds(*each), seconds(*each[:2], replace(each[2], phases=None))) for each in calls]
-    ).T
+    # Where the balanced solver stalls, the model by phase takes over, which would flatter the ratio.
+    def stalls(*_, **__):
+        raise SolverError
+
+    def balanced_s(controller, grid, homes):
+        with patch.object(min_loss, "least_losses", stalls), suppress(SolverError):
+            return seconds(controller, grid, replace(homes, phases=None))
+        return np.nan
+
+    times_s = np.array([(seconds(*each), balanced_s(*each)) for each in calls])
+    phased, balanced = times_s[np.isfinite(times_s[:, 1])].T
     ratios = phased / balanced
     return (
         f"{1000 * phased.mean():.1f} ms against {1000 * balanced.mean():.1f}; "

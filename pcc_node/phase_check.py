@@ -37,10 +37,12 @@ def find_phases(ledger: Ledger, site: Site, start: int, end: int) -> list[Findin
     """For each home whose meter gives one voltage."""
     traces, names = [*islice(ledger.traces(TickTrace, start, end), _MOST_READINGS)], [*site.customer]
     power_va, voltage_v = (np.full((len(names), len(traces)), np.nan, dtype=kind) for kind in (complex, float))
+    by_phase_w = np.full((*voltage_v.shape, 3), np.nan)
     for reading, trace in enumerate(traces):
         for home, name in enumerate(names):
             if name in trace.power:
                 power_va[home, reading] = complex(*trace.power[name])
+            by_phase_w[home, reading] = trace.by_phase_w.get(name, np.nan)
             if len(own_v := trace.voltages_v.get(name, [])) == 1:
                 voltage_v[home, reading] = own_v[0]
 
@@ -52,7 +54,7 @@ def find_phases(ledger: Ledger, site: Site, start: int, end: int) -> list[Findin
         )
     buses = np.array([*site.bus.values()])
     grid, shares = PhaseGrid.of(site.tree, buses), np.array([shares_of(each.phase) for each in site.customers])
-    chances = infer_phases(grid, Record(grid.node[buses], shares, power_va, voltage_v), asked)
+    chances = infer_phases(grid, Record(grid.node[buses], shares, power_va, voltage_v, by_phase_w), asked)
 
     def finding(home: int, own: list[float]) -> Finding:
         stated = site.customers[home].phase

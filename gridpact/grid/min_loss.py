@@ -14,6 +14,7 @@ from gridpact.errors import SolverError
 from gridpact.grid import costs
 from gridpact.grid.controller import Dispatch, Homes
 from gridpact.grid.phases.control import least_losses
+from gridpact.grid.phases.homes import Phases
 from gridpact.grid.power_flow import Flow, broken_limits, power_flow
 from gridpact.grid.tree import Grid
 from gridpact.qp import Rows, minimise
@@ -27,6 +28,14 @@ class MinLoss:
     def dispatch(self, grid: Grid, homes: Homes) -> Dispatch:
         if homes.phases:
             return least_losses(grid, homes, homes.phases, stays_near=self._stays_near)
+        try:
+            return self._balanced(grid, homes)
+        except SolverError:
+            # Hundreds of lines of a few centimetres can stall the solver. The model by phase joins them.
+            phases = Phases.balanced([*map(complex, homes.natural_w, homes.natural_var)])
+            return least_losses(grid, homes, phases, stays_near=self._stays_near)
+
+    def _balanced(self, grid: Grid, homes: Homes) -> Dispatch:
         problem = _Problem(grid, homes, stays_near=self._stays_near)
         limits: list[_Limit] = []
         for _ in range(costs.MOST_PASSES):

@@ -7,12 +7,15 @@ from gridpact.protocol.machine import Tick
 from gridpact.protocol.messages import ENVELOPE_SLOTS, Reach
 from gridpact.wiring import ByPhase, DevicePowers
 
+# A forecast is a usual day. On a busy one a street may take this many times as much.
+_BUSY_DAY = 1.5
+
 
 def phase_span(household: Household, span: Span, tick: Tick) -> PhaseSpan | None:
     if not (household.wiring.is_mixed and tick.meter):
         return None
     wiring, loads, natural = household.wiring, household.loads, household.natural(span)
-    drawn_w = {name: reading.power_w for name, reading in tick.loads.items()}
+    drawn_w = {name: reading.power_w for name, reading in tick.loads.items() if name in natural.loads_w}
     battery_w = tick.inverter.battery_w if tick.inverter else 0
     pv_w = tick.meter.active_w + natural.house_w - battery_w + sum(drawn_w.values())
 
@@ -35,7 +38,7 @@ def load_shares(household: Household) -> ByPhase | None:
     return _rounded(wiring.of_loads(powers_w), 3) if powers_w else wiring.battery
 
 
-def reach(household: Household, slot: int, slot_s: int) -> Reach:
+def reach(household: Household, slot: int, slot_s: int) -> tuple[Reach, Reach]:
     home, surplus_w = household.home, household.forecaster.surplus_w(slot, STEPS_A_DAY)
     can_shed = household.can_shed(is_forced=False)
     battery_w = 1000 * home.battery.power_kw if home.battery and household.steers_battery else 0
@@ -43,15 +46,16 @@ def reach(household: Household, slot: int, slot_s: int) -> Reach:
     loads_w = sum(load.settings.power_w for load in loads)
     steered_w = sum(load.settings.power_w for load in loads if load.obeys and not household.choices.is_paused)
 
-    def firm_w(steps_w: list[float]) -> tuple[int, int]:
-        return round(max(-min(steps_w), 0) + loads_w - steered_w), 0 if can_shed else round(max(*steps_w, 0))
+    def over(steps_w: list[float]) -> Reach:
+        taken_w, given_w = _BUSY_DAY * max(-min(steps_w), 0), max(*steps_w, 0)
+        # A sun that shines at all may be stronger than its forecast.
+        sheddable_w = max(1000 * home.inverter_kva - battery_w, given_w) if can_shed and given_w else 0
+        return Reach(
+            firm_w=(round(taken_w + loads_w - steered_w), 0 if can_shed else round(given_w)),
+            steered_w=(round(battery_w + steered_w), round(battery_w + sheddable_w)),
+        )
 
-    given_w = max(1000 * home.inverter_kva, battery_w + max(surplus_w)) if can_shed else battery_w
-    return Reach(
-        near_w=firm_w(surplus_w[: ENVELOPE_SLOTS * slot_s // STEP_S + 1]),
-        day_w=firm_w(surplus_w),
-        steered_w=(round(battery_w + steered_w), round(given_w)),
-    )
+    return over(surplus_w[: ENVELOPE_SLOTS * slot_s // STEP_S + 1]), over(surplus_w)
 
 
 def _rounded(powers: ByPhase, digits: int) -> ByPhase:

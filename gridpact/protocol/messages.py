@@ -81,11 +81,10 @@ class Open(Turn):
 
 
 class Reach(Data):
-    """The most that a home may take and give."""
+    """The most that a home may take and give in some period."""
 
-    near_w: InAndOut  # by what it cannot steer, in the slots of an envelope
-    day_w: InAndOut  # the same in the coming day
-    steered_w: InAndOut  # on top of that
+    firm_w: InAndOut  # by what it cannot steer
+    steered_w: InAndOut = 0, 0  # on top of that
 
 
 class Offer(Turn):
@@ -100,7 +99,7 @@ class Offer(Turn):
     room_wh: Whole = 0
     plan_w: Steps[Signed] = added([])  # in answer to an outlook: the power at its meter
     flexible_w: Whole = added(0)  # how far it can move that; only then does it take part in the plan's rounds
-    reach: Reach | None = added(None)
+    reach: tuple[Reach, Reach] | None = added(None)  # in the slots of an envelope, and in the coming day
     load_shares: ByPhase | None = added(None)  # of what it steers, where its devices are on different phases
 
 

@@ -1,6 +1,6 @@
 """Each slot's operating envelopes, from the homes' offers."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -10,9 +10,6 @@ from gridpact.grid.phases.model import PhaseGrid
 from gridpact.protocol.messages import ENVELOPE_SLOTS, Offer, OperatingEnvelope, Reach
 from gridpact.site import Site
 
-# A forecast is a usual day, and a street's load is this much above it on a busy one.
-_BUSY_DAY = 1.5
-
 
 class EnvelopePlanner:
     def __init__(self) -> None:
@@ -21,32 +18,32 @@ class EnvelopePlanner:
 
     def remember(self, offers: Mapping[str, Offer], envelopes: Mapping[str, OperatingEnvelope]) -> None:
         for name, offer in offers.items():
-            reach = _reach(offer)
+            firm_w = _reach(offer)[1].firm_w
             if own := envelopes.get(name):
                 import_w, export_w = map(max, *own.limits_w, own.default_w)
-                reach = Reach(near_w=(round(import_w / _BUSY_DAY), export_w), day_w=(0, 0), steered_w=(0, 0))
-            self._last[name] = offer.model_copy(update={"reach": reach.model_copy(update={"steered_w": (0, 0)})})
+                firm_w = import_w, export_w
+            self._last[name] = offer.model_copy(update={"reach": (Reach(firm_w=firm_w),) * 2})
 
     def plan(self, site: Site, present: Mapping[str, Offer]) -> dict[str, OperatingEnvelope]:
         offers = {name: offer for name, offer in sorted({**self._last, **present}.items()) if name in site.customer}
-        reaches = [_reach(offer) for offer in offers.values()]
-        near_w, day_w, steered_w = np.array([(it.near_w, it.day_w, it.steered_w) for it in reaches]).transpose(1, 2, 0)
-        if not steered_w.any():
+        near, day = zip(*map(_reach, offers.values()), strict=True)
+        if not any(any(each.steered_w) for each in day):
             return {}
         connection_w = np.array([1000 * site.customer[name].connection_kw for name in offers])
         envelopes = _envelopes(site, offers)
 
-        def limits_w(forecast_w: Floats, planned_w: Floats) -> list[tuple[int, int]]:
-            firm_w = np.minimum(forecast_w * [[_BUSY_DAY], [1]], connection_w)
-            wishes = Wishes(firm_w, np.array([-planned_w, planned_w]), np.minimum(firm_w + steered_w, connection_w))
+        def limits_w(reaches: Sequence[Reach], planned_w: Floats) -> list[tuple[int, int]]:
+            firm_w, steered_w = np.array([(each.firm_w, each.steered_w) for each in reaches]).transpose(1, 2, 0)
+            firm_w, most_w = np.minimum([firm_w, firm_w + steered_w], connection_w)
+            wishes = Wishes(firm_w, np.array([-planned_w, planned_w]), most_w)
             return [(round(taken), round(given)) for taken, given in envelopes.limits_w(wishes).T.tolist()]
 
-        steps = [limits_w(near_w, _planned_w(offers, step)) for step in range(ENVELOPE_SLOTS)]
-        defaults_w = limits_w(np.maximum(near_w, day_w), np.zeros(len(offers)))
+        steps = [limits_w(near, _planned_w(offers, step)) for step in range(ENVELOPE_SLOTS)]
+        defaults_w = limits_w(day, np.zeros(len(offers)))
         return {
             name: OperatingEnvelope(limits_w=[step[home] for step in steps], default_w=defaults_w[home])
             for home, name in enumerate(offers)
-            if steered_w[:, home].any()
+            if any(day[home].steered_w)
         }
 
 
@@ -61,10 +58,10 @@ def _envelopes(site: Site, offers: Mapping[str, Offer]) -> Envelopes:
     return Envelopes(grid, grid.node[buses], shares, 1j * var[:, None] * house)
 
 
-def _reach(offer: Offer) -> Reach:
+def _reach(offer: Offer) -> tuple[Reach, Reach]:
     """A home of an earlier release takes no envelope, so all that it may do is firm."""
     firm_w = round(max(-offer.span.lowest_w, 0)), round(max(offer.span.highest_w, 0))
-    return offer.reach or Reach(near_w=firm_w, day_w=firm_w, steered_w=(0, 0))
+    return offer.reach or (Reach(firm_w=firm_w), Reach(firm_w=firm_w))
 
 
 def _planned_w(offers: Mapping[str, Offer], step: int) -> Floats:

@@ -22,6 +22,8 @@ from gridpact.qp import minimise_dense
 _BATTERY, _LOADS, _SHED, _REACTIVE = range(4)
 # Once any limit is broken, those this near to breaking enter too, which saves passes.
 _NEAR_PU, _NEAR_LOADING = 0.003, 0.9
+# A dispatch that is foreseen to exceed a limit by more per cent or kVA than this cannot hold it.
+_HOPELESS = 0.05
 # The passes end when no unknown moves by more kW than this.
 _STILL_KW = 0.02
 # A meter that is further than this from the model is broken, or is not where the site file says.
@@ -48,7 +50,8 @@ def least_losses(whole: Grid, homes: Homes, phases: Phases, *, stays_near: bool)
         for passes_left in reversed(range(costs.MOST_PASSES)):
             flow = problem.flow(solution)
             broken = broken_by_phase(grid, flow.voltage_pu + error_pu, flow.loading)
-            if not (broken and passes_left and len(solution)):
+            # One calibration makes the best of a limit that cannot be held.
+            if not (broken and passes_left and len(solution)) or problem.hopeless_solves > 1:
                 break
             problem.tighten(limits, solution, flow, flow.voltage_pu + error_pu)
             if np.abs((better := problem.solve([*limits.values()])) - solution).max() < _STILL_KW:
@@ -98,6 +101,7 @@ class _Problem:
         self._curvature = losses_kw[:, :count] + np.diag(own_cost)
         self._pull = -losses_kw[:, count:].sum(axis=1) - np.where(kind == _SHED, costs.CURTAILING_A_KW, 0)
         self._rise_pu: Floats | None = None
+        self.hopeless_solves = 0
 
     def solve(self, limits: list[_Limit]) -> Floats:
         if not (count := len(self._pull)):
@@ -117,6 +121,8 @@ class _Problem:
             lower=np.append(self._lower, np.zeros(len(groups))),
             upper=np.append(self._upper, np.full(len(groups), np.inf)),
         )
+        if (solution[count:] > _HOPELESS).any():
+            self.hopeless_solves += 1
         return np.asarray(solution[:count].clip(self._lower, self._upper))
 
     def flow(self, solution: Floats) -> PhaseFlow:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridpact.arrays import Complexes, Floats
 from gridpact.grid.span import PhaseSpan, Span
-from gridpact.wiring import Wiring
+from gridpact.wiring import BALANCED, Wiring
 
 
 @dataclass(frozen=True)
@@ -47,6 +47,11 @@ class Phases:
             )
         natural_va = natural_w + 1j * var[:, None] * house
         return cls(house, pv, battery, inverter, loads, natural_va, room_w, natural_va, np.full_like(house, np.nan))
+
+    @classmethod
+    def balanced(cls, power_va: Sequence[complex]) -> "Phases":
+        spans = [Span(each.real, each.real, each.real, natural_var=each.imag) for each in power_va]
+        return cls.of([Wiring(BALANCED, BALANCED, BALANCED, BALANCED, {})] * len(spans), spans)
 
     def metered(
         self, power_va: Complexes, mixed: Mapping[int, PhaseSpan], voltages_v: Sequence[Sequence[float]]
