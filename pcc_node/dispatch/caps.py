@@ -83,10 +83,11 @@ class Caps:
         sign, last_w = _SIGNS[side], self._parts_w[side]
 
         def firm_w(name: str, reading: Reading) -> float:
-            """Its own load, which shows where it does not keep to its part."""
+            """What it cannot give up shows once it has had a part: it exceeds that, or has not moved."""
             span, watts = reading.span, sign * reading.active_w
             is_rigid = span.lowest_w == span.highest_w and not span.curtailable_w
-            return watts if (watts > last_w[name] + _SLACK_W if name in last_w else is_rigid) else 0
+            is_unmoved = is_rigid and abs(reading.active_w - span.natural_w) < _SLACK_W
+            return watts if name in last_w and (is_unmoved or watts > last_w[name] + _SLACK_W) else 0
 
         wishes_w = np.array([sign * wanted_w.get(name, each.span.natural_w) for name, each in readings.items()])
         parts_w = fair_parts_w(most_w, np.array([firm_w(*each) for each in readings.items()]).clip(0), wishes_w)

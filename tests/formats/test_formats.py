@@ -23,6 +23,7 @@ from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, Members, PccConfig
 
 from helpers import ADMIN_IDENTITY, HOUR, network, restart
+from support.phases import row
 
 FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 # What a site that plans and shares adds to version 1.
@@ -35,6 +36,8 @@ FLEXIBLE = Path(__file__).parent / "flexible"
 DEVICES = Path(__file__).parent / "devices"
 # What members with no node add.
 EXPORTS = Path(__file__).parent / "exports"
+# What phases, envelopes and caps add.
+PHASES = Path(__file__).parent / "phases"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -76,9 +79,9 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED, FLEXIBLE, EXPORTS], ids=lambda path: path.name)
+@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED, FLEXIBLE, EXPORTS, PHASES], ids=lambda path: path.name)
 def test_messages_are_still_understood_and_still_written_so(folder):
-    hosts = network(market={"method": "regional"}).hosts
+    hosts = network(market={"method": "regional"}).hosts | network(**row({}, {})).hosts
     for topic, payload in messages(folder):
         old = json.loads(payload)["message"]
         sender = hosts[old["sender"]].identity if old["sender"] != ADMIN else ADMIN_IDENTITY
@@ -179,3 +182,13 @@ def test_the_files_of_a_site_with_members_who_have_no_node_still_open_and_replay
     assert read_toml(copy / "admin.toml", AdminConfig).id in read_toml(copy / "members.toml", Members).senders
     assert run("replay", copy, "--json").json["mismatches"] == 0
     assert run("bill", copy, "--customer", "shop", "--json").json["statements"][0]["local_bought_kwh"] == 3
+
+
+def test_the_files_of_a_site_with_phases_still_open_and_replay(run, tmp_path):
+    copy = shutil.copytree(PHASES, tmp_path / "copy")
+    site = read_toml(copy / "site.toml", Site)
+    assert site.wiring["h1"].loads == {"car": (0.5, 0.5, 0)} and site.tree.zero_sequence_ohm[0] == 0.01 + 0.03j
+    with open_store(copy / "store.sqlite", network(**row({}, {})).hosts["h1"].identity) as store:
+        assert {"envelope", "cap"} <= {record.kind for record in store.state()}
+    assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
+    assert "h1 is capped at 4.2 kW" in run("report", copy).out

@@ -147,6 +147,43 @@ def test_health_and_metrics_follow_the_pcc_and_nothing_can_be_written(tmp_path):
     asyncio.run(scenario())
 
 
+def test_metrics_give_each_phase(tmp_path):
+    sun, near, far = street()["customers"]
+    customers = [sun | {"phase": "a"}, near | {"phase": "b"}, far | {"phase": "b"}]
+
+    async def scenario():
+        async with (
+            broker_for(tmp_path, street(timing=QUICK, customers=customers)) as (fleet, placement, _),
+            nodes_of(fleet) as (_, runners),
+            aiohttp.ClientSession(f"http://127.0.0.1:{placement.dashboard.port}") as web,
+        ):
+            pcc = runners[PCC].machine
+            await until(lambda: len(pcc.dispatcher.readings.fresh) == 3 and pcc.phase == "committed")
+            return [*text_string_to_metric_families(await (await web.get("/metrics")).text())]
+
+    figures = {
+        each.name.removeprefix("gridpact_"): [it.value for it in each.samples] for each in asyncio.run(scenario())
+    }
+    assert figures["phase_import_watts"] == pytest.approx([-5000, 6000, 0], abs=100)
+    assert (
+        figures["voltage_max_pu"] == figures["phase_voltage_max_pu"][:1] and figures["voltage_unbalance_ratio"][0] > 0
+    )
+
+
+def test_a_report_shows_the_phases_only_where_the_site_has_any(page, tmp_path):
+    sun, near, far = street()["customers"]
+    for name, own in {"phased": {"pv_phase": "c"}, "balanced": {}}.items():
+        ledger = save(traded(2, customers=[sun | own, near, far]), tmp_path / f"{name}.sqlite")
+        gridpact("report", ledger, "--html", tmp_path / f"{name}.html")
+
+    page.goto((tmp_path / "phased.html").as_uri())
+    expect(page.locator("#by-phase tr").last).to_contain_text(re.compile(r"c\s*[-−]3\.\d"))
+    expect(page.locator("#unbalance")).to_contain_text("unbalance reaches")
+    page.goto((tmp_path / "balanced.html").as_uri())
+    expect(page.locator("body")).to_have_attribute("data-slot", re.compile(r"\d"))
+    expect(page.locator("#by-phase-card")).to_be_hidden()
+
+
 def test_listening_beyond_loopback_needs_a_token(refused, tmp_path):
     assert "set a token" in refused("dashboard", tmp_path, "--listen", "board.invalid")
 

@@ -22,6 +22,8 @@ from gridpact.qp import minimise_dense
 _BATTERY, _LOADS, _SHED, _REACTIVE = range(4)
 # Once any limit is broken, those this near to breaking enter too, which saves passes.
 _NEAR_PU, _NEAR_LOADING = 0.003, 0.9
+# It aims this far inside a limit, for what the linear model misses.
+_INSIDE_PU, _INSIDE_LOADING = 2e-4, 1e-3
 # A dispatch that is foreseen to exceed a limit by more per cent or kVA than this cannot hold it.
 _HOPELESS = 0.05
 # The passes end when no unknown moves by more kW than this.
@@ -142,7 +144,7 @@ class _Problem:
             limits[key] = _Limit(weights, float(weights @ solution + room), (cost, grid.region[node], phase))
 
         for sign, edge_pu in (1, grid.feeder.max_pu), (-1, grid.feeder.min_pu):
-            room_pu = sign * (edge_pu - voltage_pu)
+            room_pu = sign * (edge_pu - voltage_pu) - _INSIDE_PU
             for node, phase in np.argwhere(room_pu < _NEAR_PU).tolist():
                 percent = 100 * sign * self._rise_pu[node, phase]
                 add((node, phase, sign), percent, 100 * room_pu[node, phase], costs.A_PERCENT_OF_VOLTAGE)
@@ -150,7 +152,7 @@ class _Problem:
         for node, phase in np.argwhere(flow.loading > _NEAR_LOADING).tolist():
             upward_va: complex = -flow.power_va[node, phase]
             kva = grid.carries[node, self._at] * (self._unit_va[:, phase] * abs(upward_va) / upward_va).real / 1000
-            room_kva = abs(upward_va) * (1 / flow.loading[node, phase] - 1) / 1000
+            room_kva = abs(upward_va) * ((1 - _INSIDE_LOADING) / flow.loading[node, phase] - 1) / 1000
             add((node, phase, 0, round(np.angle(upward_va, deg=True))), kva, room_kva, costs.A_KVA_TOO_MANY)
 
     def dispatch(self, solution: Floats, broken: list[str]) -> Dispatch:

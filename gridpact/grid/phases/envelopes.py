@@ -28,6 +28,7 @@ _CERTAIN = 0.6
 # A source that is itself at a limit leaves this much.
 _LEAST_ROOM_PU = 1e-3
 _IMPORT, _EXPORT = range(2)
+# The kinds of limit: on the voltage, and on the current in either direction.
 _HIGH, _LOW, _UPWARD, _DOWNWARD = range(4)
 
 
@@ -94,8 +95,11 @@ class Envelopes:
         return bool(np.abs(self._error - before).max() > _TOLERANCE)
 
     def _injections_va(self, case: int, limits_w: Floats) -> Complexes:
-        used_w = np.where(self._weights[case] > 0, limits_w, 0)[..., None]
-        by_phase_w = used_w * self._shares[self._worst_way[case], np.arange(len(self._nodes))]
+        # Homes that a current does not depend on make it worse by lowering its voltage.
+        a_kind, homes = len(self._weights) // 4, np.arange(len(self._nodes))
+        cases = np.where(self._weights[case].any(axis=0), case, _LOW * a_kind + case % a_kind)
+        used_w = np.where(self._weights[cases, :, homes].T > 0, limits_w, 0)[..., None]
+        by_phase_w = used_w * self._shares[self._worst_way[cases, :, homes].T, homes]
         return self._reactive_va + self._grid.by_node(self._nodes, by_phase_w[_EXPORT] - by_phase_w[_IMPORT])
 
     def _share(self, wishes: Wishes, firm: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""`gridpact submit` to a real PCC, over Mosquitto, beside real nodes."""
+"""`gridpact submit` and `gridpact cap` to a real PCC, over Mosquitto, beside real nodes."""
 
 import time
 
@@ -40,3 +40,16 @@ def test_it_names_what_is_missing(refused, run, tmp_path):
     assert "run gridpact provision" in refused("submit", site, "--fleet", tmp_path)
     write_site(tmp_path, street(customers=[*street()["customers"], SHOP | {"pv_kw": 5}]))
     assert "no file gives its feed-in" in refused("submit", site, "--fleet", tmp_path)
+
+
+@needs_mosquitto
+def test_a_cap_reaches_a_real_inverter_and_the_ledger(tmp_path):
+    with live_site(TODAY, tmp_path, "central") as site:
+        site.start(TODAY, ["pcc", "sun"])
+        wait_for(lambda: site.setpoints)
+        TODAY.gridpact("cap", tmp_path / "fleet", "--home", "sun", "--export-kw", 20, folder=tmp_path)
+        wait_for(lambda: site.setpoints[-1]["pv_limit_w"] == pytest.approx(20_000, abs=1))
+        TODAY.gridpact("cap", tmp_path / "fleet", "--home", "sun", "--lift", folder=tmp_path)
+        wait_for(lambda: site.setpoints[-1]["pv_limit_w"] is None)
+    report = TODAY.gridpact("report", site.ledger, folder=tmp_path)
+    assert "sun is capped at 20 kW of export" in report and "the cap on sun is lifted" in report
