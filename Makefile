@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Tests start hundreds of processes, and with this set each would compile the source again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test slow faults guard check format bench emulate home-assistant
+.PHONY: demo test slow faults guard check format bench emulate boot nat home-assistant
 
 demo: .venv/.installed
 	$(BIN)/gridpact demo
@@ -24,12 +24,22 @@ guard: .venv/.developing
 emulate: .venv/.developing
 	$(BIN)/pytest tests/deploy/emulated.py
 
+# These two need root, and run in a network namespace of their own.
+APART := unshare --net sh -c 'ip link set lo up && exec "$$@"' -
+
+boot: .venv/.developing
+	PYTHONPATH=tests $(BIN)/python tests/deploy/booted.py
+	$(APART) $(BIN)/pytest tests/deploy/booted.py $(PYTEST_FLAGS)
+
+nat: .venv/.developing
+	$(APART) $(BIN)/pytest -s tests/deploy/routed.py
+
 home-assistant: .venv/.developing .venv/hass/bin/hass
 	HASS_PYTHON=.venv/hass/bin/python $(BIN)/pytest tests/home_assistant/real.py
 
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: .venv/.developing
-	for name in clearing rounds node scale planning ledger reader community; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
+	for name in clearing rounds node scale planning ledger reader community traffic phases; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
 
 check: .venv/.developing
 	$(BIN)/ruff check .

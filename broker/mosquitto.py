@@ -4,13 +4,26 @@ import os
 import shutil
 from collections import defaultdict
 from collections.abc import Collection, Mapping
+from pathlib import Path
 
 from gridpact.mqtt.address import Broker
 from gridpact.protocol import wire
 from gridpact.site import PCC, Site
 
 # All that a home behind a bridge says to the PCC itself.
-_FOR_THE_PCC = ("offer", "plan-iterate", "consent", "refusal", "metered", "receipt", "hello", "recall")
+_FOR_THE_PCC = (
+    "offer",
+    "plan-iterate",
+    "consent",
+    "refusal",
+    "metered",
+    "receipt",
+    "hello",
+    "recall",
+    "status",
+    "fetch",
+)
+_PLUGIN_FOLDERS = "usr/lib", "usr/lib/*", "usr/lib/*/mosquitto", "usr/local/lib"
 
 
 def find_mosquitto() -> str | None:
@@ -44,6 +57,14 @@ max_queued_bytes {32 * wire.MAX_PAYLOAD_BYTES}
 """
 
 
+def for_version(text: str, version: tuple[int, ...]) -> str:
+    """Version 2.1 deprecates `acl_file` for a plugin, which a system may or may not have."""
+    plugin = next((path for each in _PLUGIN_FOLDERS for path in Path("/").glob(f"{each}/mosquitto_acl_file.so")), None)
+    if version < (2, 1) or not plugin:
+        return text
+    return text.replace("\nacl_file ", f"\nplugin {plugin}\nplugin_opt_acl_file ")
+
+
 def bridge(site: Site, region: str, nodes: Collection[str], hub: Broker) -> str:
     """What joins a region's broker to the PCC's."""
     root = wire.root(site.id)
@@ -63,10 +84,13 @@ restart_timeout 2
 """ + "\n".join([*topics, ""])
 
 
-def access_rules(site: Site, nodes: Collection[str], bridges: Mapping[str, Collection[str]]) -> str:
-    """Each node is named, with no patterns, so that taking it out silences even its open connection.
+def access_rules(
+    site: Site, nodes: Collection[str], bridges: Mapping[str, Collection[str]], shut_out: Collection[str] | None = None
+) -> str:
+    """A bridge speaks for the nodes behind it, and for no others.
 
-    A bridge speaks for the nodes behind it, and for no others.
+    Given those who are `shut_out`, whoever else the authority certifies may speak for itself, so that a newcomer need
+    not wait for the broker. Taking a node out silences even its open connection.
     """
     root = wire.root(site.id)
     by_region = defaultdict(list)
@@ -87,4 +111,7 @@ def access_rules(site: Site, nodes: Collection[str], bridges: Mapping[str, Colle
         if site.control.controller == "cbsc" and user in site.customer and site.customer[user].is_controlled:
             others = [other for other in by_region[site.region(user)] if other != user]
             lines += [f"topic read {wire.topic(site.id, other, PCC, 'reading')}" for other in others]
+    if shut_out is not None:
+        lines += [line for name in sorted(shut_out) for line in ("", f"user {name}", "topic deny #")]
+        lines += ["", f"pattern write {root}/from/%u/+", f"pattern read {root}/to/%u/+", f"pattern read {root}/all/+"]
     return "\n".join(lines) + "\n"

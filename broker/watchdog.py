@@ -1,7 +1,7 @@
 """Runs Mosquitto, and starts it again when it has frozen:  python3 watchdog.py HOST PORT COMMAND...
 
 Version 2.0.11 serves nobody, for ever, once the far end of a bridge has closed just before the TLS handshake.
-This file is copied into each broker's bundle, so it needs nothing but Python.
+SIGHUP is passed on, and has it read its access rules again.
 """
 
 import os
@@ -44,6 +44,7 @@ def main(host: str, port: str, *command: str) -> int:
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
     while True:
         with subprocess.Popen(command) as broker:
+            signal.signal(signal.SIGHUP, lambda *_, broker=broker: broker.send_signal(signal.SIGHUP))
             try:
                 if (status := watch(broker, host, int(port))) is not None:
                     return status

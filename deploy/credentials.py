@@ -56,9 +56,20 @@ class Credentials:
     def is_revoked(self, name: str) -> bool:
         return (self._folder / "revoked" / name).exists() and not self._copies("issued", name)
 
+    @property
+    def names(self) -> set[str]:
+        """All that have ever had a certificate."""
+        return {path.name for state in ("issued", "revoked") for path in self._folder.glob(f"{state}/*")}
+
     def revocation_list(self) -> bytes:
-        serials = sorted(int(path.stem, 16) for path in self._folder.glob("revoked/*/*.crt"))
-        return self._authority.revocation_list(serials).public_bytes(Encoding.PEM)
+        """It stays the same until its certificates change, since a broker starts again for each new one."""
+        serials, kept = (
+            sorted(int(path.stem, 16) for path in self._folder.glob("revoked/*/*.crt")),
+            self._folder / "revoked.crl",
+        )
+        if not kept.exists() or [each.serial_number for each in x509.load_pem_x509_crl(kept.read_bytes())] != serials:
+            write_file(kept, self._authority.revocation_list(serials).public_bytes(Encoding.PEM))
+        return kept.read_bytes()
 
     def _copies(self, state: str, name: str) -> list[Path]:
         return list((self._folder / state / name).glob("*.crt"))

@@ -11,6 +11,7 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 
 from broker.authority import BACKDATING
@@ -30,6 +31,8 @@ from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
+from gridpact.node.updates.installation import Installation
+from gridpact.node.updates.launcher import environment
 from gridpact.units import iso
 from pcc_node.config import PccConfig
 
@@ -53,7 +56,9 @@ def examine_installed(patience_s: float) -> list[Finding]:
         options = ["--config", str(folder / "node.toml"), "--wait", str(patience_s), "--json"]
         try:
             command = [f"/opt/gridpact/{folder.name}/current/bin/gridpact", "doctor", *options]
-            answer = subprocess.run(command, capture_output=True, check=False).stdout
+            installation = Installation(folder / "node.toml")
+            own = environment(installation, current) if (current := installation.current) else None
+            answer = subprocess.run(command, capture_output=True, check=False, env=own).stdout
             findings += [Finding(**each) for each in json.loads(answer)["checks"]]
         except (OSError, ValueError):
             findings.append(Finding("software", "failed", f"that of {folder.name} is broken; install it again"))
@@ -62,6 +67,8 @@ def examine_installed(patience_s: float) -> list[Finding]:
 
 def examine(path: Path, patience_s: float, tasks: Tasks | None = None) -> list[Finding]:
     try:
+        installation = Installation(path)
+        path = installation.config_of(current) if (current := installation.current) else path
         config = _read_config(path)
     except InputError as error:
         return [Finding("config", "failed", str(error))]
@@ -74,14 +81,14 @@ def examine(path: Path, patience_s: float, tasks: Tasks | None = None) -> list[F
     if tasks and tasks.record:
         new_folder(tasks.record)
 
-    findings = [Finding("config", "ok", f"node {config.id} of the site {config.site}")]
+    findings = [Finding("config", "ok", f"node {config.id} of the site {config.site}, from {path}")]
     checks: dict[str, Callable[[NodeConfig, Path], Verdict]] = {
         "clock": _clock,
         "certificate": _certificate,
         "broker": lambda config, folder: _broker(
-            config.broker, folder, f"run gridpact provision with --renew {config.id}"
+            _as_it_is_called(config.broker), folder, f"run gridpact provision with --renew {config.id}"
         ),
-        "service": _service,
+        "service": partial(_service, is_meant_to_rest=tasks is not None),
     }
     if isinstance(config, CustomerConfig) and (home := config.home_broker):
         checks["home broker"] = lambda _, folder: _broker(home, folder, "check home_broker")
@@ -134,10 +141,29 @@ def _certificate(config: NodeConfig, folder: Path) -> Verdict:
     return "ok", f"valid until {certificate.not_valid_after_utc:%Y-%m-%d}"
 
 
-def _service(config: NodeConfig, folder: Path) -> Verdict:
-    if is_in_use(folder / config.store):
-        return "ok", "the node is running"
-    return "warning", f"the node is not running; see why with: journalctl -u gridpact@{config.id}"
+def _service(config: NodeConfig, folder: Path, *, is_meant_to_rest: bool) -> Verdict:
+    if not is_in_use(folder / config.store):
+        text = f"the node is not running; see why with: journalctl -u gridpact@{config.id}"
+        return "warning" if is_meant_to_rest else "failed", text
+    if isinstance(config, CustomerConfig):
+        health = asyncio.run(ask_health(folder / config.store))
+        return ("failed", health.obstacle) if health and health.obstacle else ("ok", "the node is running")
+    if isinstance(config, PccConfig) and config.dashboard.enabled:
+        from pcc_node.dashboard.client import fetch_live
+
+        host = config.dashboard.listen.replace("0.0.0.0", "127.0.0.1")
+        live = asyncio.run(fetch_live(f"http://{host}:{config.dashboard.port}", config.dashboard.token))
+        if obstacles := live.problems[: len(live.problems) - sum(live.stuck.values())]:
+            return "failed", "; ".join(obstacles)
+    return "ok", "the node is running"
+
+
+def _as_it_is_called(broker: Broker) -> Broker:
+    for host in broker.hosts:
+        with suppress(socket.gaierror):
+            socket.getaddrinfo(host, broker.port)
+            return broker.at(host)
+    return broker
 
 
 def _broker(broker: Broker, folder: Path, if_refused: str) -> Verdict:

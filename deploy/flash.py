@@ -12,6 +12,7 @@ from deploy.partitions import Mounted, Partition, image_copy
 from deploy.provisioning import read_manifest, script
 from gridpact.errors import InputError
 from gridpact.files import decode, read_text
+from gridpact.site import PCC
 
 _FOLDER = "gridpact"
 _CLUSTER = 32_768  # bytes; the most that FAT wastes on a file
@@ -133,5 +134,14 @@ def _gather(order: Order, system: str, folder: Path) -> None:
         if not software.runs_on(wheel.name, system):
             raise InputError(f"{wheel} is not for 64-bit {system.title()}; take it out of --wheels")
         shutil.copyfile(wheel, folder / "node" / "wheels" / wheel.name)
-    if (broker / "install.sh").exists():
-        shutil.copytree(broker, folder / "broker")
+    python = software.SYSTEMS[system][0]
+    taken = software.closure(needed, wheels, python)
+
+    if (broker / "install.sh").exists() and not (order.node == PCC and read_manifest(order.fleet).broker_apart):
+        shutil.copytree(broker, folder / "broker", ignore=shutil.ignore_patterns("data", "wheels"))
+        only_the_nodes = taken - software.closure(software.requirements("broker"), wheels, python)
+        shutil.copytree(
+            wheels,
+            folder / "broker/wheels",
+            ignore=lambda _, names: [it for it in names if wheels / it in only_the_nodes or not it.endswith(".whl")],
+        )

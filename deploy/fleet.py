@@ -10,10 +10,12 @@ import tomli_w
 from pydantic import BaseModel
 
 from broker import mosquitto
+from broker.keeper import KeeperConfig
 from deploy.admin import AdminConfig, admin_bundle
 from deploy.credentials import Credentials
 from deploy.node_configs import Placement, node_config, pccs_site, region_of, with_home_files
 from gridpact.files import write_file
+from gridpact.mqtt.address import Broker
 from gridpact.protocol.signing import Identity
 from gridpact.site import ADMIN, PCC, Site
 from pcc_node.config import Members
@@ -28,6 +30,11 @@ def node_bundle(fleet: Path, name: str) -> Path:
 def broker_bundle(fleet: Path, host: str) -> Path:
     """The bundle of the broker that runs beside the PCC, or beside a region's coordinator."""
     return fleet / "broker" if host == PCC else fleet / "region-brokers" / host
+
+
+def keeper_name(host: str) -> str:
+    """Of the node that runs a broker."""
+    return f"{host}.keeper"
 
 
 def bridge_name(region: str) -> str:
@@ -72,6 +79,7 @@ class Fleet:
         self.credentials.revoke(self.bundle(name), name)
         if (broker := broker_bundle(self.folder, name)).exists():
             self.credentials.revoke(broker, f"{name}.broker")
+            self.credentials.revoke(broker / "keeper", keeper_name(name))
             self.credentials.revoke(broker / "bridge", bridge_name(name))
 
 
@@ -90,10 +98,12 @@ def provision(fleet: Fleet, site_folder: Path, placement: Placement, renew: Coll
         write_toml(fleet.config(name), config, private=True)
         behind[region if (region := region_of(site, name)) and region in placement.regions else PCC].append(name)
 
-    admin_key = _write_admin(fleet, placement, keys[PCC], afresh=PCC in renew)
-    members = Members(keys={name: key for name, key in keys.items() if name != PCC}, admin_key=admin_key)
+    behind = {host: names for host, names in behind.items() if host in keys}
+    helpers = {ADMIN: _write_admin(fleet, placement, keys[PCC], afresh=PCC in renew)}
+    helpers |= {keeper_name(host): _write_keeper(fleet, placement, host, keys[PCC], renew) for host in behind}
+    members = Members(keys={name: key for name, key in keys.items() if name != PCC}, helpers=helpers)
     write_toml(fleet.bundle(PCC) / "members.toml", members)
-    _write_brokers(fleet, placement, {host: names for host, names in behind.items() if host in keys}, renew)
+    _write_brokers(fleet, placement, {host: [*names, keeper_name(host)] for host, names in behind.items()}, renew)
     return active
 
 
@@ -106,6 +116,26 @@ def _write_admin(fleet: Fleet, placement: Placement, pcc_key: str, *, afresh: bo
     return identity.key
 
 
+def _write_keeper(fleet: Fleet, placement: Placement, host: str, pcc_key: str, renew: Collection[str]) -> str:
+    """Return its key."""
+    site, name, folder = fleet.site, keeper_name(host), broker_bundle(fleet.folder, host)
+    identity = Identity(site.id, name, fleet.credentials.signing_key(folder / "keeper", name))
+    fleet.credentials.certify(folder / "keeper", name, afresh=host in renew)
+    url = f"mqtts://{placement.own_address}:{placement.regions.get(host, placement.broker).port}"
+    config = KeeperConfig(
+        role="broker",
+        site=site.id,
+        id=name,
+        signing_key="keeper/signing.key",
+        store="data/store.sqlite",
+        broker=Broker(url=url, ca="ca.crt", certificate="keeper/tls.crt", private_key="keeper/tls.key"),
+        pcc_key=pcc_key,
+        timing=site.timing,
+    )
+    write_toml(folder / "node.toml", config)
+    return identity.key
+
+
 def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[str]], renew: Collection[str]) -> None:
     site, credentials = fleet.site, fleet.credentials
     bridges = {bridge_name(host): names for host, names in behind.items() if host != PCC}
@@ -113,7 +143,7 @@ def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[st
 
     for host, names in behind.items():
         folder, address = broker_bundle(fleet.folder, host), placement.regions.get(host, placement.broker)
-        hosts = sorted({address.host, "127.0.0.1", "localhost"})
+        hosts = sorted({*address.hosts, placement.own_address, "127.0.0.1", "localhost"})
         credentials.certify(folder, f"{host}.broker", hosts=hosts, afresh=host in renew)
         text = mosquitto.configuration(port=address.port, listen=placement.listen)
         if host != PCC:
@@ -121,8 +151,11 @@ def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[st
             text += mosquitto.bridge(site, host, names, placement.route(bridge_name(host), None))
 
         write_file(folder / "revoked.crl", revoked)
-        clients = [*names, ADMIN] if host == PCC else names
-        write_file(folder / "access.acl", mosquitto.access_rules(site, clients, bridges if host == PCC else {}))
+        if host == PCC:
+            shut_out = credentials.names - {*names, ADMIN, *bridges}
+            write_file(folder / "access.acl", mosquitto.access_rules(site, [*names, ADMIN], bridges, shut_out))
+        else:
+            write_file(folder / "access.acl", mosquitto.access_rules(site, names, {}))
         write_file(folder / "mosquitto.conf", text)
 
 

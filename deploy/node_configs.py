@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
+from broker.keeper import KeeperConfig
 from der_node.catalogue import modbus_table
 from gridpact.changes import TariffChange
 from gridpact.devices.settings import Devices, ModbusInverter
@@ -35,6 +36,11 @@ class Placement:
     pages: Mapping[str, Page] = field(default_factory=dict)  # of the homes that have more than the default
     backs_up: bool = False
     detours: Mapping[str, int] = field(default_factory=dict)  # loopback ports by which clients reach their broker
+
+    @property
+    def own_address(self) -> str:
+        """At which a broker is reached on its own machine."""
+        return "127.0.0.1" if self.listen in (None, "0.0.0.0") else str(self.listen)
 
     def route(self, client: str, region: str | None) -> Broker:
         broker = self.regions.get(region or "", self.broker)
@@ -176,5 +182,5 @@ def pccs_site(bundle: Path, site: Site, site_folder: Path) -> Site:
 def read_node_config(path: Path) -> NodeConfig:
     """Of whichever kind of node it is."""
     data = load_toml(path)
-    kinds: dict[str, type[NodeConfig]] = {"pcc": PccConfig, "coordinator": CoordinatorConfig}
+    kinds: dict[str, type[NodeConfig]] = {"pcc": PccConfig, "coordinator": CoordinatorConfig, "broker": KeeperConfig}
     return parse(kinds.get(str(data.get("role", data.get("id"))), CustomerConfig), data, source=str(path))

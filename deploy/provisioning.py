@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import Literal
 
 from deploy import software
-from deploy.fleet import Fleet, Program, broker_bundle, provision, write_toml
+from deploy.fleet import Fleet, Program, broker_bundle, keeper_name, provision, write_toml
 from deploy.node_configs import Placement, with_certificate
 from deploy.sheets import write_sheets
+from deploy.stamps import stamp
 from gridpact.errors import InputError
 from gridpact.files import new_folder, read_toml, write_file
 from gridpact.grid.controller import find_controller
@@ -22,8 +23,8 @@ from gridpact.member.config import Page
 from gridpact.mqtt.address import Broker, is_loopback
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.protocol.signing import Identity
-from gridpact.schema import Id, Model
-from gridpact.site import PCC, Site
+from gridpact.schema import Id, Model, added
+from gridpact.site import PCC, Customer, Site
 from pcc_node.config import Dashboard
 
 
@@ -33,6 +34,7 @@ class Manifest(Model):
     version: Literal[1] = 1
     site: Id
     nodes: dict[str, Program] = {}
+    broker_apart: bool = added(False)
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,10 @@ def provision_fleet(
     active = provision(fleet, site_file.parent, placement, renew)
     _add_installers(fleet, placement, active)
     write_sheets(fleet, placement.pages)
-    manifest = Manifest(site=site.id, nodes={name: fleet.program(name) for name in active})
+    write_file(out / "alerts.yml", (files("deploy") / "files/alerts.yml").read_text())
+    manifest = Manifest(
+        site=site.id, nodes={name: fleet.program(name) for name in active}, broker_apart=site.network.broker_apart
+    )
     write_toml(out / "fleet.toml", manifest)
 
     gone = sorted(earlier.nodes.keys() - {*fleet.nodes, *revoke})
@@ -124,6 +129,8 @@ def _placement(fleet: Fleet, renew: Collection[str]) -> Placement:
     regions = {name: beside(name, network.region_brokers.get(name)) for name in site.bridged_regions}
     # A node that shares its device with a broker reaches it on loopback.
     hosts = {PCC: hub, **regions} if network.listen in (None, "0.0.0.0") else {}
+    if network.broker_apart:
+        hosts.pop(PCC, None)
     return Placement(
         hub,
         regions,
@@ -176,17 +183,19 @@ def _add_installers(fleet: Fleet, placement: Placement, active: list[str]) -> No
         needed = requirements(program, plans=name in fleet.site.planners)
         write_file(bundle / "requirements.txt", "\n".join([*needed, ""]))
         _write_installer(bundle, "install-node.sh")
+        stamp(fleet.folder, name, bundle)
 
         if name == PCC or name in fleet.site.bridged_regions:
-            _add_broker_installer(broker_bundle(fleet.folder, name), placement, name)
+            _add_broker_installer(broker := broker_bundle(fleet.folder, name), first)
+            stamp(fleet.folder, keeper_name(name), broker)
 
 
-def _add_broker_installer(bundle: Path, placement: Placement, host: str) -> None:
-    address = "127.0.0.1" if placement.listen in (None, "0.0.0.0") else placement.listen
-    port = placement.regions.get(host, placement.broker).port
-    unit = script("broker.service").replace("@HOST@", str(address)).replace("@PORT@", str(port))
-    write_file(bundle / "gridpact-broker.service", unit)
-    write_file(bundle / "watchdog.py", (files("broker") / "watchdog.py").read_text())
+def _add_broker_installer(bundle: Path, wheel: Path) -> None:
+    for old in bundle.glob("gridpact*"):
+        old.unlink()
+    _share(wheel, bundle / wheel.name)
+    write_file(bundle / "requirements.txt", "\n".join([*software.requirements("broker"), ""]))
+    write_file(bundle / "gridpact-broker.service", script("broker.service"))
     _write_installer(bundle, "install-broker.sh")
 
 
@@ -208,6 +217,10 @@ def _warnings(fleet: Fleet, active: list[str]) -> list[str]:
     if unmetered := [name for name in active if name in fleet.site.customer and not fleet.site.customer[name].meter]:
         some = ", ".join(unmetered[:5]) + (f" and {len(unmetered) - 5} more" if len(unmetered) > 5 else "")
         warnings.append(f"no meter is set for {some}; a node does not trade until its customer has one")
+    if unstable := [
+        name for name in active if name in fleet.site.customer and _has_unstable_ports(fleet.site.customer[name])
+    ]:
+        warnings.append(f"the USB ports of {unstable[0]} can swap at a boot; name them as in /dev/serial/by-id")
     planners = (fleet.site.customer[name] for name in sorted(fleet.site.planners))
     if undriven := [
         (each.id, load.id) for each in planners for load in each.flexible if load.id not in (each.loads or {})
@@ -215,3 +228,10 @@ def _warnings(fleet: Fleet, active: list[str]) -> list[str]:
         name, load = undriven[0]
         warnings.append(f"{name} has no loads.{load}; a flexible load with no driver runs by itself")
     return warnings
+
+
+def _has_unstable_ports(customer: Customer) -> bool:
+    """One port alone always gets the same number."""
+    devices = customer.meter, customer.inverter, *(customer.loads or {}).values()
+    ports = {address for each in devices if (address := getattr(each, "address", "")).startswith("/dev/")}
+    return len(ports) > 1 and any(port.startswith(("/dev/ttyUSB", "/dev/ttyACM")) for port in ports)

@@ -9,14 +9,16 @@ import sys
 import tempfile
 import zipfile
 from collections.abc import Iterable, Mapping
+from email.parser import BytesParser
 from importlib.metadata import distribution
 from importlib.util import find_spec
 from pathlib import Path
 
 from packaging.requirements import Requirement
+from packaging.utils import canonicalize_name
 
-from deploy.fleet import Program
 from gridpact.errors import InputError
+from gridpact.protocol.upkeep import Program
 
 _PACKAGES = "gridpact", "pcc_node", "der_node", "load_node", "broker", "deploy", "testbed", "gridpact_cli"
 _ON_EVERY_NODE = {"cryptography", "h11", "paho-mqtt", "pydantic", "pynacl", "rich", "typer", "tzdata"}
@@ -32,6 +34,9 @@ def requirements(program: Program, *, plans: bool = False) -> list[str]:
     always = [each for each in declared if not each.marker]
     if program == "pcc_node":
         return [str(each) for each in always if each.name not in _ON_NO_NODE]
+
+    if program == "broker":
+        return [str(each) for each in always if each.name in _ON_EVERY_NODE]
 
     drivers = [each for each in declared if each.marker and each.marker.evaluate({"extra": "devices"})]
     wanted = _ON_EVERY_NODE | _TO_PLAN if plans else _ON_EVERY_NODE
@@ -88,6 +93,43 @@ def aarch64_wheels(needed: list[str], system: str) -> Path:
         if not folder.exists():
             draft.replace(folder)
     return folder
+
+
+def wheels_for(needed: list[str], platform: str, given: Path | None) -> list[Path]:
+    """For a running node, which has told its Python and its processor."""
+    python, _, machine = platform.partition(" ")
+    system = next((name for name, (own, _) in SYSTEMS.items() if own == python), None)
+    if not (given or (system and machine == "aarch64")):
+        raise InputError(f"a node with Python {python} on {machine} needs other packages; give them with --wheels")
+    return sorted(closure(needed, given or aarch64_wheels(needed, str(system)), python))
+
+
+def closure(needed: list[str], folder: Path, python: str) -> set[Path]:
+    """The wheels in a folder that these requirements take, with all that those need in turn."""
+    wheels = {canonicalize_name(path.name.partition("-")[0]): path for path in folder.glob("*.whl")}
+    device = {"python_version": python, "python_full_version": f"{python}.0", "sys_platform": "linux"}
+    device |= {"platform_system": "Linux", "os_name": "posix", "platform_machine": "aarch64"}
+    waiting, found = [*map(Requirement, needed)], set[tuple[Path, str]]()
+    while waiting:
+        wanted = waiting.pop()
+        path = wheels.get(canonicalize_name(wanted.name))
+        if not (path and wanted.specifier.contains(path.name.split("-")[1], prereleases=True)):
+            raise InputError(f"--wheels: {folder} lacks {wanted.name}{wanted.specifier}; add its wheel")
+        for extra in {"", *wanted.extras} - {own for each, own in found if each == path}:
+            found.add((path, extra))
+            waiting += [
+                each for each in _requires(path) if not each.marker or each.marker.evaluate(device | {"extra": extra})
+            ]
+    return {path for path, _ in found}
+
+
+def _requires(wheel: Path) -> list[Requirement]:
+    try:
+        with zipfile.ZipFile(wheel) as archive:
+            name = next(each for each in archive.namelist() if each.partition("/")[2] == "METADATA")
+            return [*map(Requirement, BytesParser().parsebytes(archive.read(name)).get_all("Requires-Dist", []))]
+    except (zipfile.BadZipFile, StopIteration, ValueError):
+        raise InputError(f"{wheel}: is not a whole wheel; fetch it again") from None
 
 
 def runs_on(wheel: str, system: str) -> bool:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING
 
 from gridpact.moved import keep_old_names
 
+__version__ = "0.2.0"
+
 if TYPE_CHECKING:
     from gridpact.api import (
         Buyer,

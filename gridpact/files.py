@@ -92,7 +92,7 @@ def parse_json(text: str, *, source: str) -> Any:
         raise InputError(f"{source}: is not valid JSON: {error}; correct that place") from None
 
 
-def write_file(path: Path, content: str | bytes, *, private: bool = False) -> None:
+def write_file(path: Path, content: str | bytes, *, private: bool = False, durable: bool = False) -> None:
     """Replace a file in one step, so that nobody reads half of it."""
     draft = path.with_name(f".{path.name}.new")
     try:
@@ -100,6 +100,9 @@ def write_file(path: Path, content: str | bytes, *, private: bool = False) -> No
         draft.unlink(missing_ok=True)
         with os.fdopen(os.open(draft, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600 if private else 0o666), "wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)
+            if durable:
+                file.flush()
+                os.fsync(file.fileno())
         draft.replace(path)
     except OSError as error:
         raise InputError(f"{path}: cannot be written ({error.strerror}); choose another place") from None

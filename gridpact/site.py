@@ -100,6 +100,7 @@ class NetworkSettings(Model):
     """Where the brokers run. A host that is left out is NAME.local, after the site and the node that holds it."""
 
     broker: Host | None = None
+    broker_apart: bool = added(False)  # it runs on another machine than the PCC
     listen: IPv4 | None = None  # by default every address
     dashboard_listen: IPv4 = "127.0.0.1"
     dashboard_port: Annotated[Count, Field(gt=0, lt=2**16)] = 8470

@@ -2,9 +2,14 @@
 
 import asyncio
 import sys
+from collections.abc import Callable
+from itertools import chain
+from typing import Annotated, Any
 
 import typer
+from typer.core import TyperGroup
 
+from gridpact import __version__
 from gridpact.errors import CheckFailed, InputError, SolverError
 from gridpact_cli.commands import (
     accounts,
@@ -15,50 +20,74 @@ from gridpact_cli.commands import (
     market,
     replay,
     research,
+    rollout,
     running,
     sites,
     watching,
 )
 from gridpact_cli.screen import err, say
 
+# By who uses them.
+_COMMANDS: dict[str, list[Callable[..., None]]] = {
+    "To try it on your street": [running.demo, sites.init, sites.check, running.simulate, accounts.report],
+    "For a community's books": [
+        community.share,
+        community.submit,
+        community.reconcile,
+        community.fetch,
+        accounts.bill,
+        accounts.export,
+    ],
+    "For whoever runs the devices": [
+        devices.provision,
+        devices.flash,
+        rollout.rollout,
+        watching.status,
+        watching.dashboard,
+        devices.doctor,
+        accounts.backup,
+        accounts.restore,
+    ],
+    "For a grid engineer": [grid.phases, grid.hosting, grid.cap],
+    "For research": [running.testbed, running.faults, replay.replay, market.clear, research.study, research.sweep],
+}
+
+
+class _Groups(TyperGroup):
+    def format_commands(self, ctx: Any, formatter: Any) -> None:
+        for number, (title, commands) in enumerate(_COMMANDS.items()):
+            names = [each.__name__ for each in commands]
+            with formatter.section(title):
+                listed = [*names[:2], "import", *names[2:]] if number == 0 else names
+                formatter.write_dl([(f"{name:9}", self.commands[name].get_short_help_str(200)) for name in listed])
+
+
 app = typer.Typer(
+    cls=_Groups,
     help="A local energy market for low-voltage microgrids.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (
-    running.demo,
-    sites.init,
-    sites.check,
-    community.share,
-    community.submit,
-    community.reconcile,
-    community.fetch,
-    market.clear,
-    running.testbed,
-    running.simulate,
-    running.faults,
-    devices.provision,
-    devices.flash,
-    devices.doctor,
-    accounts.report,
-    accounts.bill,
-    accounts.export,
-    accounts.backup,
-    accounts.restore,
-    watching.dashboard,
-    watching.status,
-    grid.phases,
-    grid.hosting,
-    grid.cap,
-    replay.replay,
-    research.study,
-    research.sweep,
-):
+for command in chain(*_COMMANDS.values()):
     app.command()(command)
 app.add_typer(imports.app, name="import")
+
+
+def _show_version(is_asked: bool) -> None:
+    if is_asked:
+        say(f"gridpact {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    _: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the release.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main() -> None:

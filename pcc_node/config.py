@@ -5,8 +5,8 @@ from typing import Annotated, Literal
 from pydantic import AwareDatetime, BaseModel, Field
 
 from gridpact.node.config import Key, Listener, NodeConfig, NodeName
-from gridpact.schema import Count, Model, NotNegative
-from gridpact.site import ADMIN, Backup
+from gridpact.schema import Count, Model, NotNegative, added
+from gridpact.site import Backup
 from gridpact.timing import Timing
 
 
@@ -43,8 +43,10 @@ class CoordinatorConfig(NodeConfig):
 class Members(Model):
     version: Literal[1] = 1
     keys: dict[NodeName, Key]
-    admin_key: Key | None = None
+    helpers: dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9_-]{1,64}\.[a-z]+$")], Key] = added(
+        {}
+    )  # no part of the market
 
     @property
     def senders(self) -> dict[str, str]:
-        return self.keys | ({ADMIN: self.admin_key} if self.admin_key else {})
+        return self.keys | self.helpers

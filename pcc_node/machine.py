@@ -36,6 +36,7 @@ from gridpact.protocol.messages import (
     RegionReading,
     Welcome,
 )
+from gridpact.protocol.on_change import LONGEST_TICK_S
 from gridpact.protocol.records import Abandoned, CycleState, State
 from gridpact.protocol.requests import Script
 from gridpact.protocol.signing import Identity
@@ -83,6 +84,7 @@ class Pcc(Machine):
 
         self.cycle: Cycle | None = None  # until it is committed or abandoned
         self.failure = ""  # why the last cycle gave no commit
+        self.left_out: dict[str, str] = {}  # of the last cycle, and why
         self._retry_at = 0.0
         self._refusals: dict[str, tuple[int, str]] = {}  # by home: in how many markets in a row, and why
         self._shadow_prices: ShadowPrices = {}
@@ -154,9 +156,23 @@ class Pcc(Machine):
     def _welcome(self, name: str, hello: Hello) -> None:
         context, account = self.context, self.books.meters[name]
         annulled_until, time = self._timekeeper.annulled_until, context.now.time
+        # A coordinator, or a neighbour under surround control, may be of a release that needs a reading in each tick.
+        site = self.setup.site
+        on_change = (
+            site.timing.tick_seconds <= LONGEST_TICK_S
+            and not site.network.bridged
+            and site.control.controller != "cbsc"
+        )
         context.send(
             name,
-            Welcome(slot=context.slot, token=hello.token, time=time, account=account, annulled_until=annulled_until),
+            Welcome(
+                slot=context.slot,
+                token=hello.token,
+                time=time,
+                account=account,
+                annulled_until=annulled_until,
+                on_change=on_change and context.now.is_real,
+            ),
         )
 
     def _on_reading(self, name: str, reading: Reading) -> None:
@@ -238,6 +254,7 @@ class Pcc(Machine):
             self._state, self._shadow_prices = cycle.state, cycle.shadow_prices
             if self.context.now.time < cycle.slot:
                 self._commit(agreement)
+        self.left_out = cycle.left_out
         self._refusals = {
             name: (self._refusals.get(name, (0, ""))[0] + 1, reason.removeprefix("refused: "))
             for name, reason in cycle.left_out.items()

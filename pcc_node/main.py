@@ -17,9 +17,13 @@ from pcc_node.backups import Backups
 from pcc_node.config import CoordinatorConfig, PccConfig, Role
 from pcc_node.coordinator import Coordinator
 from pcc_node.dashboard.server import serve_live
+from pcc_node.depot import Depot
 from pcc_node.machine import Pcc
 from pcc_node.price_downloads import keep_downloading
 from pcc_node.site_files import SiteFiles
+
+_READ_AGAIN = "site.toml ", "members.toml ", "prices/"
+_READ_ONCE = "site.toml timing", "site.toml control"
 
 
 def assemble(path: Path, stack: ExitStack) -> Parts:
@@ -49,10 +53,36 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
     backups = Backups(config.backup, folder / config.store, identity) if config.backup else None
     observers: list[Callable[[Runner], Coroutine[None, None, None]]] = [backups.run] if backups else []
     observers.append(partial(keep_downloading, files))
+    depot = Depot((folder / config.store).parent / "depot", folder / "ca.crt")
+    observers.append(depot.run)
     if config.dashboard.enabled:
-        observers.append(partial(serve_live, config.dashboard, folder / config.store, backups))
+        observers.append(partial(serve_live, config.dashboard, folder / config.store, backups, depot))
+
+    def adopt(runner: Runner, path: Path) -> bool:
+        """A cycle that is under way would have to start again."""
+        if is_free := isinstance(pcc := runner.machine, Pcc) and pcc.phase in ("waiting", "committed"):
+            SiteFiles(config, path.parent)
+            files.move_to(path.parent)
+        return is_free
+
+    def hears_the_homes(runner: Runner) -> bool:
+        is_heard = isinstance(pcc := runner.machine, Pcc) and bool(
+            pcc.dispatcher.readings.fresh or not pcc.setup.members
+        )
+        return is_heard and runner.link.is_online
+
     return Parts(
-        config, folder, store, boot, clock, before_tick=files.refresh, services=[clock.run], observers=observers
+        config,
+        folder,
+        store,
+        boot,
+        clock,
+        before_tick=files.refresh,
+        services=[clock.run],
+        observers=observers,
+        can_adopt=lambda keys: all(key.startswith(_READ_AGAIN) and not key.startswith(_READ_ONCE) for key in keys),
+        adopt=adopt,
+        is_in_touch=hears_the_homes,
     )
 
 

@@ -7,6 +7,7 @@ from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.inputs.prices import read_prices
 from gridpact.node.log import Log
+from gridpact.node.updates.settings import FORMER
 from gridpact.protocol.machine import Machine
 from gridpact.site import Site
 from gridpact.tariff import PriceFile
@@ -17,14 +18,21 @@ from pcc_node.setup import Setup
 
 class SiteFiles:
     def __init__(self, config: PccConfig, folder: Path) -> None:
-        self._site_path, self._members_path = folder / config.site_file, folder / config.members_file
-        self.folder, self._downloads = self._site_path.parent, (folder / config.store).parent / "prices"
+        self._config, self._downloads = config, (folder / config.store).parent / "prices"
+        self.move_to(folder)
         site = read_toml(self._site_path, Site)
         if site.id != config.site:
             raise InputError(f'{self._site_path}: id is "{site.id}"; it must be the node\'s site, "{config.site}"')
 
         self.setup = Setup(site, read_toml(self._members_path, Members).senders)
         self._seen: list[object] = []
+
+    def move_to(self, folder: Path) -> None:
+        self._site_path, self._members_path = folder / self._config.site_file, folder / self._config.members_file
+        self.folder = self._site_path.parent
+        # Settings that came by a rollout lead to their bundle's data, and a price file may still be replaced there.
+        is_rolled_out = (folder / FORMER).exists()
+        self._bundle = (folder / "data").readlink().parent if is_rolled_out else self.folder
 
     def refresh(self, machine: Machine, log: Log) -> None:
         """Take each changed file that is sound. A broken one must not hold up a revocation in another."""
@@ -57,7 +65,10 @@ class SiteFiles:
         return self._downloads / hashlib.sha256((rate.url or "").encode()).hexdigest()[:16]
 
     def _newest(self, rate: PriceFile) -> Path:
-        return self.downloaded(rate) if rate.url and self.downloaded(rate).exists() else self.folder / rate.file
+        if rate.url and self.downloaded(rate).exists():
+            return self.downloaded(rate)
+        paths = self.folder / rate.file, self._bundle / rate.file
+        return max(paths, key=lambda path: path.stat().st_mtime if path.exists() else 0)
 
     def _read_site(self) -> Site:
         site, old = read_toml(self._site_path, Site), self.setup.site

@@ -34,6 +34,8 @@ UNITS_A_HOME = 3
 _ARRIVES, _SPREAD, _LEAVES = 18, 1.5, 7
 # Where the site has no PV of its own, a clear day of summer runs between these hours.
 _SUNRISE, _SUNSET = 6, 20
+# Below this share of a limit, the linear model is not wrong enough to matter.
+_CERTAIN = 0.7
 
 
 @dataclass(frozen=True)
@@ -93,11 +95,19 @@ class Hosting:
     def capacity(self, seed: int) -> Capacity:
         units, holds = self._placement(seed), self._pv_holds if self._question.kind == "pv" else self._chargers_hold
 
-        def most(*, is_controlled: bool) -> int:
-            counts = range(1, self.most_units + 1)
-            return bisect_left(counts, True, key=lambda count: not holds(units.first(count), is_controlled))
+        # A unit on one phase may relieve another, so more can hold where fewer do not. The first that breaks counts.
+        def first_to_break(since: int, *, is_controlled: bool) -> int:
+            counts = range(since, self.most_units + 1)
+            return next((count for count in counts if not holds(units.first(count), is_controlled)), counts.stop)
 
-        return Capacity(most(is_controlled=False), most(is_controlled=True))
+        without = first_to_break(1, is_controlled=False)
+        if self._question.kind == "pv":
+            return Capacity(without - 1, first_to_break(without, is_controlled=True) - 1)
+        # Cars that can be held back only compete for the night's energy.
+        counts = range(without, self.most_units + 1)
+        return Capacity(
+            without - 1, without - 1 + bisect_left(counts, True, key=lambda n: not holds(units.first(n), True))
+        )
 
     def _placement(self, seed: int) -> _Units:
         """A unit on one phase takes its home's, or any if that has three."""
@@ -139,11 +149,22 @@ class Hosting:
     def _broken(self, tick: int, units: _Units, power_w: Floats) -> list[str]:
         grid, nodes = self._feeder.grid, self._feeder.nodes
         node_va = grid.by_node(np.append(nodes, nodes[units.homes]), self._with_units_va(tick, units, power_w))
+        if self._is_far_inside(node_va):
+            return []
         try:
             (flow,) = phase_flows(grid, node_va[None])
         except SolverError as error:
             return [str(error)]
         return broken_by_phase(grid, flow.voltage_pu, flow.loading)
+
+    def _is_far_inside(self, node_va: Complexes) -> bool:
+        """By the linear model, which is much quicker."""
+        grid, feeder = self._feeder.grid, self._site.grid
+        rise_pu = grid.total_rise_pu(node_va) / _CERTAIN
+        is_inside = (
+            feeder.min_pu < feeder.source_pu + rise_pu.min() and feeder.source_pu + rise_pu.max() < feeder.max_pu
+        )
+        return bool(is_inside and (_CERTAIN * grid.phase_v * grid.rating_a > np.abs(grid.carries @ node_va).T).all())
 
     def _with_units_va(self, tick: int, units: _Units, power_w: Floats) -> Complexes:
         return np.concatenate([self._homes_va[tick], power_w[:, None] * units.shares])

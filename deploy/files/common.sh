@@ -14,6 +14,48 @@ install_package() {
     DEBIAN_FRONTEND=noninteractive apt-get -qq -y -o DPkg::Lock::Timeout=300 --no-install-recommends install "$1"
 }
 
+# usage: install_software FOLDER UNIT
+# Each version gets a folder of its own, so the old one runs until the new one is whole.
+install_software() {
+    version=$({ python3 --version && cat gridpact-*.whl requirements.txt; } | sha256sum | cut -c 1-12)
+    current=$(readlink "$1/current" || true)
+    if [ -d wheels ]; then
+        version=$version-$(cat wheels/*.whl | sha256sum | cut -c 1-12)
+    elif [ "${current%-*}" = "$version" ]; then
+        version=$current
+    fi
+    venv=$1/$version
+    if [ ! -e "$venv/complete" ]; then
+        python3 -c 'import ensurepip' 2>/dev/null || install_package python3-venv
+        python3 -m venv --clear "$venv"
+        if [ -d wheels ]; then
+            "$venv/bin/python" -m pip install --quiet --no-cache-dir --no-index --no-deps wheels/*.whl
+        else
+            "$venv/bin/python" -m pip install --quiet --no-cache-dir --requirement requirements.txt
+        fi
+        "$venv/bin/python" -m pip install --quiet --no-cache-dir --no-index --no-deps gridpact-*.whl
+        "$venv/bin/$(sed -n 's|^ExecStart=.*/bin/\([a-z-]*\) .*|\1|p' "$2")" --help >/dev/null
+        sync -f "$venv"
+        touch "$venv/complete"
+    fi
+    ln -sfn "$version" "$1/current"
+}
+
+# What Raspberry Pi OS does by default that would strand a node, or lose its log.
+prepare_system() {
+    mkdir -p "$root/etc/systemd/journald.conf.d"
+    printf '[Journal]\nStorage=persistent\nSystemMaxUse=64M\n' >"$root/etc/systemd/journald.conf.d/90-gridpact.conf"
+    if [ -d "$root/etc/NetworkManager" ]; then
+        mkdir -p "$root/etc/NetworkManager/conf.d"
+        printf '[main]\nautoconnect-retries-default=0\n\n[connection]\nconnection.auth-retries=0\nwifi.powersave=2\n' \
+            >"$root/etc/NetworkManager/conf.d/90-gridpact.conf"
+    fi
+    if [ -z "$root" ] && [ -d /run/systemd/system ]; then
+        systemctl restart systemd-journald && journalctl --flush || true
+        systemctl --no-block try-reload-or-restart NetworkManager 2>/dev/null || true
+    fi
+}
+
 # usage: give_to USER FOLDER
 give_to() {
     chmod -R u=rwX,go= "$2"

@@ -55,6 +55,8 @@ if [ ! -e "$card/installed" ]; then
         [ -n "$root" ] || systemctl --no-block stop "gridpact@$earlier.service" || true
         find "$root/etc/systemd/system" -name "gridpact@$earlier.service" -delete
         rm -rf "$root/etc/gridpact/$earlier" "$root/etc/gridpact/$earlier.previous" "$root/opt/gridpact/$earlier"
+        rm -rf "$root/var/lib/gridpact/$earlier/updates"
+        [ -e "$root/usr/local/bin/gridpact" ] || ln -sfn "../../../opt/gridpact/$node/current/bin/gridpact" "$root/usr/local/bin/gridpact"
     fi
     echo "$node" >"$root/etc/gridpact/.flashed"
     sync -f "$root/etc"

@@ -8,20 +8,31 @@ from zlib import crc32
 from gridpact.devices.catalogue import MeterCatalogue
 from gridpact.devices.interfaces import InverterDriver
 from gridpact.devices.meter import MeterContext
+from gridpact.errors import InputError
+from gridpact.files import read_toml
 from gridpact.ledger.store import open_store
+from gridpact.market.settlement import Prices
 from gridpact.member.config import CustomerConfig
 from gridpact.member.health import Health, serve_health
 from gridpact.member.household import Household
 from gridpact.member.loads import Loads
 from gridpact.member.machine import Member
+from gridpact.member.offers import OwnPrices
 from gridpact.member.page.listener import serve_page
 from gridpact.node.bench_link import BenchLink, BenchLoad
 from gridpact.node.log import Log
-from gridpact.node.runner import Observer, Parts
+from gridpact.node.runner import Observer, Parts, Runner
+from gridpact.node.updates.settings import FORMER
 from gridpact.node.wall_clock import WallClock
 from gridpact.planning.forecast import Forecaster
 from gridpact.protocol.records import MeterCheckpoint, State
 from gridpact.protocol.signing import Identity
+from gridpact.units import DAY_S
+
+# The settings that change with no restart.
+_TERMS = "tariff", "changes", "sharing"
+# Long enough to put right a rollout that did not reach the PCC.
+_FORMER_TARIFF_S = 7 * DAY_S
 
 
 def assemble_on_testbed(config: CustomerConfig, path: Path, stack: ExitStack, *, has_inverter: bool) -> Parts:
@@ -66,12 +77,45 @@ def assemble_on_devices(
     config = config.replace(home=config.home.replace(flexible=flexible))
 
     services = [device.run for device in (meter, inverter, *loads.values()) if device]
-    services.append(partial(serve_health, folder / config.store, partial(Health.of, meter, inverter, loads)))
-    boot, clock = partial(boot_member, config, identity, None), WallClock(config.timing.tick_seconds)
-    observers = _observers(config, folder)
+    health = partial(Health.of, meter, inverter, loads)
+
+    def adopt(runner: Runner, new: Path) -> bool:
+        read = read_toml(new, CustomerConfig)
+        own = config.replace(**{key: getattr(read, key) for key in _TERMS})
+        runner.reconfigure(own, partial(boot_member, own, identity, None, prices=_own_prices(own, new.parent)))
+        return True
+
     return Parts(
-        config, folder, store, boot, clock, meter, inverter, loads=loads, services=services, observers=observers
+        config,
+        folder,
+        store,
+        partial(boot_member, config, identity, None, prices=_own_prices(config, folder)),
+        WallClock(config.timing.tick_seconds),
+        meter,
+        inverter,
+        loads=loads,
+        services=services,
+        observers=[*_observers(config, folder), partial(serve_health, folder / config.store, health)],
+        can_adopt=lambda keys: all(key.partition(" ")[2].partition(".")[0] in _TERMS for key in keys),
+        adopt=adopt,
+        troubles=lambda: health().troubles(has_inverter=inverter is not None),
+        takes_upgrades=lambda runner: isinstance(it := runner.machine, Member) and it.household.choices.takes_upgrades,
+        is_expected=lambda runner: isinstance(runner.machine, Member) and runner.machine.is_welcome,
     )
+
+
+def _own_prices(config: CustomerConfig, folder: Path) -> OwnPrices:
+    """The PCC changes over after the homes, so for a while a home also takes the prices of its former tariff."""
+    try:
+        former, until = read_toml(folder / FORMER, CustomerConfig), (folder / FORMER).stat().st_mtime + _FORMER_TARIFF_S
+    except InputError:
+        return config.own_prices
+
+    def own_prices(slot: int, announced: Prices) -> Prices:
+        is_former = slot < until and former.own_prices(slot, announced) == announced
+        return announced if is_former else config.own_prices(slot, announced)
+
+    return own_prices
 
 
 def _observers(config: CustomerConfig, folder: Path) -> list[Observer]:
@@ -85,7 +129,11 @@ def _observers(config: CustomerConfig, folder: Path) -> list[Observer]:
 
 
 def boot_member(
-    config: CustomerConfig, identity: Identity, forecaster: Forecaster | None, stored: list[State]
+    config: CustomerConfig,
+    identity: Identity,
+    forecaster: Forecaster | None,
+    stored: list[State],
+    prices: OwnPrices | None = None,
 ) -> Member:
     turn = crc32(identity.name.encode()) / 2**32
     flexible, tick_s = config.home.flexible, config.timing.tick_seconds
@@ -97,7 +145,7 @@ def boot_member(
         stored,
         pcc_key=config.pcc_key,
         household=household,
-        own_prices=config.own_prices,
+        own_prices=prices or config.own_prices,
         shares=config.sharing,
         later_timings=[(each.since, each.timing) for each in config.changes],
     )

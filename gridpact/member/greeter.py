@@ -17,6 +17,7 @@ class Greeter:
     def __init__(self, context: Context) -> None:
         self._context = context
         self.is_welcome = False  # since this start
+        self.sends_on_change = False
         self._is_answered = not context.is_simulated  # as far as is known
         self._start: float | None = None  # the system's time at the first hello, which no earlier run can share
         self._asking: object | None = None
@@ -35,7 +36,7 @@ class Greeter:
         context = self._context
         self._is_answered, self._heard_at = request.time is not None, context.now.time
         if request.time is None:
-            self._asking = None
+            self._asking, self.sends_on_change = None, False
             context.move_clock(-context.clock.offset_s)
         elif not self.is_welcome:
             self._asking = None
@@ -54,6 +55,7 @@ class Greeter:
             context.warn("clock", f"taking the PCC's time, {iso(welcome.time)}, for {iso(context.now.time)}")
             context.move_clock(ahead_s)
         self.is_welcome, self._asking, self._heard_at = True, None, context.now.time
+        self.sends_on_change = welcome.on_change
 
     def _ask(self) -> None:
         if self._is_answered and not self._asking:

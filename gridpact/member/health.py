@@ -12,6 +12,8 @@ from gridpact.devices.counting import Values
 from gridpact.devices.interfaces import InverterDriver
 from gridpact.devices.meter import MeterDriver
 from gridpact.devices.readings import InverterReading, LoadReading, MeterReading
+from gridpact.member.machine import Member
+from gridpact.node.runner import Runner
 
 if TYPE_CHECKING:
     from gridpact.devices.load import LoadDriver
@@ -31,6 +33,17 @@ class Health(BaseModel):
     meter_said: Values = Values()
     inverter_revert_s: int | None = None
     loads: dict[str, LoadHealth] = {}
+    obstacle: str = ""  # to its trading, beyond its devices
+
+    def troubles(self, *, has_inverter: bool) -> dict[str, str]:
+        """By device. One that can be read is well, unless it does not do as it is told."""
+        found = {"meter": "" if self.meter else self.meter_trouble or "it gives no reading"}
+        if has_inverter:
+            is_well = self.inverter and not (self.inverter.ignores and self.inverter_trouble)
+            found["inverter"] = "" if is_well else self.inverter_trouble or "it gives no reading"
+        for name, load in self.loads.items():
+            found[name] = "" if load.reading and load.reading.obeys else load.trouble or "it is not steered"
+        return found
 
     @classmethod
     def of(
@@ -50,9 +63,11 @@ class Health(BaseModel):
         )
 
 
-async def serve_health(store: Path, health: Callable[[], Health]) -> None:
+async def serve_health(store: Path, health: Callable[[], Health], runner: Runner | None = None) -> None:
     def answer(_: asyncio.StreamReader, writer: asyncio.StreamWriter) -> None:
-        writer.write(health().model_dump_json().encode())
+        writer.write(
+            health().model_copy(update={"obstacle": _obstacle(runner) if runner else ""}).model_dump_json().encode()
+        )
         writer.close()
 
     # A socket's path has a limit of about 100 bytes, and trading does not depend on this one.
@@ -60,6 +75,18 @@ async def serve_health(store: Path, health: Callable[[], Health]) -> None:
         async with await asyncio.start_unix_server(answer, _socket(store)):
             await asyncio.Future()
     await asyncio.Future()
+
+
+def _obstacle(runner: Runner) -> str:
+    if not isinstance(member := runner.machine, Member):
+        return "its store cannot be written; free some space"
+    if not runner.link.is_online:
+        return "it has no connection to the broker"
+    if member.trader.refusal:
+        return f"it refuses to trade: {member.trader.refusal}; run gridpact rollout"
+    if not (member.is_welcome or member.trader.has_market(member.context.slot)):
+        return "the PCC does not answer it; see that the PCC runs, and has this node's latest keys"
+    return f"the PCC leaves it out: {runner.left_out}" if runner.left_out else ""
 
 
 async def ask_health(store: Path) -> Health | None:

@@ -34,6 +34,7 @@ class Limiter:
         self._context, self._household = context, household
         self._envelope = context.recall_one(EnvelopeState)
         self._cap = self._stored_cap = context.recall_one(CapState) or CapState()
+        self._stored_at = -math.inf
         self._caps: Latest[Cap] = Latest(context)
 
     def on_envelope(self, slot: int, envelope: OperatingEnvelope) -> None:
@@ -50,15 +51,27 @@ class Limiter:
 
     def on_cap(self, cap: Cap) -> None:
         self._caps.put(PCC, cap)
-        stored, now = self._stored_cap, self._context.now.time
-        self._cap = CapState(limits_w=cap.limits_w, until=cap.until, heard_at=now)
-        is_new = (stored.until, stored.is_lifted) != (cap.until, self._cap.is_lifted)
-        if is_new or (stored.limits_w != cap.limits_w and abs(now - stored.heard_at) >= _STORE_EVERY_S):
-            self._stored_cap = self._context.keep(self._cap)
+        self._cap, stored, now = CapState(limits=cap.limits), self._stored_cap, self._context.now.monotonic
+        is_new = [each.until for each in stored.limits] != [each.until for each in cap.limits]
+        if is_new or (stored != self._cap and now >= self._stored_at + _STORE_EVERY_S):
+            self._stored_cap, self._stored_at = self._context.keep(self._cap), now
 
-    @property
-    def cap(self) -> CapState | None:
-        return self._cap if self._context.now.time < self._cap.until and not self._cap.is_lifted else None
+    def _cap_w(self, direction: str) -> float:
+        own = (each for each in self._cap.limits if each.direction == direction and self._context.now.time < each.until)
+        return min((each.most_w for each in own), default=math.inf)
+
+    def blindly(self) -> Command | None:
+        """With no meter to go by, the loads alone keep to the import's cap, and the PV alone to the export's limit."""
+        household, left_w, most_out_w = self._household, self._cap_w("import"), self._cap_w("export")
+        is_capped = min(left_w, most_out_w) < math.inf
+        if (envelope := self._envelope) and household.can_shed(is_forced=False):
+            most_out_w = min(most_out_w, envelope.limits_w.get(self._context.slot, envelope.default_w)[1])
+        sheds = most_out_w < 1000 * household.home.inverter_kva
+        loads_w = {}
+        for name, load in household.loads.read.items() if household.loads and left_w < math.inf else ():
+            loads_w[name] = load.force(min(load.by_itself_w, left_w))
+            left_w -= loads_w[name]
+        return Command(0, most_out_w if sheds else None, 0, loads_w) if is_capped or sheds else None
 
     def hold(self, command: Command | None, span: Span, *, has_setpoint: bool) -> Command | None:
         household = self._household
@@ -73,8 +86,8 @@ class Limiter:
 
             command = self._held(command, span, beyond_envelope_w, is_forced=False)
 
-        if cap := self.cap:
-            most_in_w, most_out_w = (math.inf if watts is None else watts for watts in cap.limits_w)
+        most_in_w, most_out_w = self._cap_w("import"), self._cap_w("export")
+        if min(most_in_w, most_out_w) < math.inf:
             command = self._held(
                 command, span, lambda it: max(it.net_w - most_out_w, -it.net_w - most_in_w, 0), is_forced=True
             )

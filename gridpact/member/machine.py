@@ -29,6 +29,7 @@ is on the tariffs.
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from gridpact.devices.readings import MeterReading
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
 from gridpact.member.greeter import Greeter
@@ -50,6 +51,7 @@ from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import Account, Message, Open, Reading, Welcome
+from gridpact.protocol.on_change import LASTS, OnChange
 from gridpact.protocol.records import Choices, HeatUse, PastDay, Rewound, State
 from gridpact.protocol.signing import Identity
 from gridpact.site import PCC
@@ -92,12 +94,16 @@ class Member(Machine):
         for learnt in context.recall(HeatUse):
             if heat := self._heat.get(learnt.load):
                 heat.restore(learnt)
-        self._saved_hour = 0
+        self._saved_hour, self._readings = 0, OnChange(is_der=home.is_controlled)
         self._said_short: dict[str, str] = {}  # by load: the need that was last reported as out of reach
 
     @property
     def is_busy(self) -> bool:
         return self._reporter.is_busy or (self._tracker is not None and self._tracker.is_busy)
+
+    @property
+    def is_welcome(self) -> bool:
+        return self._greeter.is_welcome
 
     @property
     def topics(self) -> frozenset[str]:
@@ -129,21 +135,24 @@ class Member(Machine):
         if self._lead:
             self._lead.on_tick(household.latest, battery_w, position.twin_plan, position.prices)
         if span and tick.meter:
-            watts, var = round(tick.meter.active_w, 1), round(tick.meter.reactive_var, 1)
-            context.send(
-                PCC,
-                Reading(
-                    slot=context.slot,
-                    tick=context.tick,
-                    active_w=watts,
-                    reactive_var=var,
-                    span=span,
-                    by_phase=phase_span(household, span, tick),
-                    voltages_v=[round(volts, 1) for volts in tick.meter.voltages_v],
-                ),
-            )
+            self._send_reading(span, tick, tick.meter)
         if self._tracker:
             self._tracker.on_tick(span, position)
+
+    def _send_reading(self, span: Span, tick: Tick, meter: MeterReading) -> None:
+        context, is_on_change = self.context, self._greeter.sends_on_change
+        reading = Reading(
+            slot=context.slot,
+            tick=context.tick,
+            lasts=LASTS if is_on_change else 0,
+            active_w=round(meter.active_w, 1),
+            reactive_var=round(meter.reactive_var, 1),
+            span=span,
+            by_phase=phase_span(self.household, span, tick),
+            voltages_v=[round(volts, 1) for volts in meter.voltages_v],
+        )
+        if not is_on_change or self._readings.is_due(context.tick, reading.values):
+            context.send(PCC, reading)
 
     def _on_choices(self, choices: Choices) -> None:
         self._choose(self.context.keep(choices))

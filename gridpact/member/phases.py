@@ -46,16 +46,15 @@ def reach(household: Household, slot: int, slot_s: int) -> tuple[Reach, Reach]:
     loads_w = sum(load.settings.power_w for load in loads)
     steered_w = sum(load.settings.power_w for load in loads if load.obeys and not household.choices.is_paused)
 
-    def over(steps_w: list[float]) -> Reach:
+    def over(steps_w: list[float], *, may_shine: bool) -> Reach:
         taken_w, given_w = _BUSY_DAY * max(-min(steps_w), 0), max(*steps_w, 0)
-        # A sun that shines at all may be stronger than its forecast.
-        sheddable_w = max(1000 * home.inverter_kva - battery_w, given_w) if can_shed and given_w else 0
+        sheddable_w = max(1000 * home.inverter_kva - battery_w, given_w) if can_shed and (given_w or may_shine) else 0
         return Reach(
             firm_w=(round(taken_w + loads_w - steered_w), 0 if can_shed else round(given_w)),
             steered_w=(round(battery_w + steered_w), round(battery_w + sheddable_w)),
         )
 
-    return over(surplus_w[: ENVELOPE_SLOTS * slot_s // STEP_S + 1]), over(surplus_w)
+    return over(surplus_w[: ENVELOPE_SLOTS * slot_s // STEP_S + 1], may_shine=False), over(surplus_w, may_shine=True)
 
 
 def _rounded(powers: ByPhase, digits: int) -> ByPhase:

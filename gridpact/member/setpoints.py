@@ -28,7 +28,9 @@ class SetpointTracker:
         if not (span := self._span) or not (self._is_controlled or span.lowest_w < span.highest_w):
             return False
         if (shares := self._trader.shares) is None:
-            return not self._guidance.is_current(PCC)
+            return not (
+                self._guidance.is_current(PCC) or (PCC in self._guidance.fresh and self._guidance.fresh[PCC].lasts)
+            )
         return any(name in self._neighbours.fresh and not self._neighbours.is_current(name) for name in shares)
 
     def on_tick(self, span: Span | None, position: Position) -> None:
@@ -61,10 +63,16 @@ class SetpointTracker:
         command, guidance = None, self._guidance.fresh.get(PCC)
         setpoint = guidance if isinstance(guidance, Setpoint) else None
         if self._span and not self._household.choices.is_paused and (aim := self._aim(self._span)):
-            parts_w = setpoint.parts_w if setpoint and aim[0] == setpoint.active_w else None
+            parts_w = (
+                setpoint.parts_w
+                if setpoint and (self._is_controlled or self._span.lowest_w < self._span.highest_w)
+                else None
+            )
             command = self._household.command(self._span, *aim, self._position, may_switch=may_switch, parts_w=parts_w)
         if self._span:
             command = self.limiter.hold(command, self._span, has_setpoint=setpoint is not None)
+        else:
+            command = self.limiter.blindly()
         self._context.effects.commands.append(command)
 
     def _aim(self, span: Span) -> tuple[float, float] | None:
@@ -80,6 +88,9 @@ class SetpointTracker:
         guidance = self._guidance.fresh.get(PCC) if self._is_controlled or span.lowest_w < span.highest_w else None
         if isinstance(guidance, Shaving):
             return span.at(guidance.active, guidance.reactive)
+        if guidance and guidance.natural_w is not None:
+            moved_w = span.natural_w + guidance.active_w - guidance.natural_w
+            return min(max(moved_w, span.lowest_w), span.highest_w), guidance.reactive_var
         if guidance:
             return guidance.active_w, guidance.reactive_var
         return (span.natural_w, span.natural_var) if self._position.plan or self._position.loads_w is not None else None

@@ -39,6 +39,7 @@ class Trader:
         for trade in context.recall(TradeState):
             self._hold(trade)
         self._inbox = inbox
+        self.refusal = ""  # why, since the last opening
 
     @property
     def shares(self) -> dict[str, Share] | None:
@@ -76,7 +77,7 @@ class Trader:
         return money / sum(each.energy_wh for each in contracts)
 
     def on_open(self, request: Open) -> None:
-        context, slot = self._context, request.slot
+        context, slot, self.refusal = self._context, request.slot, ""
         if request.seconds not in (0, context.timing.slot_s):
             return self._refuse(request, f"its slots last {context.timing.slot_minutes:g} minutes")
         if not self._is_coming(slot):
@@ -169,6 +170,7 @@ class Trader:
         return trade
 
     def _refuse(self, request: Turn, reason: str) -> None:
+        self.refusal = reason
         self._context.send(PCC, Refusal.to(request, reason=reason))
         self._context.warn("refused", f"not trading {iso(request.slot)}: {reason}")
 

@@ -68,5 +68,18 @@ class Broker(Model):
         return self.address.hostname or ""
 
     @property
+    def hosts(self) -> list[str]:
+        """Avahi renames NAME.local to NAME-2.local, and so on, when it takes its own echo for a rival."""
+        name = self.host.removesuffix(".local")
+        return [
+            self.host,
+            *(f"{name}-{number}.local" for number in range(2, 6) if name != self.host and len(name) < 62),
+        ]
+
+    @property
     def port(self) -> int:
         return self.address.port or (8883 if self.uses_tls else 1883)
+
+    def at(self, host: str) -> Self:
+        user, at, _ = self.address.netloc.rpartition("@")
+        return self.model_copy(update={"url": f"{self.address.scheme}://{user}{at}{host}:{self.port}"})

@@ -7,6 +7,7 @@ import time
 from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
+from itertools import cycle
 from pathlib import Path
 
 from paho.mqtt.client import MQTTMessageInfo
@@ -87,7 +88,7 @@ class Link:
     async def probe(self) -> None:
         """Connect once, or raise `InputError`."""
         try:
-            async with self._connect():
+            async with self._connect(self._broker.host):
                 pass
         except OSError as error:
             raise InputError(
@@ -95,16 +96,17 @@ class Link:
             ) from None
 
     async def run(self) -> None:
-        pause_s = _FIRST_PAUSE_S
+        pause_s, hosts = _FIRST_PAUSE_S, cycle(self._broker.hosts)
+        host = next(hosts)
         while True:
             began = time.monotonic()
             try:
-                async with self._connect() as connection:
+                async with self._connect(host) as connection:
                     await self._converse(connection)
             except OSError as error:
                 was_sound = self.is_online and time.monotonic() - began > _SOUND_AFTER_S
                 pause_s = min(_FIRST_PAUSE_S if was_sound else 2 * pause_s, self._longest_pause_s)
-                self._online = None
+                host, self._online = host if self.is_online else next(hosts), None
                 self._unsent.clear()
                 self._on_change(f"{self._where}: {error}")
             await asyncio.sleep(pause_s * random.uniform(0.5, 1))
@@ -113,8 +115,9 @@ class Link:
     def _where(self) -> str:
         return f"{self._broker.host}:{self._broker.port}"
 
-    def _connect(self) -> AbstractAsyncContextManager[Connection]:
-        return connect(self._broker, self._tls, on_packet=self._on_packet, will=self._will, timeout_s=_TIMEOUT_S)
+    def _connect(self, host: str) -> AbstractAsyncContextManager[Connection]:
+        broker = self._broker if host == self._broker.host else self._broker.at(host)
+        return connect(broker, self._tls, on_packet=self._on_packet, will=self._will, timeout_s=_TIMEOUT_S)
 
     async def _converse(self, connection: Connection) -> None:
         subscribed: frozenset[str] = frozenset()

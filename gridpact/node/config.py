@@ -59,8 +59,11 @@ class NodeConfig(Model):
     testbed: Bench | None = None
 
     def identity(self, folder: Path) -> Identity:
-        key = read_private_key(folder / self.signing_key, Ed25519PrivateKey)  # type: ignore[type-abstract]
-        return Identity(self.site, self.id, key)
+        return Identity(self.site, self.id, read_signing_key(folder / self.signing_key))
+
+
+def read_signing_key(path: Path) -> Ed25519PrivateKey:
+    return read_private_key(path, Ed25519PrivateKey)  # type: ignore[type-abstract]
 
 
 K = TypeVar("K")

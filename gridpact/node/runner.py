@@ -4,9 +4,9 @@ import asyncio
 import sqlite3
 import threading
 import time
-from collections.abc import Callable, Coroutine, Mapping, Sequence
+from collections.abc import Callable, Collection, Coroutine, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +18,11 @@ from gridpact.mqtt.link import Link, tls_context
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.node.log import Log
+from gridpact.node.updates.installation import Generation
 from gridpact.node.wall_clock import boot_id
 from gridpact.protocol.machine import Effects, Event, Job, Machine, Now, Tick
 from gridpact.protocol.records import State
+from gridpact.protocol.upkeep import Upkeep
 from gridpact.runtime import cancel_all
 from gridpact.units import DAY_S
 
@@ -45,6 +47,15 @@ class Parts:
     observers: Sequence[Observer] = ()
     loads: Mapping[str, Load] = field(default_factory=dict)
 
+    # For its upkeep. Settings that differ in no other keys than `can_adopt` allows need no restart. They are given to
+    # `adopt` in each tick, until it says that it has taken them.
+    can_adopt: Callable[[Collection[str]], bool] = lambda keys: not keys
+    adopt: Callable[["Runner", Path], bool] = lambda runner, config: True
+    troubles: Callable[[], dict[str, str]] = dict  # by device; empty where one is well
+    takes_upgrades: Callable[["Runner"], bool] = lambda runner: True
+    is_expected: Callable[["Runner"], bool] = lambda runner: True  # by a PCC that knows what a status is
+    is_in_touch: Callable[["Runner"], bool] = lambda runner: True  # where the PCC's answer does not show that
+
 
 class Runner:
     def __init__(self, parts: Parts) -> None:
@@ -63,6 +74,12 @@ class Runner:
         self._crash: asyncio.Future[None] = self._loop.create_future()
         self._alarm: asyncio.TimerHandle | None = None
         self._is_running = False
+        self._next_boot: Callable[[list[State]], Machine] | None = None
+        self._ticked = asyncio.Event()
+        self.config = parts.config
+        self.listeners: list[Callable[[str, Upkeep], None]] = []
+        self.updates: list[Generation] = []
+        self.left_out: str | None = None  # why, as the PCC last said; None until it has answered
         self.ticked_at, self.tick_s = time.monotonic(), machine.context.timing.tick_seconds
 
     async def run(self, stop: asyncio.Event) -> None:
@@ -86,6 +103,8 @@ class Runner:
         while True:
             await parts.clock.next_tick()
             self._is_running, self.ticked_at = True, time.monotonic()
+            if self._next_boot:
+                self._parts, self._next_boot, self.machine = replace(self._parts, boot=self._next_boot), None, None
             if not self.machine:
                 self._restart()
             if self.machine:
@@ -93,6 +112,26 @@ class Runner:
             meter = parts.meter.read() if parts.meter else None
             loads = {name: reading for name, load in parts.loads.items() if (reading := load.read())}
             self.handle(Tick(meter, parts.inverter.read() if parts.inverter else None, loads))
+            self._ticked.set()
+
+    async def next_tick(self) -> None:
+        self._ticked.clear()
+        await self._ticked.wait()
+
+    def reconfigure(self, config: NodeConfig, boot: Callable[[list[State]], Machine]) -> None:
+        """Start the machine again from its store, just before the next tick. Devices and connections stay."""
+        self.config, self._next_boot = config, boot
+
+    def send(self, to: str, body: Upkeep) -> None:
+        if to == self.config.id:
+            self._loop.call_soon(self._pass_on, to, body)
+        elif self.machine and self._is_running:
+            self.machine.context.send(to, body)
+            self.handle(None)
+
+    def _pass_on(self, sender: str, body: Upkeep) -> None:
+        for listener in self.listeners:
+            listener(sender, body)
 
     async def _watch_certificate(self) -> None:
         config = self._parts.config
@@ -132,6 +171,8 @@ class Runner:
             self._command(effects.commands[-1])
         for event, text in effects.warnings:
             self.log.warn(event, text)
+        for sender, body in effects.upkeep:
+            self._loop.call_soon(self._pass_on, sender, body)
         if effects.state:
             self.link.follow(machine.topics)
 

@@ -31,7 +31,7 @@ class Latest(Generic[L]):
     def grow_older(self) -> None:
         for sender in list(self.fresh):
             self._age[sender] += 1
-            if self._age[sender] > self._context.timing.fresh_ticks:
+            if self._age[sender] > (self.fresh[sender].lasts or self._context.timing.fresh_ticks):
                 del self.fresh[sender]
 
     def is_current(self, sender: str) -> bool:

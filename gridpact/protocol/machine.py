@@ -22,6 +22,7 @@ from gridpact.protocol.clock import SiteClock
 from gridpact.protocol.messages import Message
 from gridpact.protocol.records import Choices, Entry, State, Trace
 from gridpact.protocol.signing import Identity, SimulatedIdentity
+from gridpact.protocol.upkeep import Upkeep
 from gridpact.site import PCC
 from gridpact.timing import Timing, in_force
 
@@ -75,6 +76,7 @@ class Effects:
     local_messages: list[wire.LocalMessage] = field(default_factory=list)  # in their place, under `simulate`
     jobs: list[Job] = field(default_factory=list)
     commands: list[Command | None] = field(default_factory=list)  # None returns to self-consumption
+    upkeep: list[tuple[str, Upkeep]] = field(default_factory=list)  # by sender; these are the driver's business
     warnings: list[tuple[str, str]] = field(default_factory=list)  # a fixed event name, and its text
 
 
@@ -235,7 +237,10 @@ class Machine:
             # Whatever a customer publishes is addressed to the PCC, even where neighbours listen.
             to = identity.name if sender == PCC else PCC
             body = wire.unseal(packet.payload, site=identity.site, sender=sender, key=key, to=to)
-            self._on_message(sender, body, packet.payload)
+            if isinstance(body, Upkeep):
+                self.context.effects.upkeep.append((sender, body))
+            else:
+                self._on_message(sender, body, packet.payload)
         except PeerError as error:
             self._drop(sender, error)
 

@@ -5,19 +5,21 @@ from dataclasses import dataclass
 from operator import attrgetter
 from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import Field
 
 from gridpact.grid.span import PhaseSpan, Span
 from gridpact.market.contracts import Contract
 from gridpact.market.local import Answer, Question, Region
 from gridpact.market.settlement import Bill, Energy, Prices
+from gridpact.protocol.bodies import Body as Body
+from gridpact.protocol.bodies import Data as Data
+from gridpact.protocol.bodies import Time, Whole
+from gridpact.protocol.upkeep import Upkeep
 from gridpact.schema import added
 from gridpact.units import HOUR_S
 from gridpact.wiring import ByPhase
 
-Whole = Annotated[int, Field(ge=0, le=2**53)]
 Signed = Annotated[int, Field(ge=-(2**53), le=2**53)]
-Time = Annotated[int, Field(ge=0, le=2**35)]  # in seconds since 1970
 Fraction = Annotated[float, Field(ge=-1, le=1)]
 
 # For each step of a day's plan. There are never more than 33.
@@ -29,14 +31,6 @@ InAndOut = tuple[Whole, Whole]  # import, then export
 Voltages = Annotated[list[float], Field(max_length=3)]  # to the neutral: on a home's one phase, or on a, b and c
 # An envelope is for this many slots.
 ENVELOPE_SLOTS = 4
-
-
-class Data(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
-
-
-class Body(Data):
-    slot: Time
 
 
 class Turn(Body):
@@ -255,6 +249,7 @@ class Welcome(Body):
     time: Annotated[float, Field(ge=0, le=2**35)]
     account: Account
     annulled_until: Time = 0  # the latest time that the PCC has reached on a clock that it then found wrong
+    on_change: bool = added(False)  # readings may be sent only on a change
 
 
 class Recall(Body):
@@ -295,11 +290,13 @@ class Awaited(Body):
 
 # The electrical loop
 
+_W_A_VOLT = 100
 _SPAN = attrgetter("natural_w", "lowest_w", "highest_w", "curtailable_w", "natural_var", "adjustable_var")
 
 
 class Live(Body):
     tick: Whole
+    lasts: Annotated[int, Field(ge=0, le=120)] = added(0)  # in ticks, where the next comes only on a change
 
 
 class Reading(Live):
@@ -309,6 +306,18 @@ class Reading(Live):
     span: Span
     by_phase: PhaseSpan | None = added(None)
     voltages_v: Voltages = added([])
+
+    @property
+    def values(self) -> list[float]:
+        """Each in W, or in what matters as much."""
+        by_phase_w = self.by_phase.natural_w if self.by_phase else ()
+        return [
+            self.active_w,
+            self.reactive_var,
+            *_SPAN(self.span),
+            *by_phase_w,
+            *(_W_A_VOLT * v for v in self.voltages_v),
+        ]
 
 
 class RegionReading(Body):
@@ -345,6 +354,7 @@ class Setpoint(Live):
     kind: Literal["setpoint"] = "setpoint"
     active_w: float
     reactive_var: float
+    natural_w: float | None = added(None)  # the reading's; if given, the setpoint moves with the home's natural power
     parts_w: tuple[float, float] | None = added(None)  # in answer to `by_phase`: less for its loads, and PV to shed
 
 
@@ -355,7 +365,7 @@ class Shaving(Live):
 
 
 class CapOrder(Body):
-    """From the operator. It takes the place of the last one for that home."""
+    """From the operator. It takes the place of that home's last, in each direction for which it has a limit."""
 
     kind: Literal["cap-order"] = "cap-order"
     time: float
@@ -364,14 +374,19 @@ class CapOrder(Body):
     until: Time
 
 
+class CapLimit(Data):
+    direction: Literal["import", "export"]
+    most_w: Whole
+    until: Time
+
+
 class Cap(Live):
     kind: Literal["cap"] = "cap"
-    limits_w: tuple[Whole | None, Whole | None]
-    until: Time
+    limits: Annotated[list[CapLimit], Field(max_length=4)]  # its own, and its part of the site's
 
 
 Request = Open | PlanStep | Step | RegionStep | Proposal
 Reply = Offer | PlanIterate | Iterate | Consent | Refusal
 Notice = Commit | Billed
 Accounting = Metered | Receipt | Hello | Welcome | Recall | History | Exported | Awaited
-Message = Request | Reply | Notice | Accounting | Reading | RegionReading | Setpoint | Shaving | CapOrder | Cap
+Message = Request | Reply | Notice | Accounting | Reading | RegionReading | Setpoint | Shaving | CapOrder | Cap | Upkeep

@@ -10,7 +10,7 @@ from gridpact.market.settlement import Bill, Energy, Prices, Statement
 from gridpact.protocol.messages import (
     Account,
     Body,
-    CapOrder,
+    CapLimit,
     Commit,
     Data,
     Gains,
@@ -365,6 +365,7 @@ class Choices(SoleState):
 
     kind: Literal["choices"] = "choices"
     is_paused: bool = False
+    takes_upgrades: bool = added(True)
     keep_share: float | None = None
     cars: dict[str, CarChoice] = {}
 
@@ -438,24 +439,21 @@ class CapState(SoleState):
     """In a home's store."""
 
     kind: Literal["cap"] = "cap"
-    limits_w: tuple[int | None, int | None] = None, None
-    until: int = 0
-    heard_at: float = 0
-
-    @property
-    def is_lifted(self) -> bool:
-        return self.limits_w == (None, None)
+    limits: list[CapLimit] = []
 
 
 class OrderState(Data):
-    """At the PCC: the last cap on the site, or on one home."""
+    """At the PCC: the caps on the site, or on one home."""
 
     kind: Literal["order"] = "order"
-    order: CapOrder
+    home: str
+    time: float = 0  # of the last order
+    limits: list[CapLimit] = []
+    held_until: int = 0  # a home that is away may hold an earlier one for this long
 
     @property
     def key(self) -> str:
-        return f"{self.kind}/{self.order.home}"
+        return f"{self.kind}/{self.home}"
 
 
 class PastDay(SlotState):

@@ -36,14 +36,14 @@ def provision(
 
     say(f"{out} holds the bundles of {len(nodes)} nodes. Keep it private, and back it up.")
     for name, address in brokers.items():
-        say(f"The device of {name} runs a broker, and must be reachable as {address}.")
+        say(f"The broker of {name} must be reachable as {address}.")
     if placement.dashboard.token:
         say(f"The dashboard's token is in {out / 'nodes/pcc/node.toml'}.")
     if any(page.token for page in placement.pages.values()):
         say(f"Print each household its sheet from {out / 'sheets'}. It opens that home's page.")
     if rollout.revoked:
-        say(f"Revoked: {', '.join(rollout.revoked)}. That holds once the PCC and the broker have their new bundles.")
-    say(f"Next, for each node: gridpact flash {out} NODE TARGET")
+        say(f"Revoked: {', '.join(rollout.revoked)}. That holds once it has reached the PCC and the broker.")
+    say(f"Next, for each new node: gridpact flash {out} NODE TARGET. For those that run: gridpact rollout {out}")
 
 
 def flash(

@@ -53,7 +53,7 @@ def hosting(
     three_phase: Annotated[bool, Option("--three-phase", help="Put each unit on all phases, and not on one.")] = False,
     most_shed: Annotated[float, Option(min=0, max=100, help="The per cent of the new PV that may be shed.")] = 3,
     kwh: Annotated[float, Option(min=0.1, max=1000, help="What each car needs in a night.")] = 10,
-    placements: Annotated[int, Option(min=1, max=1000, help="How many to try.")] = 20,
+    placements: Annotated[int, Option(min=1, max=1000, help="How many to try.")] = 10,
     seed: Annotated[int, Option(min=0, help="Of the first placement.")] = 0,
     start: Start = None,
     days: Annotated[int, Option(min=1, max=366, help="How long a period to try.")] = 1,

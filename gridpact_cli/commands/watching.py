@@ -2,13 +2,16 @@
 
 import asyncio
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option
 
 from gridpact.errors import CheckFailed
 from gridpact_cli.options import Json, Run
-from gridpact_cli.screen import kwh, local, say, show_json
+from gridpact_cli.screen import kwh, local, say, show_json, show_table
+
+if TYPE_CHECKING:
+    from gridpact.protocol.upkeep import NodeView
 
 Token = Annotated[str, Option(envvar="GRIDPACT_TOKEN", help="The dashboard's token.", show_default=False)]
 
@@ -66,8 +69,18 @@ def status(
         exported, imported = sum(w for w in watts if w > 0), -sum(w for w in watts if w < 0)
         say(f"Homes export {kwh(exported)} kW and import {kwh(imported)} kW.")
         say(f"Dropped messages: {', '.join(f'{count} {reason}' for reason, count in live.dropped.items()) or 'none'}.")
+        if any(view.status for view in live.nodes.values()):
+            rows = [_node_row(name, view) for name, view in live.nodes.items()]
+            show_table(("Node", "State", "Version", "Settings", "Clock, s", "Free, MB"), rows, text_columns=3)
     if live.problems:
         raise CheckFailed("\n".join(live.problems))
+
+
+def _node_row(name: str, view: "NodeView") -> list[str]:
+    figures = [""] * 4
+    if it := view.status:
+        figures = [it.version, str(it.number), f"{view.clock_offset_s:+z.1f}", f"{it.free_bytes / 1e6:,.0f}"]
+    return [name, "; ".join(view.notes) or "well", *figures]
 
 
 def _ledger_status(run: Path, as_json: bool) -> None:

@@ -32,11 +32,17 @@ class EnvelopePlanner:
         connection_w = np.array([1000 * site.customer[name].connection_kw for name in offers])
         envelopes = _envelopes(site, offers)
 
-        def limits_w(reaches: Sequence[Reach], planned_w: Floats) -> list[tuple[int, int]]:
+        def ends_w(reaches: Sequence[Reach]) -> Floats:
             firm_w, steered_w = np.array([(each.firm_w, each.steered_w) for each in reaches]).transpose(1, 2, 0)
-            firm_w, most_w = np.minimum([firm_w, firm_w + steered_w], connection_w)
-            wishes = Wishes(firm_w, np.array([-planned_w, planned_w]), most_w)
-            return [(round(taken), round(given)) for taken, given in envelopes.limits_w(wishes).T.tolist()]
+            return np.asarray(np.minimum([firm_w, firm_w + steered_w], connection_w))
+
+        def limits_w(reaches: Sequence[Reach], planned_w: Floats) -> list[tuple[int, int]]:
+            firm_w, likely_w = ends_w(reaches)
+            granted_w = envelopes.limits_w(Wishes(firm_w, np.array([-planned_w, planned_w]), likely_w))
+            # Room that is left goes to a sun that nobody has forecast.
+            if (unlikely_w := (ends_w(day)[1] - likely_w).clip(0) * [[0], [1]]).any():
+                granted_w = envelopes.limits_w(Wishes(granted_w, granted_w, granted_w + unlikely_w))
+            return [(round(taken), round(given)) for taken, given in granted_w.T.tolist()]
 
         steps = [limits_w(near, _planned_w(offers, step)) for step in range(ENVELOPE_SLOTS)]
         defaults_w = limits_w(day, np.zeros(len(offers)))

@@ -7,8 +7,10 @@ from pydantic import BaseModel
 
 from gridpact.ledger.stuck import Kind
 from gridpact.node.runner import Runner
+from gridpact.protocol.upkeep import NodeView
 from gridpact.wiring import ByPhase
 from pcc_node.backups import Backups
+from pcc_node.depot import Depot
 from pcc_node.machine import Pcc
 
 # A tick this late is a stalled loop, and no longer a busy machine.
@@ -27,11 +29,12 @@ class Live(BaseModel):
     stale: list[str] = []
     powers: dict[str, tuple[float, float]] = {}  # W and var out of each customer that is online
     by_phase_w: dict[str, ByPhase] = {}  # of those whose devices are on different phases
+    nodes: dict[str, NodeView] = {}
     dropped: dict[str, int] = {}
     stuck: dict[str, int] = {}  # how many of the problems are of each kind
 
 
-def snapshot(runner: Runner, backups: Backups | None = None) -> Live:
+def snapshot(runner: Runner, backups: Backups | None = None, depot: Depot | None = None) -> Live:
     problems = [] if runner.link.is_online else ["there is no connection to the broker"]
     if not isinstance(pcc := runner.machine, Pcc):
         return Live(problems=[*problems, "the ledger cannot be written"])
@@ -55,5 +58,6 @@ def snapshot(runner: Runner, backups: Backups | None = None) -> Live:
         stale=[name for name in pcc.dispatcher.setup.members if name not in fresh],
         powers={name: (reading.active_w, reading.reactive_var) for name, reading in fresh.items()},
         by_phase_w={name: reading.by_phase.metered_w for name, reading in fresh.items() if reading.by_phase},
+        nodes=depot.views(pcc) if depot else {},
         dropped=dict(pcc.dropped),
     )

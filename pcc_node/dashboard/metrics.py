@@ -1,6 +1,6 @@
 """What `/metrics` tells Prometheus."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from pathlib import Path
 
@@ -12,6 +12,7 @@ from prometheus_client.registry import Collector
 from gridpact.errors import InputError
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Committed
+from gridpact.protocol.upkeep import NodeView
 from gridpact.wiring import NAMES
 from pcc_node.dashboard.diagram import PhaseFlows, flows, powers_of
 from pcc_node.dashboard.live import Live
@@ -54,6 +55,36 @@ class Metrics(Collector):
         for reason, count in live.dropped.items():
             dropped.add_metric([reason], count)
         yield dropped
+        yield from _node_metrics(live.nodes)
+
+
+def _node_metrics(nodes: Mapping[str, NodeView]) -> Iterator[Metric]:
+    def gauge(name: str, description: str, *labels: str) -> GaugeMetricFamily:
+        families.append(GaugeMetricFamily(f"gridpact_node_{name}", description, labels=["node", *labels]))
+        return families[-1]
+
+    families: list[GaugeMetricFamily] = []
+    online = gauge("online", "1 while the PCC hears it.")
+    left_out = gauge("left_out", "1 if it was left out of the last market.", "reason")
+    info = gauge("info", "Its release, and the number of its settings.", "version", "settings")
+    behind = gauge("change_pending", "1 while the PCC holds a change that it does not run.")
+    undone = gauge("change_undone", "1 if it has undone its last change.")
+    offset = gauge("clock_offset_seconds", "Its device's clock less the PCC's time.")
+    free = gauge("free_bytes", "On the disk that holds its store.")
+    well = gauge("device_healthy", "1 while that device can be read and steered.", "device")
+
+    for name, view in nodes.items():
+        online.add_metric([name], view.is_online)
+        left_out.add_metric([name, view.left_out], bool(view.left_out))
+        if status := view.status:
+            info.add_metric([name, status.version, str(status.number)], 1)
+            behind.add_metric([name], view.held > status.number)
+            undone.add_metric([name], status.failed > 0)
+            offset.add_metric([name], view.clock_offset_s)
+            free.add_metric([name], status.free_bytes)
+            for device, trouble in status.troubles.items():
+                well.add_metric([name, device], not trouble)
+    yield from families
 
 
 def ledger_figures(live: Live, path: Path, views: Views) -> Figures:

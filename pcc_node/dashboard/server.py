@@ -22,6 +22,7 @@ from pcc_node.dashboard.live import snapshot
 from pcc_node.dashboard.metrics import Metrics, ledger_figures
 from pcc_node.dashboard.page import ASSETS, asset
 from pcc_node.dashboard.views import Simulated, Views, residuals_wh
+from pcc_node.depot import Depot
 
 _RETRY_S = 30
 _COOKIE = "gridpact_token"
@@ -38,9 +39,14 @@ Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 class Routes:
     def __init__(
-        self, ledger: Path, runner: Runner | None = None, simulated: Simulated = dict, backups: Backups | None = None
+        self,
+        ledger: Path,
+        runner: Runner | None = None,
+        simulated: Simulated = dict,
+        backups: Backups | None = None,
+        depot: Depot | None = None,
     ) -> None:
-        self._backups = backups
+        self._backups, self._depot = backups, depot
         self._ledger, self._runner, self._views = ledger, runner, Views(ledger, simulated)
         # One thread, so that no number of browsers can crowd out the market.
         self.reader = ThreadPoolExecutor(1)
@@ -76,7 +82,7 @@ class Routes:
     async def _live(self, request: web.Request) -> web.Response:
         if not self._runner:
             return _json(None)
-        live = snapshot(self._runner, self._backups)
+        live = snapshot(self._runner, self._backups, self._depot)
 
         def complete() -> dict[str, object]:
             with open_ledger(self._ledger) as ledger:
@@ -90,12 +96,12 @@ class Routes:
 
     async def _health(self, request: web.Request) -> web.Response:
         assert self._runner
-        problems = snapshot(self._runner, self._backups).problems
+        problems = snapshot(self._runner, self._backups, self._depot).problems
         return web.Response(status=503 if problems else 200, text="\n".join(problems or ["ok"]) + "\n")
 
     async def _metrics(self, request: web.Request) -> web.Response:
         assert self._runner
-        live = snapshot(self._runner, self._backups)
+        live = snapshot(self._runner, self._backups, self._depot)
         text = Metrics(live, await self._read(lambda: ledger_figures(live, self._ledger, self._views))).text()
         return web.Response(body=text, headers={"Content-Type": "text/plain; version=0.0.4; charset=utf-8"})
 
@@ -130,11 +136,11 @@ async def serving(settings: Dashboard, routes: Routes) -> AsyncIterator[str]:
         routes.reader.shutdown(wait=False, cancel_futures=True)
 
 
-async def serve_live(settings: Dashboard, ledger: Path, backups: Backups | None, runner: Runner) -> None:
+async def serve_live(settings: Dashboard, ledger: Path, backups: Backups | None, depot: Depot, runner: Runner) -> None:
     """The market goes on whether or not the dashboard can listen."""
     while True:
         try:
-            async with serving(settings, Routes(ledger, runner, backups=backups)) as url:
+            async with serving(settings, Routes(ledger, runner, backups=backups, depot=depot)) as url:
                 runner.log.info("dashboard", url)
                 await asyncio.Future()
         except InputError as error:

@@ -13,6 +13,7 @@ from gridpact.planning.target import day_ahead
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context, Job
 from gridpact.protocol.messages import Offer, Reading, Setpoint, Shaving
+from gridpact.protocol.on_change import LASTS, OnChange
 from gridpact.protocol.records import DayPlan, TickTrace
 from gridpact.protocol.wire import EVERYONE
 from gridpact.site import Site
@@ -25,6 +26,8 @@ from pcc_node.setup import Setup
 _TRACE_EVERY_S = 60
 # The share of a tick for which the PCC waits for readings. The rest is for the controller and the setpoints.
 _PATIENCE = 1 / 2
+# The range of a usual battery, by which a broadcast's change is judged.
+_SHAVED_W = 5000
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class Dispatcher:
         self._expected: dict[int, _Expected] = {}
         self._is_computing = False
         self._traced_at = 0.0
+        self._setpoints: dict[str, OnChange] = {}
+        self._shaving = OnChange(is_der=False)
         self._exchange, self.caps = SlotExchange(), Caps(context)
 
     @property
@@ -82,6 +87,8 @@ class Dispatcher:
     def _dispatch(self) -> None:
         context, site = self._context, self.setup.site
         readings = {name: self.readings.fresh[name] for name in self.setup.members if name in self.readings.fresh}
+        if not readings:
+            self.caps.send(self.setup.members, {}, {})
         if self._is_computing or not readings:
             return
 
@@ -109,16 +116,18 @@ class Dispatcher:
         context, self._is_computing = self._context, False
         if isinstance(dispatch, Exception):
             context.warn("controller failed", f"the controller failed: {dispatch!r}")
-            self.caps.send(readings, {})
+            self.caps.send(self.setup.members, readings, {})
             return
-        self.caps.send(readings, dict(zip(readings, dispatch.active_w.tolist(), strict=True)))
+        self.caps.send(self.setup.members, readings, dict(zip(readings, dispatch.active_w.tolist(), strict=True)))
         self._exchange.power_w = float(dispatch.active_w.sum())
         if dispatch.broken_limits:
             context.warn("limit broken", "the DERs cannot hold " + ", ".join(dispatch.broken_limits[:5]))
 
         if dispatch.broadcast:
             active, reactive = dispatch.broadcast
-            context.send(EVERYONE, Shaving(slot=slot, tick=tick, active=active, reactive=reactive))
+            lasts = min(reading.lasts for reading in readings.values())
+            if not lasts or self._shaving.is_due(tick, [_SHAVED_W * active, _SHAVED_W * reactive]):
+                context.send(EVERYONE, Shaving(slot=slot, tick=tick, lasts=lasts, active=active, reactive=reactive))
         elif dispatch.shares is None:
             for home, (name, reading) in enumerate(readings.items()):
                 if name in self.setup.site.controlled or reading.span.lowest_w < reading.span.highest_w:
@@ -126,11 +135,30 @@ class Dispatcher:
                     parts = None
                     if reading.by_phase and dispatch.parts_w is not None:
                         parts = tuple(dispatch.parts_w[home].round(1).tolist())
-                    context.send(name, Setpoint(slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts))
+                    self._tell(
+                        name, reading, Setpoint(slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts)
+                    )
 
         if abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
             self._traced_at = context.now.time
             context.effects.traces.append(trace_of(slot, context.now.time, readings, dispatch.broken_limits))
+
+    def _tell(self, name: str, reading: Reading, setpoint: Setpoint) -> None:
+        """A home that reports on a change is told on a change. What it sheds is held at its meter; the rest shifts."""
+        if reading.lasts:
+            span, watts = reading.span, setpoint.active_w
+            is_held = watts < span.lowest_w - 1 or bool(setpoint.parts_w and setpoint.parts_w[1] > 1)
+            values = [
+                *([watts, 0] if is_held else [watts - span.natural_w]),
+                setpoint.reactive_var,
+                *(setpoint.parts_w or ()),
+            ]
+            if name not in self._setpoints:
+                self._setpoints[name] = OnChange(is_der=name in self.setup.site.controlled)
+            if not self._setpoints[name].is_due(setpoint.tick, values):
+                return
+            setpoint = setpoint.model_copy(update={"lasts": LASTS, "natural_w": None if is_held else span.natural_w})
+        self._context.send(name, setpoint)
 
 
 def trace_of(slot: int, time: float, readings: Mapping[str, Reading], broken_limits: list[str]) -> TickTrace:

@@ -7,11 +7,12 @@ import socket
 import subprocess
 import sys
 from contextlib import contextmanager, suppress
+from pathlib import Path
 
 import psutil
 import pytest
 
-from broker.mosquitto import find_mosquitto
+from broker.watchdog import __file__ as watchdog_file
 from deploy.provisioning import provision_fleet
 from testbed.processes import free_port, is_listening
 
@@ -46,18 +47,22 @@ def watched(tmp_path):
         provision_fleet(write_site(tmp_path, data), tmp_path / "fleet")
 
         bundle = tmp_path / "fleet/region-brokers/region-b3"
-        settings = bundle / "mosquitto.conf"
-        settings.write_text("user root\n" * (os.geteuid() == 0) + settings.read_text())
-        line = re.search("ExecStart=/usr/bin/python3 (.*)", (bundle / "gridpact-broker.service").read_text())[1]
-        line = line.replace("/usr/sbin/mosquitto", str(find_mosquitto()))
+        unit = (bundle / "gridpact-broker.service").read_text()
+        program = Path(sys.executable).with_name(re.search(r"ExecStart=\S*/(\S+) --config", unit)[1])
         # It freezes some seconds after the second close, unless a client has come by then. So the watchdog comes late.
         patience = {"GRIDPACT_BROKER_PATIENCE_S": "5"}
         hang_up = [sys.executable, "-c", HANG_UP, str(far_end.fileno())]
         with running(hang_up, pass_fds=[far_end.fileno()]):
             with socket.create_connection(far_end.getsockname()) as line_up:
                 assert line_up.recv(1) == b""
-            with running([sys.executable, *line.split()], cwd=bundle, env=os.environ | patience, stderr=output) as dog:
-                yield dog, port, log
+            with running(
+                [program, "--config", bundle / "node.toml"], env=os.environ | patience, stderr=output
+            ) as keeper:
+                yield (
+                    wait_for(lambda: next((it for it in keeper.children() if watchdog_file in it.cmdline()), None)),
+                    port,
+                    log,
+                )
     assert not is_listening(port)
 
 

@@ -8,7 +8,6 @@ import subprocess
 import pytest
 
 from deploy.software import pack_wheel
-from testbed.brokers import start_broker
 from testbed.processes import Children
 
 from helpers import gridpact_json, needs, street, write_site
@@ -20,7 +19,6 @@ from support.cards import (
     delivered_wh,
     first_boot,
     local_wheels,
-    mosquitto_in,
     real_street,
     scratch_environment,
     sh,
@@ -68,7 +66,7 @@ async def test_flashed_cards_boot_into_nodes_that_trade_on_real_meters(run, tmp_
             for name, root in roots.items():
                 children.start(name, unit_command(root, f"gridpact@{name}.service"), folder)
             monkeypatch.delenv("NOTIFY_SOCKET")
-            start_broker(children, "mosquitto", mosquitto_in(roots["pcc"] / "etc/gridpact-broker", folder / "mq"), 0)
+            children.start("broker", unit_command(roots["pcc"], "gridpact-broker.service"), folder)
 
             ledger = roots["pcc"] / "var/lib/gridpact/pcc/ledger.sqlite"
             await until(lambda: delivered_wh(ledger) and home.json("gridpact-home/v1/street/sun/state").get("saving"))
@@ -143,3 +141,10 @@ def test_first_boot_finishes_after_power_cuts_and_an_upgrade_keeps_the_data(run,
     assert "Done." in first_boot(root) and (root / "var/lib/gridpact/near/store.sqlite").exists()
     assert {path.name for path in root.glob("etc/systemd/**/gridpact@*")} == {"gridpact@far.service"}
     assert not list(root.glob("etc/gridpact/near*"))
+
+    # Of several nodes on a machine, the PCC's command stays.
+    for name in "pcc", "sun":
+        shutil.copytree(wheels, fleet / "nodes" / name / "wheels")
+        sh("sh", fleet / "nodes" / name / "install.sh", env=scratch_environment(root))
+    assert "/pcc/" in str((root / "usr/local/bin/gridpact").readlink())
+    assert "Storage=persistent" in (root / "etc/systemd/journald.conf.d/90-gridpact.conf").read_text()

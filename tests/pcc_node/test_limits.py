@@ -1,5 +1,7 @@
 """Envelopes and caps between a PCC and its homes, on the simulated network."""
 
+from dataclasses import replace
+
 import pytest
 
 from gridpact.protocol import wire
@@ -138,3 +140,58 @@ def test_a_heat_pump_that_a_cap_has_stopped_takes_its_rest():
     assert imports_w(net, 2) == [0]
     order(net, "h0", import_w=9000)
     assert imports_w(net, 10) == [0] and imports_w(net, 6)[0] > 2000
+
+
+EAGER = {"load_kw": 0.5, "flexible": [CAR | {"needs": [{"kwh": 80, "by": "18:00"}]}]}
+
+
+def test_a_home_that_is_cut_off_keeps_its_part_of_the_sites_cap_and_a_restart_stops_no_neighbour():
+    net = running(EAGER, EAGER, EAGER)
+    order(net, import_w=9000)
+    imports_w(net, 4)
+    restart(net, "h1")
+    assert imports_w(net, 4) == pytest.approx([3000] * 3, abs=110)
+    net.route = lambda sender, receiver, packet: [] if "h0" in (sender, receiver) else [(0.01, packet)]
+    assert imports_w(net, 25) == pytest.approx([3000] * 3, abs=110) and stuck(net)["cap"].startswith("h0")
+
+
+def test_a_cap_holds_with_no_meter():
+    net = running(EAGER, {"load_kw": 1})
+    tick = (house := net.houses["h0"]).tick
+    house.tick = lambda *arguments: replace(tick(*arguments), meter=None)
+    imports_w(net, 4)
+    order(net, "h0", import_w=4200)
+    assert imports_w(net, 2)[0] == pytest.approx(4200 + 500, abs=1)
+
+
+def test_each_cap_has_its_own_direction_and_its_own_end():
+    net = running(EAGER)
+    for changes in {"import_w": 5000, "seconds": 24 * HOUR}, {"export_w": 0}:
+        order(net, "h0", **changes)
+        assert imports_w(net, 1) == pytest.approx([5000], abs=1)
+    order(net, import_w=3000, seconds=600)
+    assert imports_w(net, 3) == pytest.approx([3000], abs=110)
+    net.crash(PCC)
+    assert imports_w(net, 15) == pytest.approx([5000], abs=1)
+
+    net.crash("h0")
+    net.boot(PCC)
+    imports_w(net, 2)
+    order(net, "h0", import_w=6000, seconds=300)
+    imports_w(net, 10)
+    net.boot("h0")
+    assert imports_w(net, 3) == pytest.approx([7900], abs=1)
+
+
+@pytest.mark.parametrize(("length_m", "is_shed"), [(5, False), (200, True)])
+def test_a_sun_that_nobody_forecast_is_shed_only_where_the_grid_needs_it(length_m, is_shed):
+    def powers(_, time):
+        return [300, 0, 9000 * (time > NOON + HOUR)]
+
+    net = network(powers=powers, **row(*[ROOF | {"phase": "a"}] * 3, length_m=length_m))
+    net.run(NOON + 600)
+    net.crash(PCC)
+    for hours in 1, 6:
+        net.run(net.now + hours * HOUR + 30)
+        assert flow_now(net).voltage_pu.max() < 1.102
+        assert any(inverter.shed_w for _, inverter in sensed(net).values()) == is_shed

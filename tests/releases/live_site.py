@@ -33,7 +33,7 @@ class LiveSite:
         self.url = f"http://127.0.0.1:{dashboard_port}"
         self.data = data = street(market={"method": method, **market}, timing=TIMING, network=network)
         for customer in data["customers"]:
-            customer |= _devices(customer["id"], home_port, has_registers)
+            customer |= devices_of(customer["id"], home_port, has_registers)
         data["customers"] += others
         self.provision(release)
         self.programs = tomllib.loads((self._fleet / "fleet.toml").read_text())["nodes"]
@@ -43,7 +43,7 @@ class LiveSite:
         brokers.start("homes", [find_mosquitto(), "-c", str(folder / "home.conf")])
         start_broker(brokers, "mosquitto", self._fleet / "broker", port)
         wait_for(lambda: is_listening(port) and is_listening(home_port))
-        stack.enter_context(_playing_devices(home_port, self.setpoints))
+        stack.enter_context(playing_devices(home_port, self.setpoints))
         stack.callback(lambda: self.stop(list(self._running)))
 
     def provision(self, installation):
@@ -115,7 +115,7 @@ def live_site(release, folder, method="admm", *, has_registers=False, others=(),
         yield LiveSite(release, folder, method, stack, has_registers, others, market)
 
 
-def _devices(name, port, has_registers):
+def devices_of(name, port, has_registers):
     devices = {
         "home_broker": {"url": f"mqtt://127.0.0.1:{port}"},
         "meter": {"driver": "mqtt", "power_w": f"{name}/power"},
@@ -129,7 +129,7 @@ def _devices(name, port, has_registers):
 
 
 @contextmanager
-def _playing_devices(port, setpoints):
+def playing_devices(port, setpoints, meters_w=METERS_W):
     client, done = paho.Client(paho.CallbackAPIVersion.VERSION2), threading.Event()
     client.on_message = lambda _, __, message: setpoints.append(json.loads(message.payload))
     client.connect("127.0.0.1", port)
@@ -140,7 +140,7 @@ def _playing_devices(port, setpoints):
         began = time.time()
         while not done.wait(TIMING["tick_seconds"]):
             client.publish("sun/pv", -METERS_W["sun"])
-            for name, watts in METERS_W.items():
+            for name, watts in meters_w.items():
                 client.publish(f"{name}/power", watts)
                 for register, sign in ("import", 1), ("export", -1):
                     client.publish(f"{name}/{register}", 5e6 + max(sign * watts, 0) * (time.time() - began) / 3600)

@@ -2,17 +2,18 @@
 
 import asyncio
 import os
-import shutil
 import site
 import struct
 import subprocess
 import sys
 from contextlib import asynccontextmanager
+from importlib.metadata import version
 from pathlib import Path
 
 import yaml
+from packaging.requirements import Requirement
 
-from deploy.software import pack_wheel
+from deploy.software import pack_wheel, requirements
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Settled
 from gridpact.runtime import cancel_all
@@ -84,11 +85,17 @@ def unpack(image, root):
 
 
 def local_wheels(folder):
-    """In place of wheels for another processor, one that lends the node this environment's packages."""
+    """In place of wheels for another processor, empty ones, and one that lends this environment's packages."""
     described = {"METADATA": b"Metadata-Version: 2.1\nName: lent\nVersion: 1\n"}
     name, wheel = pack_wheel("lent", "1", {"lent.pth": "\n".join(site.getsitepackages()).encode()}, described)
     folder.mkdir(exist_ok=True)
     (folder / name).write_bytes(wheel)
+    for wanted in {Requirement(each).name for program in ("pcc_node", "der_node") for each in requirements(program)}:
+        own, number = wanted.replace("-", "_"), version(wanted)
+        name, wheel = pack_wheel(
+            own, number, {}, {"METADATA": f"Metadata-Version: 2.1\nName: {own}\nVersion: {number}\n".encode()}
+        )
+        (folder / name).write_bytes(wheel)
     return folder
 
 
@@ -138,11 +145,6 @@ async def real_street(folder, slot_s, **sun):
             await cancel_all(meters)
             for port in ports.values():
                 port.unplug()
-
-
-def mosquitto_in(folder, copy):
-    """The installed files belong to a user of the scratch root, so Mosquitto runs on a copy as this one."""
-    return shutil.copytree(folder, copy)
 
 
 def delivered_wh(ledger_path):

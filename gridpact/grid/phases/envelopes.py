@@ -13,6 +13,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridpact.arrays import Complexes, Floats, Ints
+from gridpact.errors import SolverError
 from gridpact.grid.phases.flow import phase_flows
 from gridpact.grid.phases.model import PhaseGrid
 from gridpact.qp import minimise_dense
@@ -73,10 +74,10 @@ class Envelopes:
             # Where what nobody can steer breaks a limit, nothing may add to it.
             holds = (linear <= np.maximum(1 - self._error[self._group], firm) + _TOLERANCE).all()
             if holds and not self._calibrate(worst[linear[worst] > _CERTAIN], limits_w, linear):
-                break
+                return limits_w
             self._cases.update(worst[linear[worst] + self._error > _CERTAIN].tolist())
             limits_w = self._share(wishes, firm)
-        return limits_w
+        raise SolverError("the envelopes do not settle")
 
     def _taken(self, limits_w: Floats) -> Floats:
         return np.asarray(np.tensordot(self._weights, limits_w))

@@ -65,6 +65,12 @@ class PhaseGrid:
         rise_v = own_ohm[:, None, nodes] * current_a.T + common_ohm[:, None, nodes] * current_a.sum(axis=1)
         return np.asarray((rise_v / ANGLES[:, None]).real / self.phase_v)
 
+    def total_rise_pu(self, node_va: Complexes) -> Floats:
+        """By node and phase."""
+        current_a, (own_ohm, common_ohm) = self._current_a(node_va), self._shared_ohm
+        rise_v = own_ohm @ current_a + common_ohm @ current_a.sum(axis=1, keepdims=True)
+        return np.asarray((rise_v / ANGLES).real / self.phase_v)
+
     def loss_w(self, nodes: Ints, power_va: Complexes) -> Floats:
         """The matrix L, such that multiples x of these injections lose xᵀ·L·x."""
         current_a, (own_ohm, common_ohm) = self._current_a(power_va), self._shared_ohm

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from datetime import datetime
 from zoneinfo import ZoneInfo
 
+from gridpact import __version__
 from gridpact.flexible import Car
 from gridpact.ledger.own_bills import OwnAccount
 from gridpact.market.settlement import Prices, Statement
@@ -15,6 +16,7 @@ from gridpact.member.machine import Member
 from gridpact.member.needs import CarNeeds
 from gridpact.member.page.agenda import Reason, Run, Step, Stretch, cheap, runs, steps_of
 from gridpact.member.planner import schedule_of
+from gridpact.node.updates.installation import Generation
 from gridpact.planning.horizon import horizon_from
 from gridpact.planning.schedule import Schedule
 from gridpact.timing import in_force
@@ -80,6 +82,16 @@ class Month:
 
 
 @dataclass(frozen=True)
+class Changed:
+    """A secret, or a whole file, is given only as `#` and a digest."""
+
+    time: float
+    key: str
+    before: str | None
+    after: str | None
+
+
+@dataclass(frozen=True)
 class Overview:
     id: str
     time: float
@@ -95,9 +107,14 @@ class Overview:
     loads: list[LoadView]
     this_month: Month
     months: list[Month]  # newest first
+    version: str
+    upgrades: bool  # whether it takes new software from its site
+    changes: list[Changed]  # by the last rollouts, newest first
 
 
-def overview(member: Member, config: CustomerConfig, account: OwnAccount) -> Overview:
+def overview(
+    member: Member, config: CustomerConfig, account: OwnAccount, updates: Sequence[Generation] = ()
+) -> Overview:
     household, now, slot = member.household, member.context.now.time, member.context.slot
     steps, plan = _steps(member, config), member.trader.plan(slot)
     schedule = schedule_of(plan) if plan and steps and not household.choices.is_paused else None
@@ -118,6 +135,13 @@ def overview(member: Member, config: CustomerConfig, account: OwnAccount) -> Ove
         loads=[_load(load, now, config.timezone, steps, schedule) for load in loads],
         this_month=Month.of(month, account.months.get(month, Statement())),
         months=[Month.of(*each) for each in sorted(account.months.items(), reverse=True)],
+        version=__version__,
+        upgrades=household.choices.takes_upgrades,
+        changes=[
+            Changed(each.time, key.removeprefix("node.toml "), before, after)
+            for each in reversed(updates)
+            for key, before, after in each.differences
+        ],
     )
 
 

@@ -75,7 +75,9 @@ class Routes:
 
         async with self._reading:
             await asyncio.to_thread(self._account.catch_up)
-        return Response(to_json(overview(running(self._runner), self._config, self._account)), _TYPES["json"])
+        runner, config = self._runner, self._runner.config
+        assert isinstance(config, CustomerConfig)
+        return Response(to_json(overview(running(runner), config, self._account, runner.updates)), _TYPES["json"])
 
     def _statement(self, month: str) -> Response:
         """A row for each day, and their sum."""

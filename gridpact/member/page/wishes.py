@@ -24,6 +24,7 @@ class CarWishes(Model):
 
 class Wishes(Model):
     paused: StrictBool | None = None
+    upgrades: StrictBool | None = None
     reserve_percent: Annotated[Number, Field(ge=0, le=100)] | None = None
     cars: dict[str, CarWishes] = {}
 
@@ -43,6 +44,8 @@ def grant(runner: Runner, data: object) -> None:
 def _chosen(member: Member, wishes: Wishes) -> Choices:
     household, now, given = member.household, member.context.now.time, wishes.model_fields_set
     update: dict[str, object] = {"is_paused": bool(wishes.paused)} if "paused" in given else {}
+    if "upgrades" in given:
+        update["takes_upgrades"] = wishes.upgrades is not False
     if "reserve_percent" in given:
         if not household.home.battery:
             raise InputError("choices: reserve_percent needs a battery, and this home has none")

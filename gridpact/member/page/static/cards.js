@@ -1,6 +1,6 @@
 // Draws the document of /api/v1/home. Whatever comes from there goes into the page as text.
 
-import { clock, kw, kwh, moment, money, month, say, stretch, translate } from "./words.js";
+import { clock, kw, kwh, moment, money, month, say, stretch, translate, date, knows } from "./words.js";
 
 // Less than this, in kW or kWh, shows as 0.0.
 const TRIFLE = 0.05;
@@ -157,4 +157,17 @@ export function drawCar(load, choose, time) {
   form.now.textContent = say(car.charge_now ? "back_to_plan" : "charge_now");
   form.now.disabled = !car.is_connected;
   form.usual.hidden = car.is_usual;
+}
+
+export function drawUpkeep({ version, upgrades, changes }) {
+  const card = document.querySelector("#upkeep");
+  card.querySelector("small").textContent = `gridpact ${version}`;
+  card.querySelector("input").checked = upgrades;
+  card.querySelector("details").hidden = !changes.length;
+  card.querySelector("ul").replaceChildren(...changes.map(({ time, key, before, after }) => {
+    const word = `setting_${key.split(".").at(-1)}`;
+    const name = knows(word) ? say(word) : key;
+    const how = after === null ? "removed" : after.startsWith("#") ? "renewed" : before === null ? "set" : "changed";
+    return Object.assign(document.createElement("li"), { textContent: `${date(time)}: ${say(`was_${how}`, { name, before, after })}` });
+  }));
 }

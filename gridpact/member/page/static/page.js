@@ -1,6 +1,6 @@
 // Keeps the page up to date, and sends the residents' choices.
 
-import { drawBattery, drawCar, drawHeat, drawMonth, drawNow, drawPrices, tell } from "./cards.js";
+import { drawBattery, drawCar, drawHeat, drawMonth, drawNow, drawPrices, drawUpkeep, tell } from "./cards.js";
 import { otherLanguage, say, setHome, speak, translate } from "./words.js";
 
 const REFRESH_MS = 3000;
@@ -55,6 +55,7 @@ function draw() {
   drawMonth(home, download);
   $("#pause").hidden = !home.can_pause;
   $("#pause input").checked = home.paused;
+  drawUpkeep(home);
 }
 
 async function useLanguage(language) {
@@ -74,6 +75,7 @@ async function useToken(text) {
 
 $("#language").onclick = () => useLanguage(localStorage.language = otherLanguage());
 $("#pause input").onchange = ({ target }) => choose({ paused: target.checked });
+$("#upkeep input").onchange = ({ target }) => choose({ upgrades: target.checked });
 $("#unlock").onsubmit = (event) => {
   event.preventDefault();
   useToken(event.target.token.value);

@@ -16,6 +16,8 @@ export const setHome = (latest) => { home = latest; };
 
 export const say = (key, values = {}) => texts[key].replace(/\{(\w+)\}/g, (_, name) => values[name]);
 
+export const knows = (key) => Object.hasOwn(texts, key);
+
 export function translate(root) {
   for (const each of root.querySelectorAll("[data-text]")) each.textContent = say(each.dataset.text);
 }
@@ -27,6 +29,7 @@ const dated = (seconds, parts) => new Date(1000 * seconds).toLocaleString(locale
 export const kw = (value) => `${number(Math.abs(value), 1)}\u00a0kW`;
 export const kwh = (value) => `${number(Math.abs(value), 1)}\u00a0kWh`;
 export const money = (value) => `${number(value, 2)}\u00a0${home.currency}`;
+export const date = (seconds) => dated(seconds, { dateStyle: "medium" });
 export const clock = (seconds) => dated(seconds, { hour: "2-digit", minute: "2-digit", hourCycle: "h23" });
 export const month = (name) =>
   new Date(`${name}-15T12:00Z`).toLocaleString(locale, { month: "long", year: "numeric" });

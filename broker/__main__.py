@@ -1,0 +1,3 @@
+from broker.keeper import main
+
+main()

@@ -1,0 +1,16 @@
+"""What all messages and records are made of."""
+
+from typing import Annotated
+
+from pydantic import BaseModel, ConfigDict, Field
+
+Whole = Annotated[int, Field(ge=0, le=2**53)]
+Time = Annotated[int, Field(ge=0, le=2**35)]  # in seconds since 1970
+
+
+class Data(BaseModel):
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+
+
+class Body(Data):
+    slot: Time

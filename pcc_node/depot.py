@@ -1,0 +1,132 @@
+"""The PCC's side of upkeep: it keeps each node's last status, and holds its latest change until that is fetched."""
+
+import asyncio
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from pydantic import BaseModel
+
+from gridpact.errors import InputError, PeerError
+from gridpact.files import write_file
+from gridpact.node.certificate import read_certificate
+from gridpact.node.runner import Runner
+from gridpact.node.updates.agent import STATUS_EVERY_S
+from gridpact.node.updates.parcels import Parcels, chunk_of
+from gridpact.protocol.upkeep import (
+    Change,
+    Chunk,
+    Fetch,
+    NodeView,
+    Parcel,
+    SignedChange,
+    Status,
+    Survey,
+    Surveyed,
+    Update,
+    Upkeep,
+)
+from gridpact.site import ADMIN, PCC
+from pcc_node.machine import Pcc
+
+# What changes with every status is saved no more often than this.
+_SAVE_EVERY_S = 3600
+
+
+class _Saved(BaseModel):
+    changes: dict[str, SignedChange] = {}
+    views: dict[str, NodeView] = {}
+
+
+class Depot:
+    def __init__(self, folder: Path, authority: Path) -> None:
+        self._path, self._parcels, self._authority = folder / "depot.json", Parcels(folder / "parcels"), authority
+        self._saved, self._saved_at = _Saved(), time.monotonic()
+        with suppress(OSError, ValueError):
+            self._saved = _Saved.model_validate_json(self._path.read_bytes())
+        self._held = {name: Change.model_validate_json(each.change) for name, each in self._saved.changes.items()}
+        self._coming: tuple[SignedChange, Change] | None = None
+
+    async def run(self, runner: Runner) -> None:
+        self._runner = runner
+        runner.listeners.append(self._on_message)
+        await asyncio.Future()
+
+    def views(self, pcc: Pcc) -> dict[str, NodeView]:
+        now, fresh = pcc.context.now.time, pcc.dispatcher.readings.fresh
+
+        def view(name: str) -> NodeView:
+            last = self._saved.views.get(name, NodeView())
+            is_online = name in fresh or now - last.heard_at < 2 * STATUS_EVERY_S
+            held = self._held[name].number if name in self._held else 0
+            return last.model_copy(
+                update={"is_online": is_online, "left_out": pcc.left_out.get(name, ""), "held": held}
+            )
+
+        return {name: view(name) for name in (PCC, *sorted(pcc.setup.keys.keys() - {ADMIN}))}
+
+    def _on_message(self, sender: str, body: Upkeep) -> None:
+        if not isinstance(pcc := self._runner.machine, Pcc):
+            return
+        try:
+            if sender == ADMIN:
+                self._on_admin(pcc, body)
+            elif isinstance(body, Status):
+                self._on_status(pcc, sender, body)
+            elif isinstance(body, Fetch) and body.digest in (each.digest for each in self._parcels_of(sender)):
+                self._runner.send(sender, chunk_of(self._parcels.path(body.digest), body))
+        except (PeerError, InputError, OSError) as error:
+            self._runner.log.warn("depot", f"cannot serve {sender}: {error}")
+            if sender == ADMIN:
+                self._runner.send(ADMIN, Surveyed(slot=body.slot, time=pcc.context.now.time, refusal=str(error)[:300]))
+
+    def _parcels_of(self, name: str) -> list[Parcel]:
+        return self._held[name].parcels if name in self._held else []
+
+    def _on_status(self, pcc: Pcc, name: str, status: Status) -> None:
+        now, last = pcc.context.now.time, self._saved.views.get(name, NodeView()).status
+        self._saved.views[name] = NodeView(status=status, heard_at=now, clock_offset_s=round(status.time - now, 1))
+        held = self._held.get(name)
+        lacks_it = held and (held.number > status.number or held.software != status.software)
+        change = self._saved.changes[name] if lacks_it else None
+        self._runner.send(
+            name, Update(slot=0, time=status.time, change=change, left_out=pcc.left_out.get(name, "")[:300])
+        )
+
+        is_new = not last or (last.number, last.software, last.failed) != (
+            status.number,
+            status.software,
+            status.failed,
+        )
+        if is_new or time.monotonic() > self._saved_at + _SAVE_EVERY_S:
+            self._save()
+
+    def _on_admin(self, pcc: Pcc, body: Upkeep) -> None:
+        """A change is answered with each chunk that it lacks in turn, and then like a survey."""
+        if isinstance(body, Update) and body.change:
+            change = body.change.verified(read_certificate(self._authority), pcc.setup.site.id)
+            if change.node in self._held and change.number < self._held[change.node].number:
+                raise PeerError("stale", f"it holds a later change for {change.node}; provision from the latest fleet")
+            self._coming = body.change, change
+        elif isinstance(body, Chunk) and self._coming:
+            self._parcels.add(body, self._coming[1].parcels)
+        elif isinstance(body, Survey) and body.asks_nodes:
+            for name in self._saved.views.keys() & {PCC, *pcc.setup.keys}:
+                self._runner.send(name, Update(slot=0))
+
+        if self._coming and not isinstance(body, Survey):
+            if fetch := self._parcels.next_fetch(self._coming[1].parcels, body.slot):
+                return self._runner.send(ADMIN, fetch)
+            self._hold(*self._coming)
+        return self._runner.send(ADMIN, Surveyed(slot=body.slot, time=pcc.context.now.time, nodes=self.views(pcc)))
+
+    def _hold(self, signed: SignedChange, change: Change) -> None:
+        self._saved.changes[change.node], self._held[change.node], self._coming = signed, change, None
+        self._save()
+        self._parcels.keep_only(parcel for name in self._held for parcel in self._parcels_of(name))
+        if change.node in self._saved.views:
+            self._runner.send(change.node, Update(slot=0, change=signed))
+
+    def _save(self) -> None:
+        self._saved_at = time.monotonic()
+        write_file(self._path, self._saved.model_dump_json(), durable=True)

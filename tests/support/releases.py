@@ -1,0 +1,21 @@
+"""Wheels of releases that are yet to come."""
+
+import io
+import zipfile
+
+from deploy.software import own_wheel, pack_wheel
+from gridpact import __version__
+
+
+def later_wheel(version, broken=None):
+    """Today's code under another number. A `broken` program ends as it starts."""
+    with zipfile.ZipFile(io.BytesIO(own_wheel()[1])) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    info = f"gridpact-{__version__}.dist-info/"
+    contents = {name: data for name, data in files.items() if not name.startswith(info)}
+    described = {name: files[info + name] for name in ("METADATA", "entry_points.txt")}
+    for own, name in (contents, "gridpact/__init__.py"), (described, "METADATA"):
+        own[name] = own[name].replace(__version__.encode(), version.encode(), 1)
+    if broken:
+        contents[f"{broken}/main.py"] = b"raise RuntimeError('broken on purpose')\n"
+    return pack_wheel("gridpact", version, contents, described)
