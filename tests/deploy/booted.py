@@ -29,7 +29,11 @@ from support.releases import later_wheel
 CACHE = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "gridpact-boot"
 PACKAGES = "systemd,systemd-sysv,dbus,python3-venv,procps,iproute2,mosquitto"
 # As Raspberry Pi OS sets cloud-init up.
-CLOUD = "datasource_list: [NoCloud, None]\ndatasource: {NoCloud: {seedfrom: 'file:///boot/firmware/'}}\nnetwork: {config: disabled}\n"
+CLOUD = """\
+datasource_list: [NoCloud, None]
+datasource: {NoCloud: {seedfrom: 'file:///boot/firmware/'}}
+network: {config: disabled}
+"""
 ONCE = (
     "systemd.run=/boot/firmware/firstrun.sh",
     "systemd.run_success_action=poweroff",
@@ -42,6 +46,8 @@ def prepare():
     with tempfile.TemporaryDirectory() as scratch:
         install(COMMITS[0]).gridpact("provision", write_site(Path(scratch), street()), "--out", "old", folder=scratch)
         old = Path(scratch, "old/nodes/near/requirements.txt").read_text().split()
+    # That one is only for P1 meters, and needs a package that has no wheel.
+    old = [each for each in old if not each.startswith("dsmr")]
     needed = {name: software.requirements(name) for name in ("pcc_node", "der_node", "broker")} | {"released": old}
     platforms = [f"--platform=manylinux{each}_x86_64" for each in ("2014", *(f"_2_{n}" for n in range(17, 37)))]
 
@@ -49,13 +55,24 @@ def prepare():
         if not (CACHE / system).exists():
             shutil.rmtree(draft := CACHE / f"{system}.new", ignore_errors=True)
             CACHE.mkdir(parents=True, exist_ok=True)
-            included = PACKAGES + (",cloud-init" if system == "trixie" else "")
-            sh("debootstrap", "--variant=minbase", f"--include={included}", system, draft)
+            sh("debootstrap", "--variant=minbase", f"--include={PACKAGES}", system, draft)
+            if system == "trixie":  # debootstrap cannot resolve what it needs
+                sh(
+                    "chroot",
+                    draft,
+                    "sh",
+                    "-c",
+                    "apt-get update && apt-get -y --no-install-recommends install cloud-init",
+                )
             draft.rename(CACHE / system)
         for name, requirements in needed.items():
-            shutil.rmtree(folder := CACHE / f"{system}-{name}", ignore_errors=True)
+            folder, listed = CACHE / f"{system}-{name}", CACHE / f"{system}-{name}.txt"
+            if listed.exists() and listed.read_text().split("\n") == requirements:
+                continue
+            shutil.rmtree(folder, ignore_errors=True)
             options = "--only-binary=:all:", f"--python-version={python}", *platforms, f"--dest={folder}"
             sh(sys.executable, "-m", "pip", "download", "--quiet", *options, *requirements)
+            listed.write_text("\n".join(requirements))
 
 
 class Pi:

@@ -19,7 +19,10 @@ FORGETS_S = 25
 RULES = """
 table ip home {
     chain out { type nat hook postrouting priority srcnat; oifname "wan" masquerade random; }
-    chain through { type filter hook forward priority filter; ct state established accept; iifname "lan" ct state new accept; drop; }
+    chain through {
+        type filter hook forward priority filter; policy drop;
+        ct state established accept; iifname "lan" ct state new accept;
+    }
 }"""
 
 

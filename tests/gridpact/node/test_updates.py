@@ -1,0 +1,179 @@
+"""What a node takes from its PCC, which is not trusted with it, and what is left of that after a power cut."""
+
+import asyncio
+import base64
+import itertools
+import os
+import shutil
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
+
+from broker.authority import new_tls_key
+from deploy.provisioning import provision_fleet
+from deploy.stamps import read_stamp
+from gridpact.errors import InputError
+from gridpact.files import read_toml
+from gridpact.member.config import CustomerConfig
+from gridpact.node.config import read_private_key, read_signing_key
+from gridpact.node.runner import Parts
+from gridpact.node.updates import settings
+from gridpact.node.updates.agent import Agent
+from gridpact.node.updates.installation import Generation, Installation
+from gridpact.node.updates.parcels import Parcels, chunk_of, parcel_of
+from gridpact.protocol.upkeep import CHUNK_BYTES, Change, Chunk, Fetch, SignedChange, Update
+from gridpact.runtime import cancel_all
+from gridpact.site import PCC
+
+from helpers import street, write_site
+
+
+def provision(folder, price):
+    tariffs = {"flat": {"retail_price": price, "feed_in_price": 0.08}}
+    provision_fleet(write_site(folder, street(tariffs=tariffs)), folder / "fleet")
+
+
+def change_for(folder, name="near", key=None, **fields):
+    """Return it signed, with its sealed settings."""
+    bundle = folder / "fleet/nodes" / name
+    sealed, stamp = (
+        settings.seal(settings.read_settings(bundle), read_signing_key(bundle / "signing.key")),
+        read_stamp(bundle),
+    )
+    own = {"site": "street", "node": name, "number": stamp.number, "program": "load_node", "software": stamp.software}
+    change = Change(**own | fields, settings=parcel_of("settings", sealed), wheels=[])
+    return SignedChange.of(
+        change, key or read_private_key(folder / "fleet/authority/ca.key", EllipticCurvePrivateKey)
+    ), sealed
+
+
+@pytest.fixture
+def device(tmp_path):
+    """Near's, as it was installed at 30 ct. It has no change that is offered before that one."""
+    provision(tmp_path, 0.2)
+    older = change_for(tmp_path)
+    provision(tmp_path, 0.3)
+    (shutil.copytree(tmp_path / "fleet/nodes/near", tmp_path / "device") / "data").mkdir()
+    provision(tmp_path, 0.4)
+    return Installation(tmp_path / "device/node.toml"), older
+
+
+def price(installation):
+    return read_toml(installation.config_of(installation.current), CustomerConfig).tariff.retail_price
+
+
+async def offer(installation, signed, sealed, sender=PCC):
+    """To a newly started agent, for a hundred ticks."""
+    config, ticks = read_toml(installation.config, CustomerConfig), itertools.count()
+    parts = Parts(config, installation.config.parent, None, None, None, can_adopt=lambda _: True)
+    log = SimpleNamespace(warn=lambda *_: None, info=lambda *_: None)
+
+    def tell(body):
+        for listener in runner.listeners:
+            listener(sender, body)
+
+    def send(_, body):
+        if isinstance(body, Fetch):
+            tell(Chunk(slot=0, digest=body.digest, offset=0, data=base64.b64encode(sealed).decode()))
+
+    async def next_tick():
+        await asyncio.sleep(0.001)
+        await asyncio.gather(*[agent._preparing] if agent._preparing else [], return_exceptions=True)
+        tell(Update(slot=0, change=signed))
+        if next(ticks) == 100:
+            done.set()
+
+    runner = SimpleNamespace(
+        listeners=[], log=log, send=send, next_tick=next_tick, link=SimpleNamespace(is_online=False)
+    )
+    agent, done = Agent(installation, installation.current, parts, lambda: None), asyncio.Event()
+    task = asyncio.create_task(agent.run(runner))
+    await asyncio.wait_for(done.wait(), 30)
+    await cancel_all([task])
+
+
+async def test_only_the_authoritys_latest_word_for_this_node_counts(device, tmp_path):
+    installation, older = device
+    signed, sealed = change_for(tmp_path)
+    for wrong in (
+        older,
+        change_for(tmp_path, key=new_tls_key()),
+        change_for(tmp_path, "far"),
+        change_for(tmp_path, "far", node="near", number=read_stamp(tmp_path / "device").number + 1),
+        change_for(tmp_path, site="other"),
+        (signed.model_copy(update={"change": signed.change.replace("load_node", "der_node")}), sealed),
+        (signed, change_for(tmp_path)[1]),
+        (signed, sealed, "far"),
+    ):
+        await offer(installation, *wrong)
+        assert price(installation) == 0.3
+
+    await offer(installation, signed, sealed)
+    assert price(installation) == 0.4
+    provision(tmp_path, 0.5)
+    await offer(installation, *change_for(tmp_path))
+    await offer(installation, signed, sealed)
+    assert price(installation) == 0.5
+
+    provision(tmp_path, 0.6)
+    shutil.copytree(tmp_path / "fleet/nodes/near", tmp_path / "device", dirs_exist_ok=True)
+    assert price(Installation(installation.config)) == 0.6
+
+
+def test_the_pcc_cannot_read_a_homes_settings(device, tmp_path):
+    with pytest.raises(InputError, match="other keys"):
+        settings.unseal(change_for(tmp_path)[1], read_signing_key(tmp_path / "fleet/nodes/pcc/signing.key"))
+
+
+def test_provisioning_again_changes_no_number(device, tmp_path):
+    stamps = {path: path.read_text() for path in tmp_path.glob("fleet/**/bundle.toml")}
+    provision(tmp_path, 0.4)
+    assert len(stamps) == 5 and all(path.read_text() == text for path, text in stamps.items())
+
+
+def test_a_secret_is_shown_only_as_changed():
+    before, after = (
+        {"node.toml": b'[meter]\ntoken = "%s"\nurl = "http://me:%s@x"' % (it, it)} for it in (b"old", b"new")
+    )
+    shown = settings.differences(settings.values_of(before), settings.values_of(after))
+    assert [key for key, _, _ in shown] == ["node.toml meter.token", "node.toml meter.url"] and "new" not in str(shown)
+
+
+def test_a_cut_before_any_write_leaves_the_old_or_the_new(device, tmp_path, monkeypatch):
+    installation, _ = device
+    files, real = settings.read_settings(tmp_path / "fleet/nodes/near"), {"fsync": os.fsync, "replace": os.replace}
+    new = Generation(number=2**40, program="load_node", software=installation.stamp.software, time=0, differences=[])
+
+    for last in itertools.count():
+        steps = itertools.count()
+
+        def cutting(name, last=last, steps=steps):
+            return lambda *arguments: real[name](*arguments) if next(steps) < last else 1 / 0
+
+        with monkeypatch.context() as patched:
+            for name in real:
+                patched.setattr(os, name, cutting(name))
+            try:
+                installation.unpack(new, files)
+                installation.begin_trial(new, 1)
+                installation.apply(new)
+                break
+            except ZeroDivisionError:
+                pass
+        installation.tidy()
+        for each in installation.current, installation.state.trial:
+            assert read_toml(installation.config_of(each), CustomerConfig).identity(installation.config_of(each).parent)
+        shutil.rmtree(installation.data / "updates")
+    assert last > 15 and price(installation) == 0.4
+
+
+def test_a_download_goes_on_where_it_was_cut_off(tmp_path):
+    (source := Path(tmp_path / "source")).write_bytes(os.urandom(2 * CHUNK_BYTES + 5))
+    wanted, offsets = [parcel_of("wheel", source.read_bytes())], []
+    while fetch := Parcels(tmp_path).next_fetch(wanted):
+        offsets.append(fetch.offset)
+        assert [Parcels(tmp_path).add(chunk_of(source, fetch), wanted) for _ in range(2)] == [True, False]
+    assert offsets == [0, CHUNK_BYTES, 2 * CHUNK_BYTES]
+    assert Parcels(tmp_path).path(wanted[0].digest).read_bytes() == source.read_bytes()
