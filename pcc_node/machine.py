@@ -112,9 +112,7 @@ class Pcc(Machine):
     @property
     def stuck(self) -> list[Stuck]:
         refusing = [
-            Stuck(
-                "refusal", f"{name} does not trade: {reason}; install its latest bundle, or run gridpact doctor there"
-            )
+            Stuck("refusal", f"{name} does not trade: {reason}; run gridpact rollout, or gridpact doctor there")
             for name, (markets, reason) in self._refusals.items()
             if markets >= PATIENCE_SLOTS
         ]
