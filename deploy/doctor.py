@@ -144,7 +144,8 @@ def _certificate(config: NodeConfig, folder: Path) -> Verdict:
 def _service(config: NodeConfig, folder: Path, *, is_meant_to_rest: bool) -> Verdict:
     if not is_in_use(folder / config.store):
         text = f"the node is not running; see why with: journalctl -u gridpact@{config.id}"
-        return "warning" if is_meant_to_rest else "failed", text
+        is_only_a_bundle = not ((folder / config.store).exists() or folder.absolute().is_relative_to("/etc"))
+        return "warning" if is_meant_to_rest or is_only_a_bundle else "failed", text
     if isinstance(config, CustomerConfig):
         health = asyncio.run(ask_health(folder / config.store))
         return ("failed", health.obstacle) if health and health.obstacle else ("ok", "the node is running")

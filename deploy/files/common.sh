@@ -51,7 +51,8 @@ prepare_system() {
             >"$root/etc/NetworkManager/conf.d/90-gridpact.conf"
     fi
     if [ -z "$root" ] && [ -d /run/systemd/system ]; then
-        systemctl restart systemd-journald && journalctl --flush || true
+        systemctl restart systemd-journald || true
+        journalctl --flush || true
         systemctl --no-block try-reload-or-restart NetworkManager 2>/dev/null || true
     fi
 }

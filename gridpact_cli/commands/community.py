@@ -122,9 +122,7 @@ def reconcile(
         for line in [each.text for each in differences] or ["They agree, within 2 % in each slot."]:
             say(line)
         if correct:
-            say(
-                f"Added {added} corrections to {correct}. Run gridpact provision and gridpact rollout, and the PCC books them."
-            )
+            say(f"Added {added} corrections to {correct}. Provision and roll out, and the PCC books them.")
     if differences and not correct:
         raise CheckFailed(f"{export}: differs from what {customer} was billed for")
 

@@ -1,6 +1,7 @@
 """Regions on Mosquittos of their own, bridged to the PCC's."""
 
 import asyncio
+import re
 from contextlib import ExitStack
 from itertools import product
 
@@ -147,7 +148,7 @@ def test_provision_gives_each_coordinators_card_its_broker(run, tmp_path):
     assert (fleet / "region-brokers/region-b3/install.sh").exists()
 
     run("provision", site, "--out", fleet, "--revoke", "region-b3")
-    assert "region-b3" not in (fleet / "broker/access.acl").read_text()
+    assert not re.search(r"region-b3\S*\n(?!topic deny #)", (fleet / "broker/access.acl").read_text())
 
 
 def test_a_coordinator_has_the_keys_of_its_own_homes_that_are_in(run, tmp_path):

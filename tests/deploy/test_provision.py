@@ -6,6 +6,7 @@ import pytest
 from cryptography import x509
 
 from broker import authority
+from gridpact.files import write_file
 from gridpact.node.certificate import read_certificate
 from testbed.brokers import start_broker
 from testbed.processes import Children, free_port, is_listening
@@ -24,8 +25,8 @@ def provision(run, tmp_path):
 
 
 def changed(before, after):
-    """The bundles that differ. A revocation list is signed anew each time."""
-    names = {name for name in before | after if before.get(name) != after.get(name) and not name.endswith(".crl")}
+    """The bundles that differ."""
+    names = {name for name in before | after if before.get(name) != after.get(name)}
     return {name.split("/")[name.startswith("nodes")] for name in names} - {"authority", "fleet.toml"}
 
 
@@ -37,7 +38,7 @@ def test_a_bundle_holds_only_its_own_secrets_and_data(provision, tmp_path):
 
     files = {name: data for name, data in contents(tmp_path / "fleet").items() if not name.endswith(".whl")}
     keys = [data for data in files.values() if b"PRIVATE KEY" in data]
-    assert len(keys) == len(set(keys)) == 10
+    assert len(keys) == len(set(keys)) == 14
     assert [name for name, data in files.items() if b"sesame" in data] == ["nodes/sun/node.toml"]
     assert not any(b"sun" in data for name, data in files.items() if name.startswith("nodes/near/") and ".toml" in name)
     assert files["nodes/sun/home-ca.crt"] == b"my own authority" and b'"home-ca.crt"' in files["nodes/sun/node.toml"]
@@ -51,7 +52,7 @@ def test_nodes_are_added_renewed_and_revoked_without_touching_the_others(provisi
     def step(*flags, **changes):
         before = contents(fleet)
         provision(*flags, **changes)
-        return changed(before, contents(fleet))
+        return changed(before, contents(fleet)) - {"history"}
 
     assert step() == set()
     assert step(customers=customers) == {"new", "pcc", "broker"}
@@ -60,7 +61,8 @@ def test_nodes_are_added_renewed_and_revoked_without_touching_the_others(provisi
     certificates.append(read_certificate(fleet / "nodes/far/tls.crt"))
 
     assert step("--revoke", "far", customers=customers) == {"far", "pcc", "broker"}
-    assert step(customers=customers) == set() and "far" not in (fleet / "broker/access.acl").read_text()
+    assert step(customers=customers) == set()
+    assert (rules := (fleet / "broker/access.acl").read_text()).count("far") == 1 and "user far\ntopic deny #" in rules
     assert step("--renew", "far", customers=customers) == {"far", "pcc", "broker"}
     revoked = x509.load_pem_x509_crl((fleet / "broker/revoked.crl").read_bytes())
     assert {each.serial_number for each in revoked} == {each.serial_number for each in certificates}
@@ -128,6 +130,9 @@ async def test_the_doctor_says_what_to_fix(provision, run, tmp_path, monkeypatch
         assert "importing 450 W" in (await examine(0))["meter"]
         assert "refuses this node" in (await examine(1, "stolen/node.toml"))["broker"]
         assert (await examine(0, "fleet/nodes/pcc/node.toml"))["broker"].startswith("ok")
+        # One that has run before is meant to be running.
+        write_file(tmp_path / "fleet/nodes/near/data/store.sqlite", "")
+        assert (await examine(1))["service"].startswith("failed")
     meter.cancel()
     terminal.unplug()
 

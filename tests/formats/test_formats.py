@@ -7,6 +7,7 @@ from typing import get_args
 
 import pytest
 
+from broker.keeper import KeeperConfig
 from deploy.admin import AdminConfig
 from deploy.provisioning import Manifest
 from gridpact.devices.tables import InverterTable
@@ -15,12 +16,15 @@ from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.member.assembly import boot_member
 from gridpact.member.config import CustomerConfig
+from gridpact.node.certificate import read_certificate
+from gridpact.node.updates.installation import Installation
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.messages import Message
 from gridpact.site import ADMIN, PCC, Site
 from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, Members, PccConfig
+from pcc_node.depot import Depot
 
 from helpers import ADMIN_IDENTITY, HOUR, network, restart
 from support.phases import row
@@ -38,6 +42,8 @@ DEVICES = Path(__file__).parent / "devices"
 EXPORTS = Path(__file__).parent / "exports"
 # What phases, envelopes and caps add.
 PHASES = Path(__file__).parent / "phases"
+# What rollouts add.
+UPKEEP = Path(__file__).parent / "upkeep"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -79,7 +85,9 @@ def holds(new, old):
     return new == old
 
 
-@pytest.mark.parametrize("folder", [*FORMATS, PLANNING, DATED, FLEXIBLE, EXPORTS, PHASES], ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "folder", [*FORMATS, PLANNING, DATED, FLEXIBLE, EXPORTS, PHASES, UPKEEP], ids=lambda path: path.name
+)
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts | network(**row({}, {})).hosts
     for topic, payload in messages(folder):
@@ -192,3 +200,13 @@ def test_the_files_of_a_site_with_phases_still_open_and_replay(run, tmp_path):
         assert {"envelope", "cap"} <= {record.kind for record in store.state()}
     assert run("replay", copy, "--store", copy / "store.sqlite", "--json").json["mismatches"] == 0
     assert "h1 is capped at 4.2 kW" in run("report", copy).out
+
+
+def test_what_a_rollout_has_left_on_a_device_and_at_the_pcc_still_counts(tmp_path):
+    copy = shutil.copytree(UPKEEP, tmp_path / "copy")
+    shutil.copytree(UPKEEP, copy / "data/updates")
+    current = Installation(copy / "node.toml").current
+    assert current.differences == [("node.toml tariff.retail_price", "0.3", "0.4")]
+    held = Depot(copy, copy / "ca.crt")._saved.changes["near"]
+    assert held.verified(read_certificate(copy / "ca.crt"), "street").number == current.number
+    assert read_toml(copy / "broker.toml", KeeperConfig).id == "pcc.keeper"

@@ -97,7 +97,7 @@ def test_a_resident_changes_the_time_of_leaving_and_sees_the_plan_change(url):
         car.get_by_role("button", name="Save").tap()
         expect(car.get_by_role("alert")).to_contain_text("by 21:00 it will lack 9.0 kWh")
 
-        page.locator("summary").tap()
+        page.locator("#month summary").tap()
         with page.expect_download() as download:
             page.get_by_role("button", name="Download").tap()
         assert download.value.suggested_filename == "far-2027-01.csv"
