@@ -9,6 +9,8 @@ from gridpact.wiring import ByPhase, DevicePowers
 
 # A forecast is a usual day. On a busy one a street may take this many times as much.
 _BUSY_DAY = 1.5
+# A new node may have seen only the night. By day a shop takes several times that, and a home about this much more.
+_UNSEEN_DAY, _UNSEEN_W = 3, 1000
 
 
 def phase_span(household: Household, span: Span, tick: Tick) -> PhaseSpan | None:
@@ -45,9 +47,10 @@ def reach(household: Household, slot: int, slot_s: int) -> tuple[Reach, Reach]:
     loads = household.loads.read.values() if household.loads else ()
     loads_w = sum(load.settings.power_w for load in loads)
     steered_w = sum(load.settings.power_w for load in loads if load.obeys and not household.choices.is_paused)
+    busy, unseen_w = (_BUSY_DAY, 0) if household.forecaster.knows_a_day() else (_UNSEEN_DAY, _UNSEEN_W)
 
     def over(steps_w: list[float], *, may_shine: bool) -> Reach:
-        taken_w, given_w = _BUSY_DAY * max(-min(steps_w), 0), max(*steps_w, 0)
+        taken_w, given_w = busy * max(-min(steps_w), 0) + unseen_w, max(*steps_w, 0)
         sheddable_w = max(1000 * home.inverter_kva - battery_w, given_w) if can_shed and (given_w or may_shine) else 0
         return Reach(
             firm_w=(round(taken_w + loads_w - steered_w), 0 if can_shed else round(given_w)),

@@ -33,6 +33,9 @@ class Forecaster(Protocol):
         With `sun_sets`, the present sun is taken to fade at those times of day that have never been seen.
         """
 
+    def knows_a_day(self) -> bool:
+        """Whether every time of day has been seen."""
+
 
 class Foresight:
     """On a testbed: the true surplus of each quarter of an hour, from the one that holds `time`."""
@@ -43,6 +46,9 @@ class Foresight:
     def surplus_w(self, start: float, steps: int, *, sun_sets: bool = False) -> list[float]:
         first, last = int(start // STEP_S - self.time // STEP_S), len(self.future_w) - 1
         return [self.future_w[min(max(first + step, 0), last)] for step in range(steps)]
+
+    def knows_a_day(self) -> bool:
+        return True
 
 
 class _Curve:
@@ -147,6 +153,9 @@ class History:
             return [0.0 - watts for watts in consumption_w]
         generation_w = self._generation_w(now, steps_ahead, sun_sets=sun_sets)
         return [sun - load for sun, load in zip(generation_w, consumption_w, strict=True)]
+
+    def knows_a_day(self) -> bool:
+        return self._load.outlook(self._step)[1] is self._load.usual
 
     def _consumption_w(self, now: int, steps_ahead: list[int]) -> list[float]:
         """The usual day, plus what is left of the present departure from it."""

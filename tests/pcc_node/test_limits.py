@@ -195,3 +195,14 @@ def test_a_sun_that_nobody_forecast_is_shed_only_where_the_grid_needs_it(length_
         net.run(net.now + hours * HOUR + 30)
         assert flow_now(net).voltage_pu.max() < 1.102
         assert any(inverter.shed_w for _, inverter in sensed(net).values()) == is_shed
+
+
+def test_envelopes_leave_room_for_the_day_that_a_new_node_has_not_seen():
+    def powers(_, time):
+        return [100 + 900 * (time > NOON + 900), 0, 0]
+
+    night = {"flat": {"retail_price": [{"from": "12:00", "price": 0.1}, {"from": "15:00", "price": 0.4}]}}
+    cars = [{"phase": "a", "flexible": [CAR | {"needs": [{"kwh": 8, "by": "23:00"}]}]}] * 3
+    net = running(*cars, *[{"phase": "a"}] * 3, tariffs=night, powers=powers)
+    net.crash(PCC)
+    assert imports_w(net, 10)[3:] == [1000] * 3 and flow_now(net).voltage_pu.min() > 0.898
