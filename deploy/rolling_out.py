@@ -34,6 +34,7 @@ Outcome = Literal["done", "pending", "undone", "not sent"]
 # A node that has not answered by then is off.
 _ROLL_CALL_S = 5
 _LOOK_EVERY_S = 0.5
+_HOMES = "der_node", "load_node"
 
 
 @dataclass
@@ -93,10 +94,30 @@ class Rollout:
         assert isinstance(first, Surveyed)
         self.targets = [Target(*each, first.nodes.get(each[0], NodeView())) for each in self._bundles()]
         deadline = time.monotonic() + _ROLL_CALL_S
-        while time.monotonic() < deadline and any(each.view.status and not each.is_on for each in self.targets):
+        while time.monotonic() < deadline and any(
+            (it.view.status or it.view.is_online) and not it.is_on for it in self.targets
+        ):
             await self._look()
             for target in self.targets:
                 target.is_on = target.view.heard_at >= first.time
+
+    @property
+    def ahead(self) -> list[Target]:
+        """Those that run, or are offered, a change that this fleet never made. It must then be from a backup."""
+
+        def is_strange(name: str, number: int) -> bool:
+            return bool(number) and values_at(self._fleet, name, number) is None
+
+        return [
+            each
+            for each in self.targets
+            if is_strange(each.name, each.view.held)
+            or (each.view.status and is_strange(each.name, each.view.status.number))
+        ]
+
+    def overrule(self) -> None:
+        for each in self.ahead:
+            stamp(self._fleet, each.name, each.bundle, afresh=True)
 
     @property
     def due(self) -> list[Target]:
@@ -119,6 +140,8 @@ class Rollout:
         with tempfile.TemporaryDirectory() as scratch:
             changes = {each.name: self._change(each, Path(scratch)) for each in due}
             canaries = [each for each in due if each.name in first] or _canaries(due)
+            if not canaries and any(each.needs_software and each.program in _HOMES for each in due):
+                raise CheckFailed("No home is on that could try the new software first; run this again when one is.")
             others = sorted((each for each in due if each not in canaries), key=_turn)
             for stage in canaries, *([*group] for _, group in groupby(others, _turn)):
                 for target in stage:
@@ -160,6 +183,7 @@ class Rollout:
             settings=parcels[0],
             software=own.software,
             wheels=parcels[1:],
+            requirements=own.requirements if len(wheels) == 1 else "",
         )
         return SignedChange.of(change, read_private_key(self._fleet / "authority/ca.key", EllipticCurvePrivateKey))  # type: ignore[type-abstract]
 
@@ -212,5 +236,5 @@ def _turn(target: Target) -> int:
 
 def _canaries(due: list[Target]) -> list[Target]:
     """One DER and one load, of those that are on and get new software."""
-    able = [each for each in due if each.is_on and each.needs_software and each.program in ("der_node", "load_node")]
+    able = [each for each in due if each.is_on and each.needs_software and each.program in _HOMES]
     return [*{each.program: each for each in reversed(able)}.values()]

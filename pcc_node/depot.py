@@ -111,7 +111,7 @@ class Depot:
         elif isinstance(body, Chunk) and self._coming:
             self._parcels.add(body, self._coming[1].parcels)
         elif isinstance(body, Survey) and body.asks_nodes:
-            for name in self._saved.views.keys() & {PCC, *pcc.setup.keys}:
+            for name in {PCC, *pcc.setup.keys} - {ADMIN}:
                 self._runner.send(name, Update(slot=0))
 
         if self._coming and not isinstance(body, Survey):

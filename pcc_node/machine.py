@@ -37,9 +37,10 @@ from gridpact.protocol.messages import (
     Welcome,
 )
 from gridpact.protocol.on_change import LONGEST_TICK_S
-from gridpact.protocol.records import Abandoned, CycleState, State
+from gridpact.protocol.records import Abandoned
 from gridpact.protocol.requests import Script
 from gridpact.protocol.signing import Identity
+from gridpact.protocol.state import CycleState, State
 from gridpact.site import ADMIN
 from gridpact.units import iso
 from pcc_node.accounts.accounts import Accounts
@@ -108,6 +109,10 @@ class Pcc(Machine):
         if self.cycle and self._rounds.is_running:
             return self.cycle.phase
         return "committed" if self._state.committed_slot > self.context.slot else "waiting"
+
+    @property
+    def has_market(self) -> bool:
+        return self._state.committed_slot >= self.context.slot
 
     @property
     def stuck(self) -> list[Stuck]:

@@ -11,7 +11,7 @@ from gridpact.grid.controller import find_controller
 from gridpact.ledger.store import open_store
 from gridpact.node.program import clock_for, run_program
 from gridpact.node.runner import Parts, Runner
-from gridpact.protocol.records import State
+from gridpact.protocol.state import State
 from gridpact.runtime import collect_garbage_rarely
 from pcc_node.backups import Backups
 from pcc_node.config import CoordinatorConfig, PccConfig, Role
@@ -82,6 +82,7 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
         observers=observers,
         can_adopt=lambda keys: all(key.startswith(_READ_AGAIN) and not key.startswith(_READ_ONCE) for key in keys),
         adopt=adopt,
+        has_market=lambda runner: isinstance(runner.machine, Pcc) and runner.machine.has_market,
         is_in_touch=hears_the_homes,
     )
 

@@ -16,7 +16,8 @@ from collections.abc import Iterator
 from gridpact.ledger.stuck import Stuck
 from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context
-from gridpact.protocol.records import ClockState, Settled
+from gridpact.protocol.records import Settled
+from gridpact.protocol.state import ClockState
 from gridpact.units import iso
 
 # A minute of an hourly slot.

@@ -17,8 +17,9 @@ from gridpact.member.assembly import boot_member
 from gridpact.mqtt.address import Broker
 from gridpact.mqtt.packet import Packet
 from gridpact.protocol.machine import Event, Machine, Now, Tick
-from gridpact.protocol.records import Entry, State, Trace
+from gridpact.protocol.records import Entry, Trace
 from gridpact.protocol.signing import Identity
+from gridpact.protocol.state import State
 from gridpact.site import PCC, Site
 from gridpact.units import HOUR_S
 from pcc_node.coordinator import Coordinator

@@ -19,8 +19,9 @@ from gridpact.ledger.shared_days import UNKNOWN, settled
 from gridpact.ledger.shared_ledger import SharedLedger
 from gridpact.ledger.store import open_store
 from gridpact.protocol.machine import Effects
-from gridpact.protocol.records import Configured, Entry, ExportsState, FilePrices, SharedDay
+from gridpact.protocol.records import Configured, Entry, FilePrices, SharedDay
 from gridpact.protocol.signing import Identity
+from gridpact.protocol.state import ExportsState
 from gridpact.runtime import collect_garbage_rarely
 from gridpact.series import Series
 from gridpact.site import PCC, Site

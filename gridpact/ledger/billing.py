@@ -6,7 +6,7 @@ from dataclasses import replace
 
 from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices, beyond_contracts, write_bills
 from gridpact.market.sharing import SharingTerms, scarcity_share, share
-from gridpact.protocol.records import Unsettled
+from gridpact.protocol.state import Unsettled
 from gridpact.site import Site
 from gridpact.units import MICRO, NOISE
 

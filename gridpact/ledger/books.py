@@ -16,7 +16,8 @@ from gridpact.market.contracts import Contract
 from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices
 from gridpact.protocol.archive import Archive
 from gridpact.protocol.messages import Billed, Commit, Exported, Metered, SignedContract
-from gridpact.protocol.records import Configured, Gap, MetersState, Settled, Unsettled
+from gridpact.protocol.records import Configured, Gap, Settled
+from gridpact.protocol.state import MetersState, Unsettled
 from gridpact.protocol.wire import peek, unseal
 from gridpact.site import PCC
 

@@ -12,7 +12,8 @@ from gridpact.ledger.export_accounts import ExportAccounts
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.messages import Account, Metered
-from gridpact.protocol.records import Gap, MetersState
+from gridpact.protocol.records import Gap
+from gridpact.protocol.state import MetersState
 
 # Where more are open, a customer's new gap is joined to its last.
 _MOST_GAPS = 1000

@@ -14,7 +14,8 @@ from gridpact.ledger.calendar import Calendar
 from gridpact.ledger.layout import damaged, schema_version
 from gridpact.ledger.packing import unpack
 from gridpact.protocol.archive import E
-from gridpact.protocol.records import Configured, Entry, State, Trace
+from gridpact.protocol.records import Configured, Entry, Trace
+from gridpact.protocol.state import State
 from gridpact.units import FAR_FUTURE as FAR_FUTURE
 from gridpact.units import iso
 

@@ -6,7 +6,8 @@ from gridpact.ledger.books import Books
 from gridpact.ledger.reader import Ledger
 from gridpact.ledger.stuck import unreported
 from gridpact.market.contracts import by_party
-from gridpact.protocol.records import Gap, MetersState, Unsettled
+from gridpact.protocol.records import Gap
+from gridpact.protocol.state import MetersState, Unsettled
 
 
 def stored_books(ledger: Ledger) -> Books:

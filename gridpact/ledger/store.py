@@ -11,8 +11,8 @@ from gridpact.ledger.layout import APPLICATION_ID, MIGRATIONS, chain_hash, damag
 from gridpact.ledger.packing import pack
 from gridpact.ledger.reader import Ledger
 from gridpact.protocol.machine import Effects
-from gridpact.protocol.records import State
 from gridpact.protocol.signing import Identity
+from gridpact.protocol.state import State
 from gridpact.units import DAY_S
 
 # The place in an SQLite file's header that holds 2 if it has a write-ahead log, and 1 if not, as in a backup.

@@ -1,6 +1,6 @@
 """Putting together a customer's node, which DERs and loads do alike."""
 
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import partial
 from pathlib import Path
 from zlib import crc32
@@ -22,17 +22,14 @@ from gridpact.member.page.listener import serve_page
 from gridpact.node.bench_link import BenchLink, BenchLoad
 from gridpact.node.log import Log
 from gridpact.node.runner import Observer, Parts, Runner
-from gridpact.node.updates.settings import FORMER
+from gridpact.node.updates.settings import formers
 from gridpact.node.wall_clock import WallClock
 from gridpact.planning.forecast import Forecaster
-from gridpact.protocol.records import MeterCheckpoint, State
 from gridpact.protocol.signing import Identity
-from gridpact.units import DAY_S
+from gridpact.protocol.state import MeterCheckpoint, State
 
 # The settings that change with no restart.
 _TERMS = "tariff", "changes", "sharing"
-# Long enough to put right a rollout that did not reach the PCC.
-_FORMER_TARIFF_S = 7 * DAY_S
 
 
 def assemble_on_testbed(config: CustomerConfig, path: Path, stack: ExitStack, *, has_inverter: bool) -> Parts:
@@ -100,19 +97,20 @@ def assemble_on_devices(
         adopt=adopt,
         troubles=lambda: health().troubles(has_inverter=inverter is not None),
         takes_upgrades=lambda runner: isinstance(it := runner.machine, Member) and it.household.choices.takes_upgrades,
+        has_market=lambda runner: isinstance(it := runner.machine, Member) and it.trader.has_market(it.context.slot),
         is_expected=lambda runner: isinstance(runner.machine, Member) and runner.machine.is_welcome,
     )
 
 
 def _own_prices(config: CustomerConfig, folder: Path) -> OwnPrices:
     """The PCC changes over after the homes, so for a while a home also takes the prices of its former tariff."""
-    try:
-        former, until = read_toml(folder / FORMER, CustomerConfig), (folder / FORMER).stat().st_mtime + _FORMER_TARIFF_S
-    except InputError:
-        return config.own_prices
+    earlier = []
+    for path, until in formers(folder).items():
+        with suppress(InputError):
+            earlier.append((read_toml(path, CustomerConfig), until))
 
     def own_prices(slot: int, announced: Prices) -> Prices:
-        is_former = slot < until and former.own_prices(slot, announced) == announced
+        is_former = any(slot < until and each.own_prices(slot, announced) == announced for each, until in earlier)
         return announced if is_former else config.own_prices(slot, announced)
 
     return own_prices

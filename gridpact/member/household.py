@@ -15,7 +15,7 @@ from gridpact.member.needs import CarNeeds
 from gridpact.member.sample import Sample
 from gridpact.modes import ModeSwitch
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
-from gridpact.protocol.records import CarChoice, Choices
+from gridpact.protocol.state import CarChoice, Choices
 from gridpact.units import HOUR_S
 from gridpact.wiring import DevicePowers
 

@@ -8,7 +8,8 @@ from gridpact.errors import PeerError
 from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, Commit, History, Notice, Recall, Receipt
-from gridpact.protocol.records import InboxState, Notified
+from gridpact.protocol.records import Notified
+from gridpact.protocol.state import InboxState
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC
 

@@ -13,7 +13,7 @@ from gridpact.market.sharing import LEAST_SHARE
 from gridpact.member.battery_policy import PlannedPower, powers_under
 from gridpact.member.sample import Sample
 from gridpact.protocol.machine import Context
-from gridpact.protocol.records import LeadState
+from gridpact.protocol.state import LeadState
 from gridpact.units import DAY_S, HOUR_S, MICRO
 
 # The home may fall behind by this share of what it costs to fill its battery, since any one trade can turn out badly.

@@ -16,7 +16,7 @@ from gridpact.member.household import Household
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Cap, OperatingEnvelope
-from gridpact.protocol.records import CapState, EnvelopeState
+from gridpact.protocol.state import CapState, EnvelopeState
 from gridpact.site import PCC
 from gridpact.wiring import DevicePowers
 

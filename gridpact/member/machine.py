@@ -52,8 +52,9 @@ from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import Account, Message, Open, Reading, Welcome
 from gridpact.protocol.on_change import LASTS, OnChange
-from gridpact.protocol.records import Choices, HeatUse, PastDay, Rewound, State
+from gridpact.protocol.records import Rewound
 from gridpact.protocol.signing import Identity
+from gridpact.protocol.state import Choices, HeatUse, PastDay, State
 from gridpact.site import PCC
 from gridpact.timing import Timing
 from gridpact.units import DAY_S, HOUR_S

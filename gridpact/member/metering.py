@@ -15,7 +15,7 @@ from gridpact.member.registers import ROUNDING_WH, are_different, meter_of, rise
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Metered
-from gridpact.protocol.records import MeterCheckpoint
+from gridpact.protocol.state import MeterCheckpoint
 from gridpact.timing import in_force
 from gridpact.units import HOUR_S
 

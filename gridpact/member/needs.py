@@ -8,7 +8,7 @@ from itertools import pairwise
 from gridpact.devices.readings import LoadReading
 from gridpact.flexible import Car, Heat, level_after, next_need, next_time, usual_after
 from gridpact.planning.corridor import Corridor
-from gridpact.protocol.records import CarChoice, HeatUse
+from gridpact.protocol.state import CarChoice, HeatUse
 from gridpact.units import DAY_S, HOUR_S
 
 # A car may draw less than its charger offers, as near the end, so it starts early enough for this share of the power.

@@ -14,7 +14,7 @@ from gridpact.member.planner import Planner, schedule_of
 from gridpact.planning.schedule import Schedule
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Gains, Offer, Open, PlanIterate, PlanStep
-from gridpact.protocol.records import HomePlan, OutlookState, TradeState
+from gridpact.protocol.state import HomePlan, OutlookState, TradeState
 from gridpact.units import DAY_S, HIGHEST_PRICE, HOUR_S, MICRO
 
 # Gives a customer's prices for a slot, taking from the announced ones what its own tariff leaves open.

@@ -18,7 +18,7 @@ from gridpact.planning.horizon import Horizon, horizon_from
 from gridpact.planning.schedule import Schedule
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Gains, PlanStep
-from gridpact.protocol.records import HomePlan
+from gridpact.protocol.state import HomePlan
 from gridpact.units import HOUR_S
 
 if TYPE_CHECKING:

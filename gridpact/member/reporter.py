@@ -16,7 +16,8 @@ from gridpact.member.registers import are_different, rise_wh
 from gridpact.protocol.checks import HAS_LEFT, UNKNOWN_CONTRACTS, most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Billed, Commit, Metered, Receipt
-from gridpact.protocol.records import Reported, Unreported
+from gridpact.protocol.records import Reported
+from gridpact.protocol.state import Unreported
 from gridpact.site import PCC
 from gridpact.units import HOUR_S, iso
 

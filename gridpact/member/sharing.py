@@ -9,7 +9,8 @@ from gridpact.member.offers import OwnPrices
 from gridpact.protocol.checks import SHARING_ENDS_S, objection_to_sharing
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, History, Metered
-from gridpact.protocol.records import Reported, Unshared
+from gridpact.protocol.records import Reported
+from gridpact.protocol.state import Unshared
 from gridpact.units import iso
 
 

@@ -22,8 +22,8 @@ from gridpact.protocol.messages import (
     Turn,
 )
 from gridpact.protocol.party import as_party, take_step
-from gridpact.protocol.records import HomePlan, TradeState
 from gridpact.protocol.signing import contract_text
+from gridpact.protocol.state import HomePlan, TradeState
 from gridpact.site import PCC
 from gridpact.units import iso
 

@@ -21,7 +21,7 @@ from gridpact.node.log import Log
 from gridpact.node.updates.installation import Generation
 from gridpact.node.wall_clock import boot_id
 from gridpact.protocol.machine import Effects, Event, Job, Machine, Now, Tick
-from gridpact.protocol.records import State
+from gridpact.protocol.state import State
 from gridpact.protocol.upkeep import Upkeep
 from gridpact.runtime import cancel_all
 from gridpact.units import DAY_S
@@ -53,6 +53,7 @@ class Parts:
     adopt: Callable[["Runner", Path], bool] = lambda runner, config: True
     troubles: Callable[[], dict[str, str]] = dict  # by device; empty where one is well
     takes_upgrades: Callable[["Runner"], bool] = lambda runner: True
+    has_market: Callable[["Runner"], bool] = lambda runner: False  # in the present slot
     is_expected: Callable[["Runner"], bool] = lambda runner: True  # by a PCC that knows what a status is
     is_in_touch: Callable[["Runner"], bool] = lambda runner: True  # where the PCC's answer does not show that
 

@@ -20,8 +20,9 @@ from gridpact.protocol.archive import Archive, NoArchive
 from gridpact.protocol.clock import Now as Now
 from gridpact.protocol.clock import SiteClock
 from gridpact.protocol.messages import Message
-from gridpact.protocol.records import Choices, Entry, State, Trace
+from gridpact.protocol.records import Entry, Trace
 from gridpact.protocol.signing import Identity, SimulatedIdentity
+from gridpact.protocol.state import Choices, State
 from gridpact.protocol.upkeep import Upkeep
 from gridpact.site import PCC
 from gridpact.timing import Timing, in_force

@@ -42,6 +42,7 @@ class Change(Data):
     settings: Parcel  # sealed to the node's own key
     software: Digest  # of gridpact and its requirements
     wheels: list[Parcel]  # for a node that runs other software
+    requirements: str = ""  # a digest of those that the wheels take to be installed, if they bring none
 
     @property
     def parcels(self) -> list[Parcel]:

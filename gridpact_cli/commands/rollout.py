@@ -28,7 +28,10 @@ def rollout(
     wheels: Annotated[
         Path | None, Option(metavar="DIR", help="For nodes that need other packages than they have.")
     ] = None,
-    wait_minutes: Annotated[float, Option(min=0, max=1440, help="How long to wait for the nodes that are on.")] = 90,
+    wait_minutes: Annotated[float, Option(min=0, max=1440, help="How long to wait for the nodes that are on.")] = 240,
+    overrule: Annotated[
+        bool, Option("--overrule", help="Deliver this fleet though the site has had a later one.")
+    ] = False,
     as_json: Json = False,
 ) -> None:
     """Deliver what provision has changed to the running nodes, and wait for them."""
@@ -40,6 +43,12 @@ def rollout(
     async def run() -> Rollout:
         async with admin_line(fleet) as line:
             await (rolling := Rollout(fleet, line, wheels)).survey()
+            if rolling.ahead and not overrule:
+                raise CheckFailed(
+                    f"{fleet} is older than the site: {rolling.ahead[0].name} has a change that it never made. Use the "
+                    "latest copy; or bring its site file and revocations up to date, provision, and give --overrule."
+                )
+            rolling.overrule()
             for text in _preview(rolling):
                 say(text, to=screen)
             if rolling.due and not dry_run and (yes or await asyncio.to_thread(_agrees)):
@@ -74,6 +83,7 @@ def _preview(rolling: "Rollout") -> list[str]:
     text = [line for lines, names in alike.items() for line in (", ".join(names), *(f"    {each}" for each in lines))]
     if old := [each.name for each in rolling.targets if each.needs_install]:
         text.append(f"These run release 0.1.0, and need one last install: {', '.join(old)}.")
+        text.append("Until then they keep their settings, and stop trading if their tariff changes.")
     return text if rolling.due else [*text, "There is nothing to deliver."]
 
 

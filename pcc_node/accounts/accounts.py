@@ -9,7 +9,8 @@ from gridpact.ledger.stuck import Stuck, stuck
 from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Recall
-from gridpact.protocol.records import Configured, MetersState, Rewound, Unsettled
+from gridpact.protocol.records import Configured, Rewound
+from gridpact.protocol.state import MetersState, Unsettled
 from gridpact.site import PCC
 from gridpact.timing import common_edge
 from gridpact.units import DAY_S, iso

@@ -6,7 +6,7 @@ from gridpact.changes import Correction
 from gridpact.ledger.books import Books
 from gridpact.ledger.stuck import Stuck
 from gridpact.protocol.machine import Context
-from gridpact.protocol.records import CorrectionsState
+from gridpact.protocol.state import CorrectionsState
 from gridpact.units import iso
 from pcc_node.accounts.billing import Biller
 from pcc_node.accounts.prices import SlotPrices

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 from gridpact.errors import PeerError
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Notice, Receipt
-from gridpact.protocol.records import ConfigurationState, SentState, SequenceState, Undelivered
+from gridpact.protocol.state import ConfigurationState, SentState, SequenceState, Undelivered
 
 # A home that has not acknowledged this many commits and bills is left out, so that its queue stays bounded.
 MOST_UNDELIVERED = 200

@@ -20,9 +20,10 @@ from gridpact.protocol.checks import check_offer
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Consent, Offer, Open, OperatingEnvelope, Proposal, Reply, SignedContract
 from gridpact.protocol.negotiation import Missing, Negotiation
-from gridpact.protocol.records import Committed, CycleState, DayPlan, Planned
+from gridpact.protocol.records import Committed, DayPlan, Planned
 from gridpact.protocol.requests import Answers, Ask, Compute, Script
 from gridpact.protocol.signing import contract_text
+from gridpact.protocol.state import CycleState
 from gridpact.timing import CLOSING_ANSWERS
 from pcc_node.cycle.day_plan import DayPlanner
 from pcc_node.cycle.envelopes import EnvelopePlanner

@@ -10,7 +10,8 @@ from gridpact.errors import PeerError
 from gridpact.ledger.stuck import Stuck
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Cap, CapLimit, CapOrder, Reading, Receipt
-from gridpact.protocol.records import Capped, OrderState
+from gridpact.protocol.records import Capped
+from gridpact.protocol.state import OrderState
 from gridpact.site import ADMIN, Site
 
 _SITE = ""

@@ -9,16 +9,8 @@ from gridpact.ledger.replay.findings import Differs
 from gridpact.ledger.replay.recompute import Recomputer
 from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices
 from gridpact.protocol.messages import Commit
-from gridpact.protocol.records import (
-    Committed,
-    Configured,
-    Entry,
-    Gap,
-    MetersState,
-    Notified,
-    Settled,
-    signed_contracts,
-)
+from gridpact.protocol.records import Committed, Configured, Entry, Gap, Notified, Settled, signed_contracts
+from gridpact.protocol.state import MetersState
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC
 from gridpact.units import HOUR_S, iso

@@ -11,7 +11,8 @@ import numpy as np
 from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.ledger.billing import unmetered
 from gridpact.market.settlement import Prices
-from gridpact.protocol.records import CycleState, Entry, State, Unsettled
+from gridpact.protocol.records import Entry
+from gridpact.protocol.state import CycleState, State, Unsettled
 from gridpact.series import Series
 from gridpact.site import PCC, Customer, Site
 from gridpact.units import DAY_S, HOUR_S

@@ -12,7 +12,8 @@ from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.member.config import CustomerConfig
 from gridpact.protocol.machine import Effects
-from gridpact.protocol.records import Committed, HeatUse
+from gridpact.protocol.records import Committed
+from gridpact.protocol.state import HeatUse
 from testbed.processes import Children, python_module
 
 from helpers import HOUR, PLANNING, needs_mosquitto, street

@@ -1,5 +1,6 @@
 """Real programs, started from copies of their bundles with no systemd, and changed only by provision and rollout."""
 
+import shutil
 import signal
 import time
 import tomllib
@@ -11,7 +12,7 @@ from deploy import software
 from deploy.provisioning import provision_fleet
 from gridpact.protocol.records import Abandoned, Committed, Settled
 
-from helpers import needs_mosquitto, wait_for
+from helpers import needs_mosquitto, wait_for, write_site
 from releases.installations import TODAY
 from releases.live_site import HOMES, devices_of
 from support.installed import ALL_METERS_W, SLOT_S, installed_site
@@ -85,12 +86,21 @@ def test_certificates_and_revocations_arrive_also_on_return_and_a_change_that_cu
 
         assert "updates/settings" in doctor("near", 0) and "no connection to the broker" in doctor("far", 1)
 
+        backup = shutil.copytree(site.fleet, tmp_path / "backup")
         site.data["customers"][1]["meter"]["power_w"] = "nowhere"
         site.provision()
         assert "near: has undone the change, because it lost its meter" in site.rollout(expect=1)
-        assert "has undone a change" in TODAY.gridpact("status", site.url, folder=tmp_path, expect=0)
+        assert "has undone a change" in TODAY.gridpact("status", site.url, folder=tmp_path, expect=1)
         assert 'gridpact_node_change_undone{node="near"} 1' in site.get("/metrics")
         site.wait_for_trade("near", "sun")
+        assert not TODAY.gridpact("rollout", backup, "--yes", folder=tmp_path, expect=1)
+
+        # A PCC that has lost what it knew of the nodes asks them again.
+        site.stop("pcc")
+        shutil.rmtree(site.device("pcc") / "data/depot")
+        site.start("pcc")
+        site.wait_for_trade("near", "sun")
+        assert "last install" not in (shown := site.rollout("--dry-run")) and "meter.power_w" in shown
 
 
 def test_software_is_tried_on_a_few_undone_if_it_fails_and_refused_by_a_household(tmp_path, monkeypatch):
@@ -105,6 +115,11 @@ def test_software_is_tried_on_a_few_undone_if_it_fails_and_refused_by_a_househol
         shown = site.rollout(expect=1)
         assert "near: has undone the change, because its program ended" in shown and "pcc:" not in shown
         assert [site.status(name)["version"] for name in ("near", "far", "pcc")] == ["0.2.0"] * 3
+
+        site.data["tariffs"]["flat"]["retail_price"] = 0.4
+        write_site(tmp_path, site.data)
+        provision("9.0.0", broken="trader")
+        assert "near: has undone" in site.rollout("--first", "near", expect=1)
 
         assert not site.page("far", upgrades=False)["upgrades"]
         provision("9.0.1")

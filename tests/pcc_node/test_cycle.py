@@ -6,7 +6,8 @@ from gridpact import Contract, clear
 from gridpact.market import clearing
 from gridpact.market.settlement import Prices
 from gridpact.protocol.messages import Consent, Proposal, Refusal
-from gridpact.protocol.records import Abandoned, Committed, Notified, Planned, RoundTrace, TradeState
+from gridpact.protocol.records import Abandoned, Committed, Notified, Planned, RoundTrace
+from gridpact.protocol.state import TradeState
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
 

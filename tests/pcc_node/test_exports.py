@@ -6,8 +6,9 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from gridpact.market.settlement import Energy
 from gridpact.protocol import wire
 from gridpact.protocol.messages import Awaited, Exported
-from gridpact.protocol.records import Settled, Unsettled
+from gridpact.protocol.records import Settled
 from gridpact.protocol.signing import Identity
+from gridpact.protocol.state import Unsettled
 from gridpact.site import ADMIN, PCC, Site
 from gridpact.units import iso
 from pcc_node.accounts import billing

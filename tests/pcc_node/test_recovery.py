@@ -10,7 +10,8 @@ from gridpact.ledger.store import open_store
 from gridpact.market.settlement import Energy, Statement
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.messages import Billed, Metered
-from gridpact.protocol.records import Settled, Unsettled, signed_contracts
+from gridpact.protocol.records import Settled, signed_contracts
+from gridpact.protocol.state import Unsettled
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
 

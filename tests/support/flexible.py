@@ -1,6 +1,6 @@
 """The small street with a car or a heat pump at its far end, and a tariff that is cheap from 02:00 to 05:00."""
 
-from gridpact.protocol.records import CarChoice, Choices
+from gridpact.protocol.state import CarChoice, Choices
 from testbed.appliances import SimulatedCar, SimulatedHeat, Stay
 
 from helpers import HOUR, NOON, PLANNING, network, street

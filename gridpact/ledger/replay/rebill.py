@@ -10,7 +10,8 @@ from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.settlement import Prices
 from gridpact.protocol.archive import Archive, NoArchive
 from gridpact.protocol.messages import Exported, Metered
-from gridpact.protocol.records import Configured, Gap, MetersState, Priced, Settled
+from gridpact.protocol.records import Configured, Gap, Priced, Settled
+from gridpact.protocol.state import MetersState
 from gridpact.series import Series
 from gridpact.tariff import PriceFile
 from gridpact.units import FAR_FUTURE

@@ -13,7 +13,8 @@ from gridpact.market.outcome import Outcome
 from gridpact.market.settlement import Energy, Statement
 from gridpact.planning.target import slot_target
 from gridpact.protocol.messages import Metered, Offer
-from gridpact.protocol.records import Committed, DayPlan, Planned, Settled, Unsettled
+from gridpact.protocol.records import Committed, DayPlan, Planned, Settled
+from gridpact.protocol.state import Unsettled
 from gridpact.protocol.wire import peek
 from gridpact.schema import parse
 from gridpact.series import Series

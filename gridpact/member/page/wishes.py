@@ -8,7 +8,7 @@ from gridpact.errors import InputError
 from gridpact.flexible import Car, Kwh
 from gridpact.member.machine import Member
 from gridpact.node.runner import Runner
-from gridpact.protocol.records import CarChoice, Choices
+from gridpact.protocol.state import CarChoice, Choices
 from gridpact.schema import Model, Number, TimeOfDay, parse
 
 

@@ -4,7 +4,8 @@
                                 └── between two markets ──> trying ── it is well ──> applied
                                                                └── it is not ──> undone, by the launcher
 
-A node is well once it has run for a while, reaches the PCC, and reads its meter if it did before.
+A node is well once it has run for a while, reaches the PCC, and reads its meter if it did before. New software must
+also get through a whole market, if the old did.
 """
 
 import asyncio
@@ -49,6 +50,7 @@ class Agent:
         self._failed, self._failure = installation.state.failed, installation.state.failure
         self._is_on_trial, self._must_restart, self._started_at = is_on_trial(), False, time.monotonic()
 
+        self._first_slot: int | None = None
         self._change: Change | None = None
         self._preparing: asyncio.Task[Generation] | None = None
         self._told: Status | None = None
@@ -63,8 +65,8 @@ class Agent:
             try:
                 self._judge_trial()
                 self._go_on()
-            except (InputError, OSError) as error:
-                self._give_up(str(error))
+            except Exception as error:  # no change may end a node that runs
+                self._give_up(str(error) if isinstance(error, InputError | OSError) else repr(error))
             self._tell()
 
     @property
@@ -76,6 +78,7 @@ class Agent:
         """As it was when the node read it, since a bundle may be provisioned again in its place."""
         files = settings.read_settings(config.parent)
         self._values, self._config_text = settings.values_of(files), files.get(config.name, b"")
+        self._formers = settings.formers(config.parent)
 
     def _on_message(self, sender: str, body: Upkeep) -> None:
         try:
@@ -93,6 +96,7 @@ class Agent:
             self._is_answered, self._pause_s, self._runner.left_out = True, STATUS_EVERY_S, update.left_out
         elif update.time is None:
             self._pause_s = _REPEAT_S
+            self._tell()
         if not update.change or self._is_on_trial or self._must_restart or self._preparing:
             return
 
@@ -138,6 +142,8 @@ class Agent:
         files = settings.unseal(parcels.path(change.settings.digest).read_bytes(), key)
         differences = settings.differences(self._values, settings.values_of(files))
         if software != self._running[1]:
+            if change.requirements not in ("", installation.stamp.requirements):
+                raise InputError("it needs other packages, which the next rollout will bring")
             version = next(each.name.split("-")[1] for each in change.wheels if each.name.startswith("gridpact-"))
             differences.append(("software", __version__, version))
 
@@ -145,7 +151,9 @@ class Agent:
             number=change.number, program=change.program, software=software, time=time.time(), differences=differences
         )
         installation.install(software, {each.name: parcels.path(each.digest) for each in change.wheels})
-        installation.unpack(generation, {**files, settings.FORMER: self._config_text})
+        formers = {path.name: path.read_bytes() for path, until in self._formers.items() if until > time.time()}
+        formers[f"{time.time():.0f}.{change.number}.toml"] = self._config_text
+        installation.unpack(generation, {**files, **{f"{settings.FORMER}/{it}": data for it, data in formers.items()}})
         parcels.keep_only(())
         return generation
 
@@ -170,7 +178,9 @@ class Agent:
         elif self._is_between_markets:
             generation.had_meter = self._parts.troubles().get("meter") == ""
             installation.note(failure="")
-            installation.begin_trial(generation, trial_times_s(self._timing)[1])
+            generation.must_trade = generation.software != self._running[1] and self._parts.has_market(runner)
+            markets_s = 3 * self._timing.slot_s if generation.must_trade else 0
+            installation.begin_trial(generation, trial_times_s(self._timing)[1] + markets_s)
             runner.log.info("update", f"starting again, to try the change {change.number}")
             self._restart()
 
@@ -178,6 +188,8 @@ class Agent:
         if not (self._is_on_trial and (trial := self._generation)):
             return
         ailment = "" if self._is_answered and self._parts.is_in_touch(self._runner) else "it did not reach the site"
+        if trial.must_trade and not (ailment or self._has_traded()):
+            ailment = "it did not get through a market"
         if trial.had_meter and (trouble := self._parts.troubles().get("meter", "there is none")):
             ailment = f"it lost its meter: {trouble}"
         if ailment != self._installation.state.failure:
@@ -185,6 +197,15 @@ class Agent:
         if not ailment and time.monotonic() - self._started_at >= trial_times_s(self._timing)[0]:
             self._installation.apply(trial)
             self._is_on_trial, self._must_restart, self._failed, self._failure = False, True, 0, ""
+
+    def _has_traded(self) -> bool:
+        """Whether a slot has begun whose market it saw from the start, and the one before has had time to be billed."""
+        if not (machine := self._runner.machine):
+            return False
+        context, timing = machine.context, self._timing
+        self._first_slot = self._first_slot or context.slot
+        is_billed = context.now.time - context.slot >= min(timing.answer_s, timing.slot_s / 4)
+        return context.slot > self._first_slot and is_billed and self._parts.has_market(self._runner)
 
     def _give_up(self, failure: str) -> None:
         self._runner.log.warn("update", f"not taking a change: {failure}")

@@ -48,6 +48,7 @@ class Generation(BaseModel):
     time: float
     differences: list[Difference]
     had_meter: bool = False
+    must_trade: bool = False
 
     @property
     def name(self) -> str:
@@ -116,7 +117,8 @@ class Installation:
                 command, capture_output=True, text=True, check=False, env=os.environ | {"TMPDIR": scratch}
             )
             if done.returncode:
-                raise InputError(f"its software cannot be installed: {done.stderr.strip().splitlines()[-1]}")
+                cause = done.stderr.strip().rpartition("\n")[2] or f"pip ended with status {done.returncode}"
+                raise InputError(f"its software cannot be installed: {cause}")
             _to_disk(draft)
             draft.replace(packages)
         _sync(packages.parent)

@@ -70,8 +70,9 @@ def _try(installation: Installation, trial: Generation) -> None:
         installation.note(trial_starts=state.trial_starts + 1)
         failure = _watch(installation, trial, state.trial_s)
     if installation.state.trial == trial:
+        failure = "; ".join(filter(None, [installation.state.failure, failure]))
         Log(installation.config.parent.name).warn("update", f"undoing the change {trial.number}: {failure}")
-        installation.fail(trial.number, installation.state.failure or failure)
+        installation.fail(trial.number, failure)
 
 
 def _watch(installation: Installation, trial: Generation, seconds: float) -> str:

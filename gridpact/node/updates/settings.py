@@ -10,11 +10,13 @@ from pathlib import Path
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
 from gridpact.errors import InputError
-from gridpact.units import iso
+from gridpact.units import DAY_S, iso
 
 STAMP = "bundle.toml"
-# Beside settings that came by a change: the node's configuration before it.
-FORMER = "former.toml"
+# A folder beside settings that came by a change: the node's earlier configurations, named by when each ended.
+FORMER = "former"
+# Long enough to put right a rollout that did not reach the PCC.
+FORMER_S = 7 * DAY_S
 _PATTERNS = "*.toml", "*.crt", "*.key", "prices/*", "bridge/*", "keeper/*", "mosquitto.conf", "*.acl", "*.crl"
 _SECRET = "token", "key", "url"
 
@@ -26,13 +28,22 @@ Difference = tuple[str, str | None, str | None]
 
 def read_settings(folder: Path) -> Files:
     paths = {path.relative_to(folder).as_posix(): path for each in _PATTERNS for path in folder.glob(each)}
-    return {name: paths[name].read_bytes() for name in sorted(paths.keys() - {STAMP, FORMER})}
+    return {name: paths[name].read_bytes() for name in sorted(paths.keys() - {STAMP})}
+
+
+def formers(folder: Path) -> dict[Path, int]:
+    """Each with the time until which it still counts."""
+    return {path: int(path.name.partition(".")[0]) + FORMER_S for path in sorted(folder.glob(f"{FORMER}/[0-9]*.toml"))}
 
 
 def values_of(files: Files) -> Values:
-    values = {name: _digest(data) for name, data in files.items() if not name.endswith(".toml")}
-    for name in files.keys() - values.keys():
-        values |= {f"{name} {key}": value for key, value in _flat("", tomllib.loads(files[name].decode()))}
+    values: Values = {}
+    for name, data in files.items():
+        try:
+            table = tomllib.loads(data.decode()) if name.endswith(".toml") else None
+        except ValueError:
+            table = None
+        values |= {f"{name} {key}": value for key, value in _flat("", table)} if table else {name: _digest(data)}
     return values
 
 

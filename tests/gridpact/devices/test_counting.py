@@ -4,8 +4,8 @@ from gridpact.devices.counting import Counter, Values
 from gridpact.devices.settings import Scaling
 from gridpact.member.metering import Metering
 from gridpact.protocol.machine import Context, Now
-from gridpact.protocol.records import MeterCheckpoint, Unreported
 from gridpact.protocol.signing import Identity
+from gridpact.protocol.state import MeterCheckpoint, Unreported
 from gridpact.timing import Timing
 
 from helpers import HOUR, NOON

@@ -12,7 +12,8 @@ from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.node.config import read_private_key
 from gridpact.protocol.machine import Effects
-from gridpact.protocol.records import Abandoned, Committed, CycleState, TickTrace
+from gridpact.protocol.records import Abandoned, Committed, TickTrace
+from gridpact.protocol.state import CycleState
 from gridpact.site import PCC
 
 from helpers import HOUR, NOON, body, gridpact, network, street

@@ -6,7 +6,7 @@ from deploy.node_configs import Placement, customer_config
 from gridpact.ledger.own_bills import OwnAccount
 from gridpact.member.page.overview import overview
 from gridpact.mqtt.address import Broker
-from gridpact.protocol.records import Choices
+from gridpact.protocol.state import Choices
 from gridpact.site import PCC
 from testbed.appliances import Stay
 

@@ -5,6 +5,7 @@ import base64
 import itertools
 import os
 import shutil
+import time
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,6 +17,8 @@ from deploy.provisioning import provision_fleet
 from deploy.stamps import read_stamp
 from gridpact.errors import InputError
 from gridpact.files import read_toml
+from gridpact.market.settlement import Prices
+from gridpact.member.assembly import _own_prices
 from gridpact.member.config import CustomerConfig
 from gridpact.node.config import read_private_key, read_signing_key
 from gridpact.node.runner import Parts
@@ -116,6 +119,12 @@ async def test_only_the_authoritys_latest_word_for_this_node_counts(device, tmp_
     await offer(installation, *change_for(tmp_path))
     await offer(installation, signed, sealed)
     assert price(installation) == 0.5
+    config = installation.config_of(installation.current)
+    own_prices = _own_prices(read_toml(config, CustomerConfig), config.parent)
+    for days, taken in (0, [30, 40, 50]), (8, [50]):
+        offered = [Prices(cents * 10_000, 80_000) for cents in (20, 30, 40, 50)]
+        slot = int(time.time()) // 3600 * 3600 + days * 86_400
+        assert [each.retail_micro // 10_000 for each in offered if own_prices(slot, each) == each] == taken
 
     provision(tmp_path, 0.6)
     shutil.copytree(tmp_path / "fleet/nodes/near", tmp_path / "device", dirs_exist_ok=True)

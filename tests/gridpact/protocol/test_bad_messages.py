@@ -12,8 +12,9 @@ from gridpact.mqtt.packet import Packet
 from gridpact.node.log import Log
 from gridpact.protocol.machine import FLOOD_BURST, Now
 from gridpact.protocol.messages import Commit, Metered, Receipt, SignedContract
-from gridpact.protocol.records import Committed, Notified, Settled, Undelivered, Unsettled
+from gridpact.protocol.records import Committed, Notified, Settled
 from gridpact.protocol.signing import contract_text, is_signed
+from gridpact.protocol.state import Undelivered, Unsettled
 from gridpact.protocol.wire import MAX_PAYLOAD_BYTES, seal
 from gridpact.site import PCC
 from pcc_node.accounts import billing, outbox
