@@ -34,13 +34,15 @@ class Credentials:
         make = None if self._copies("issued", name) else Ed25519PrivateKey.generate
         return _key(bundle / "signing.key", Ed25519PrivateKey, make)  # type: ignore[type-abstract]
 
-    def certify(self, bundle: Path, name: str, *, hosts: Sequence[str] = (), afresh: bool = False) -> None:
-        """Give a bundle its certificate, unless it has one for this key and these hosts."""
+    def certify(
+        self, bundle: Path, name: str, *, hosts: Sequence[str] = (), aliases: Sequence[str] = (), afresh: bool = False
+    ) -> None:
+        """Give a bundle its certificate, unless it has one for this key and these hosts. A new one has the aliases."""
         key = _key(bundle / "tls.key", EllipticCurvePrivateKey, new_tls_key)  # type: ignore[type-abstract]
         old = read_certificate(bundle / "tls.crt") if (bundle / "tls.crt").exists() else None
 
-        if afresh or not old or old.public_key() != key.public_key() or _hosts(old) != list(hosts):
-            new = self._authority.issue(name, key, hosts=hosts)
+        if afresh or not old or old.public_key() != key.public_key() or {*_hosts(old)} - {*aliases} != {*hosts}:
+            new = self._authority.issue(name, key, hosts=[*hosts, *aliases])
             write_file(self._folder / "issued" / name / f"{new.serial_number:x}.crt", new.public_bytes(Encoding.PEM))
             write_file(bundle / "tls.crt", new.public_bytes(Encoding.PEM))
         write_file(bundle / "ca.crt", self._authority.certificate.public_bytes(Encoding.PEM))

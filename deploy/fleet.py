@@ -143,8 +143,8 @@ def _write_brokers(fleet: Fleet, placement: Placement, behind: dict[str, list[st
 
     for host, names in behind.items():
         folder, address = broker_bundle(fleet.folder, host), placement.regions.get(host, placement.broker)
-        hosts = sorted({*address.hosts, placement.own_address, "127.0.0.1", "localhost"})
-        credentials.certify(folder, f"{host}.broker", hosts=hosts, afresh=host in renew)
+        hosts = sorted({address.host, placement.own_address, "127.0.0.1", "localhost"})
+        credentials.certify(folder, f"{host}.broker", hosts=hosts, aliases=address.hosts[1:], afresh=host in renew)
         text = mosquitto.configuration(port=address.port, listen=placement.listen)
         if host != PCC:
             credentials.certify(folder / "bridge", bridge_name(host), afresh=host in renew)

@@ -32,8 +32,9 @@ def commands():
         sys.argv = [*words, "--help"]
         with redirect_stdout(io.StringIO()) as page, suppress(SystemExit):
             entry.load()()
-        sections = dict(re.findall(r"^(\w+):\n((?:  .*\n)+)", page.getvalue(), re.MULTILINE))
-        arguments, options, inner = (rows(sections.get(name, "")) for name in ("Arguments", "Options", "Commands"))
+        sections = dict(re.findall(r"^(\w.*):\n((?:  .*\n)+)", page.getvalue(), re.MULTILINE))
+        arguments, options = (rows(sections.pop(name, "")) for name in ("Arguments", "Options"))
+        inner = rows("".join(sections.values()))
 
         own = found[" ".join(words)] = {f"argument {place}": parameter(row) for place, row in enumerate(arguments, 1)}
         for row in options:
