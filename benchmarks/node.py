@@ -1,4 +1,4 @@
-"""What a DER's and a load's node cost their device: memory over a month, and bytes sent and written in a day.
+"""What a DER's and a load's node cost their device: memory over a month, and bytes written in a day.
 
 usage: python benchmarks/node.py [month|page|drivers|day]
 """
@@ -9,7 +9,6 @@ import subprocess
 import sys
 import tempfile
 import time
-from contextlib import suppress
 from itertools import takewhile
 from pathlib import Path
 from urllib.request import urlopen
@@ -107,13 +106,7 @@ def day(folder: Path) -> None:
     # The machines run on simulated time with ticks of a second. A day is six times the four hours measured.
     network, hours = SimulatedNetwork(site, powers, NOON - 600), 4
     names = {"home-0": "DER", "home-1": "Load"}
-    counts = {name: {"sent": 0, "received": 0, "written": 0} for name in names}
-
-    def route(sender, receiver, packet):
-        for name, direction in (sender, "sent"), (receiver, "received"):
-            with suppress(KeyError):
-                counts[name][direction] += len(packet.topic) + len(packet.payload)
-        return [(0.01, packet)]
+    written = dict.fromkeys(names, 0)
 
     def stored(name, store, handle):
         def counted(*event):
@@ -121,12 +114,11 @@ def day(folder: Path) -> None:
             if effects.state or effects.entries:
                 before = psutil.Process().io_counters().write_chars
                 store.apply(effects)
-                counts[name]["written"] += psutil.Process().io_counters().write_chars - before
+                written[name] += psutil.Process().io_counters().write_chars - before
             return effects
 
         return counted
 
-    network.route = route
     with (
         open_store(folder / "der.sqlite", network.hosts["home-0"].identity) as der,
         open_store(folder / "load.sqlite", network.hosts["home-1"].identity) as load,
@@ -136,9 +128,8 @@ def day(folder: Path) -> None:
             machine.handle = stored(name, store, machine.handle)
         network.run(NOON - 601 + hours * 3600)
 
-    print("\n| MB a day | Sent | Received | Written |\n|---|--:|--:|--:|")
     for name, label in names.items():
-        print(f"| {label} | {' | '.join(f'{each * 24 / hours / 1e6:.1f}' for each in counts[name].values())} |")
+        print(f"{label}: {written[name] * 24 / hours / 1e6:.1f} MB a day written to its store")
 
 
 if __name__ == "__main__":

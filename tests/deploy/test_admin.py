@@ -48,8 +48,8 @@ def test_a_cap_reaches_a_real_inverter_and_the_ledger(tmp_path):
         site.start(TODAY, ["pcc", "sun"])
         wait_for(lambda: site.setpoints)
         TODAY.gridpact("cap", tmp_path / "fleet", "--home", "sun", "--export-kw", 20, folder=tmp_path)
-        wait_for(lambda: site.setpoints[-1]["pv_limit_w"] == pytest.approx(20_000, abs=1))
+        wait_for(lambda: site.setpoints[-1].get("pv_limit_w") == pytest.approx(20_000, abs=1))
         TODAY.gridpact("cap", tmp_path / "fleet", "--home", "sun", "--lift", folder=tmp_path)
-        wait_for(lambda: site.setpoints[-1]["pv_limit_w"] is None)
+        wait_for(lambda: site.setpoints[-1].get("pv_limit_w") is None)
     report = TODAY.gridpact("report", site.ledger, folder=tmp_path)
     assert "sun is capped at 20 kW of export" in report and "the cap on sun is lifted" in report
