@@ -27,7 +27,8 @@ class EnvelopePlanner:
     def plan(self, site: Site, present: Mapping[str, Offer]) -> dict[str, OperatingEnvelope]:
         offers = {name: offer for name, offer in sorted({**self._last, **present}.items()) if name in site.customer}
         near, day = zip(*map(_reach, offers.values()), strict=True)
-        if not any(any(each.steered_w) for each in day):
+        steers = np.array([any(each.steered_w) for each in day])
+        if not steers.any():
             return {}
         connection_w = np.array([1000 * site.customer[name].connection_kw for name in offers])
         envelopes = _envelopes(site, offers)
@@ -38,6 +39,8 @@ class EnvelopePlanner:
 
         def limits_w(reaches: Sequence[Reach], planned_w: Floats) -> list[tuple[int, int]]:
             firm_w, likely_w = ends_w(reaches)
+            # Where a busy day alone would break a limit, its allowance is cut, or a car would take it.
+            firm_w = envelopes.limits_w(Wishes(firm_w * ~steers, firm_w, firm_w))
             granted_w = envelopes.limits_w(Wishes(firm_w, np.array([-planned_w, planned_w]), likely_w))
             # Room that is left goes to a sun that nobody has forecast.
             if (unlikely_w := (ends_w(day)[1] - likely_w).clip(0) * [[0], [1]]).any():
@@ -49,7 +52,7 @@ class EnvelopePlanner:
         return {
             name: OperatingEnvelope(limits_w=[step[home] for step in steps], default_w=defaults_w[home])
             for home, name in enumerate(offers)
-            if any(day[home].steered_w)
+            if steers[home]
         }
 
 

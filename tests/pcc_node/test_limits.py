@@ -206,3 +206,11 @@ def test_envelopes_leave_room_for_the_day_that_a_new_node_has_not_seen():
     net = running(*cars, *[{"phase": "a"}] * 3, tariffs=night, powers=powers)
     net.crash(PCC)
     assert imports_w(net, 10)[3:] == [1000] * 3 and flow_now(net).voltage_pu.min() > 0.898
+
+
+def test_no_car_takes_the_allowance_for_a_busy_day_that_the_grid_has_no_room_for():
+    night = {"flat": {"retail_price": [{"from": "12:00", "price": 0.1}, {"from": "15:00", "price": 0.4}]}}
+    home = {"phase": "a", "load_kw": 1, "flexible": [CAR | {"needs": [{"kwh": 8, "by": "23:00"}]}]}
+    net = running(*[home] * 4, tariffs=night)
+    net.crash(PCC)
+    assert sum(imports_w(net, 10)) > 5000 and flow_now(net).voltage_pu.min() > 0.898

@@ -4,7 +4,7 @@ Each limit of the grid has its own worst case. For the highest voltage on one ph
 they may, while some on the others import all that they may. Those cases are linear in the envelopes, and are
 calibrated by the AC power flow.
 
-What a home cannot steer, it always gets. Of the rest, planned power goes first, and each home gives up a like share.
+What is firm, a home always gets. Of the rest, planned power goes first, and each home gives up a like share.
 One that weighs more on the limit gives up more.
 """
 
