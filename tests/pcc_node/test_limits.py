@@ -7,11 +7,12 @@ import pytest
 from gridpact.protocol import wire
 from gridpact.protocol.messages import CapOrder
 from gridpact.protocol.records import Capped
+from gridpact.protocol.state import EnvelopeState
 from gridpact.site import ADMIN, PCC
 from testbed.appliances import SimulatedCar, SimulatedHeat, Stay
 
 from helpers import ADMIN_IDENTITY, HOUR, NOON, entries, network, replayed, restart, stuck
-from support.phases import ROOF, flow_now, row, sensed
+from support.phases import ROOF, flow_now, flow_of, row, sensed
 
 TICK_S = 60
 CAR = {"kind": "car", "power_kw": 7.4, "needs": [{"kwh": 40, "by": "18:00"}]}
@@ -208,9 +209,8 @@ def test_envelopes_leave_room_for_the_day_that_a_new_node_has_not_seen():
     assert imports_w(net, 10)[3:] == [1000] * 3 and flow_now(net).voltage_pu.min() > 0.898
 
 
-def test_no_car_takes_the_allowance_for_a_busy_day_that_the_grid_has_no_room_for():
-    night = {"flat": {"retail_price": [{"from": "12:00", "price": 0.1}, {"from": "15:00", "price": 0.4}]}}
-    home = {"phase": "a", "load_kw": 1, "flexible": [CAR | {"needs": [{"kwh": 8, "by": "23:00"}]}]}
-    net = running(*[home] * 4, tariffs=night)
-    net.crash(PCC)
-    assert sum(imports_w(net, 10)) > 5000 and flow_now(net).voltage_pu.min() > 0.898
+def test_envelopes_grant_no_allowance_for_a_busy_day_that_the_grid_has_no_room_for():
+    net = running(*[{"phase": "a", "load_kw": 1, "flexible": [CAR]}] * 4)
+    held = [each for host in net.hosts.values() for each in host.state.values() if isinstance(each, EnvelopeState)]
+    flow = flow_of(net.site, [(-each.default_w[0], 0, 0) for each in held])
+    assert 0.898 < flow.voltage_pu.min() < 0.91
