@@ -18,7 +18,8 @@ def test_killing_and_cutting_off_real_processes_breaks_no_promise(testbed, tmp_p
     assert f"Chaos seed {seed}" in gridpact("report", run).stdout
 
     keys = list(run.glob("fleet/**/*.key"))
-    assert len(keys) == 10 and {key.stat().st_mode & 0o777 for key in keys} == {0o600}
+    # Two for each of the four nodes, the admin and the keeper; one each for the broker and the authority.
+    assert len(keys) == 14 and {key.stat().st_mode & 0o777 for key in keys} == {0o600}
     for name in "pcc", "sun", "near":
         log = (run / "logs" / f"{name}.log").read_text()
         assert [json.loads(line)["event"] for line in log.splitlines()][-1] == "stopped"
