@@ -12,7 +12,7 @@ Penalty = Annotated[float, Field(ge=1e-30, le=1e30)]
 
 
 class _Numbers(BaseModel):
-    model_config = ConfigDict(frozen=True, allow_inf_nan=False)
+    model_config = ConfigDict(frozen=True, allow_inf_nan=False, defer_build=True)
 
 
 class Question(_Numbers):

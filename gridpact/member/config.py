@@ -56,11 +56,8 @@ class CustomerConfig(Devices, NodeConfig):
 
     def own_prices(self, slot: int, announced: Prices) -> Prices:
         era = in_force(self.eras, slot)
-
-        def own(rate: Schedule | None, otherwise: int) -> int:
-            return otherwise if rate is None else rate_micro(rate, slot, era.timing.slot_s, self.timezone)
-
+        retail, feed_in, slot_s = era.tariff.retail_price, era.tariff.feed_in_price, era.timing.slot_s
         return Prices(
-            own(era.tariff.retail_price, announced.retail_micro),
-            own(era.tariff.feed_in_price, announced.feed_in_micro),
+            announced.retail_micro if retail is None else rate_micro(retail, slot, slot_s, self.timezone),
+            announced.feed_in_micro if feed_in is None else rate_micro(feed_in, slot, slot_s, self.timezone),
         )

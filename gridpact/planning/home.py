@@ -87,6 +87,9 @@ class HomeDay:
         # The most that the home lets itself gain on a kWh that it sells.
         self._most_gain = ((np.inf if price_cap is None else price_cap) / self._unit_price - self._feed_in).clip(0)
         self._wear = battery.wear_price / self._unit_price if battery else 0
+        self._caution = caution(self._hours)
+        # The mean feed-in price and the mean retail price, between which lies the worth of what is left at the end.
+        self._worths = np.array([self._feed_in, self._retail]) @ self._hours / sum(hours)
 
         self._devices = [self._battery_part(battery)] if battery else []
         self._devices += map(self._load_part, self._loads.values())
@@ -98,7 +101,7 @@ class HomeDay:
     def alone(self, gains: Gains | None = None) -> Schedule:
         """At the tariffs, or with what it expects of the street."""
         buying, selling = self._prices(gains)
-        extra, crowding = caution(self._hours), self._crowding(gains)
+        extra, crowding = self._caution, self._crowding(gains)
         return self._solve(buying + extra + crowding, np.minimum(selling, buying) - extra, 0, 0 * extra)
 
     def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> Schedule:
@@ -116,11 +119,10 @@ class HomeDay:
         """
         dearer = self._cost(together, *self._prices(gains)) - self._cost(alone, *self._prices(None))
         dearer += self._crowding(gains) @ (self._hours * (self._drawn(together) - self._drawn(alone)))
-        worths = np.average([self._feed_in, self._retail], axis=1, weights=self._hours)
         movable_wh = self._battery.capacity_wh if self._battery else 0
         movable_wh += sum(sum(np.multiply(each.unsteered_w(), each.hours)) for each in self._loads.values())
         less_left = self._left(alone) - self._left(together)
-        return bool((dearer + worths * less_left > _INDIFFERENCE * movable_wh / self._unit_w).all())
+        return bool((dearer + self._worths * less_left > _INDIFFERENCE * movable_wh / self._unit_w).all())
 
     def _prices(self, gains: Gains | None) -> tuple[Floats, Floats]:
         buying, selling = np.array([gains.buying, gains.selling] if gains else [0, 0]) / self._unit_price
@@ -146,8 +148,8 @@ class HomeDay:
         return float(self._hours @ (added_w / self._unit_w + self._drawn(schedule)))
 
     def _end_worth(self, wear: float) -> float:
-        worth = self._feed_in + _END_WORTH * (self._retail - self._feed_in) - wear
-        return max(float(np.average(worth, weights=self._hours)), 0)
+        feed_in, retail = self._worths
+        return max(float(feed_in + _END_WORTH * (retail - feed_in) - wear), 0)
 
     def _battery_part(self, battery: Battery) -> _Part:
         steps, capacity = len(self._hours), battery.capacity_wh / self._unit_w
@@ -182,7 +184,7 @@ class HomeDay:
         part.lower[_BEHIND], part.upper[_BEHIND] = (-highest).clip(0), (-lowest).clip(0)
 
         part.curvature[_POWER] = _SMOOTHING / (most.max() or 1) * self._hours
-        part.pull[_POWER] = _EAGERNESS * caution(self._hours) * self._hours
+        part.pull[_POWER] = _EAGERNESS * self._caution * self._hours
         part.pull[_BEHIND] = -_DISCOMFORT * self._hours
         # A load that is ahead at the end has had its reward for being early, and is worth no more than a battery.
         part.pull[_AHEAD, -1] = self._end_worth(0)

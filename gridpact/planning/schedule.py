@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import sub
 
 
 @dataclass(frozen=True, slots=True)
@@ -12,4 +13,7 @@ class Schedule:
     @property
     def net_w(self) -> list[float]:
         """What they add to the power out of the home."""
-        return [battery - sum(loads) for battery, *loads in zip(self.battery_w, *self.loads_w.values(), strict=True)]
+        net_w = list(self.battery_w)
+        for load_w in self.loads_w.values():
+            net_w = list(map(sub, net_w, load_w))
+        return net_w

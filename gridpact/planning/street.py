@@ -99,7 +99,7 @@ class StreetDay:
     def _size_kw(self, gap_kw: Floats) -> float:
         """Summed over the homes: in the first step, which is the one that is carried out, or else on average."""
         by_step_kw = np.abs(gap_kw).sum(axis=0)
-        return float(max(by_step_kw[0], np.average(by_step_kw, weights=self._street.hours)))
+        return float(max(by_step_kw[0], by_step_kw @ self._street.hours / self._street.hours.sum()))
 
     def _add_limits(self, power_kw: Floats) -> bool:
         """Lines and voltages enter the problem only once they are seen broken."""
