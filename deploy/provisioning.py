@@ -15,6 +15,7 @@ from deploy.fleet import Fleet, Program, broker_bundle, keeper_name, provision, 
 from deploy.node_configs import Placement, with_certificate
 from deploy.sheets import write_sheets
 from deploy.stamps import stamp
+from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.files import new_folder, read_toml, write_file
 from gridpact.grid.controller import find_controller
@@ -24,7 +25,7 @@ from gridpact.mqtt.address import Broker, is_loopback
 from gridpact.node.certificate import expiry_warning, read_certificate
 from gridpact.protocol.signing import Identity
 from gridpact.schema import Id, Model, added
-from gridpact.site import PCC, Customer, Site
+from gridpact.site import PCC, Site
 from pcc_node.config import Dashboard
 
 

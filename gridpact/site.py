@@ -1,39 +1,29 @@
-"""The site file: one microgrid's feeder, customers, tariffs and market terms."""
+"""The site file as a whole: how its parts must fit together, and what follows from them at any date."""
 
-import re
 from collections.abc import Iterator, Mapping
 from functools import cached_property
 from itertools import pairwise
 from typing import TYPE_CHECKING, Annotated, Literal, Self
 
-from pydantic import AfterValidator, BeforeValidator, Discriminator, Field, Tag, ValidationInfo, model_validator
+from pydantic import Field, ValidationInfo, model_validator
 
 from gridpact.changes import DATED_TERMS, Change, Correction
+from gridpact.customer import Customer
 from gridpact.devices.settings import Devices
-from gridpact.equipment import Home
 from gridpact.errors import InputError
 from gridpact.grid.feeder import Feeder
-from gridpact.inputs.hints import MeterFile
-from gridpact.market.case import Method, Terms
 from gridpact.market.settlement import Prices
-from gridpact.mqtt.address import Host, IPv4
 from gridpact.schema import (
-    Count,
     Id,
     Label,
     Model,
-    Moment,
-    Number,
-    Positive,
-    Price,
-    Share,
     Zone,
     added,
     parse,
     plain,
     repeated,
 )
-from gridpact.schema import Power as Power
+from gridpact.site_tables import Backup, Control, Market, NetworkSettings
 from gridpact.tariff import PriceFile, Relief, Tariff, slot_prices
 from gridpact.timing import Timing, common_edge, in_force
 from gridpact.units import FAR_FUTURE, NOISE, iso, parse_time
@@ -49,119 +39,7 @@ ADMIN = "site.admin"
 # As a validation context, it checks the parts of a site but not how they fit together.
 UNRELATED = "unrelated"
 COORDINATOR_PREFIX = "region-"
-PAGE_PORT = 8471
 _SOLE_BUS = "busbar"
-
-Neighbours = Annotated[
-    Annotated[Count, Field(ge=0), Tag("count")] | Annotated[Literal["all"], Tag("word")],
-    Discriminator(lambda value: "word" if isinstance(value, str) else "count"),
-]
-SellerShare = Annotated[
-    Annotated[Share, Tag("number")] | Annotated[Literal["scarcity"], Tag("word")],
-    Discriminator(lambda value: "word" if isinstance(value, str) else "number"),
-]
-Profile = Annotated[MeterFile, BeforeValidator(lambda value: {"file": value} if isinstance(value, str) else value)]
-
-
-def _is_plain_folder(path: str) -> str:
-    if not re.fullmatch(r"(/[A-Za-z0-9_][A-Za-z0-9_.-]*)+/?", path):
-        raise ValueError('write a whole path of letters, digits, - and _, such as "/mnt/usb/gridpact"')
-    if path.split("/")[1] in ("home", "root"):
-        raise ValueError("the PCC's sandbox hides home folders, so use one under /mnt, /media or /srv")
-    return path
-
-
-class Market(Terms):
-    method: Method = "admm"
-    neighbours: Neighbours = 2
-    seller_share: SellerShare = 0.5  # type: ignore[assignment]
-    sharing: bool = added(False)
-    shared_price: Annotated[Price, Field(ge=0)] | None = added(None)  # in the place of seller_share, for sharing
-    sharing_wait_minutes: Annotated[Number, Field(ge=0, le=1440)] = added(5)
-
-
-class Control(Model):
-    controller: Label = "min-loss"
-    curtail: bool = False
-    peak_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kW of a day's largest exchange
-    envelopes: bool | None = added(None)  # by default where the site has phases
-
-    @property
-    def plans(self) -> bool:
-        return self.controller == "plan"
-
-    @property
-    def wants_day_ahead(self) -> bool:
-        """Homes keep their day's forecast to themselves unless the controller may use it."""
-        return self.controller not in ("cbsc", "min-loss", "plan")
-
-
-class NetworkSettings(Model):
-    """Where the brokers run. A host that is left out is NAME.local, after the site and the node that holds it."""
-
-    broker: Host | None = None
-    broker_apart: bool = added(False)  # it runs on another machine than the PCC
-    listen: IPv4 | None = None  # by default every address
-    dashboard_listen: IPv4 = "127.0.0.1"
-    dashboard_port: Annotated[Count, Field(gt=0, lt=2**16)] = 8470
-    page_listen: IPv4 = added("127.0.0.1")  # of each household's page
-    page_port: Annotated[Count, Field(gt=0, lt=2**16)] = added(PAGE_PORT)
-    bridged: bool = False  # each region has a broker of its own, beside its coordinator
-    region_brokers: dict[str, Host] = {}
-
-    @model_validator(mode="after")
-    def _check_listen(self) -> Self:
-        hosts = {host.partition(":")[0] for host in (self.broker or "", *self.region_brokers.values())}
-        others = sorted(host for host in hosts if host.replace(".", "").isdigit() and host != self.listen)
-        if others and self.listen not in (None, "0.0.0.0"):
-            raise InputError(f"listen is {self.listen}, but a broker is at {others[0]}; leave listen out")
-        return self
-
-
-class Backup(Model):
-    """How a deployed PCC backs up its ledger."""
-
-    # On the PCC. It goes into a systemd unit, so it holds nothing that is special there.
-    folder: Annotated[str, AfterValidator(_is_plain_folder)] | None = None
-    every_hours: Annotated[Number, Field(gt=0, le=744)] = 24
-    keep: Annotated[Count, Field(ge=1, le=1000)] = 7
-
-
-class Customer(Devices, Home):
-    id: Id
-    name: Label | None = None
-    bus: Id
-    tariff: Label | None = None
-    weight: Positive | None = None
-    grid_weight: Positive | None = None
-    joins: Moment | None = added(None)
-    leaves: Moment | None = added(None)
-    node: bool = added(True)  # without one, it is billed from the grid operator's exports
-    host: Host | None = added(None)  # where its residents reach its page
-    metering_point: Label | None = added(None)  # by which the grid operator's files name it
-    key: Share | None = added(None)  # its fixed share of all export, in `gridpact share`
-
-    # What the home does in a simulation. Real nodes read their meters.
-    profile: Profile | None = None
-    load_kw: Power | None = None
-    load_kvar: Power | None = None
-    pv_kw: Power | None = None
-
-    @model_validator(mode="after")
-    def _check_loads(self) -> Self:
-        self.check_loads(self.flexible)
-        for key in () if self.node else ("battery", "inverter_kva", "flexible", *Devices.model_fields):
-            if getattr(self, key):
-                raise InputError(f"{key} needs a node; leave it out while node = false")
-        return self
-
-    @property
-    def home(self) -> Home:
-        return Home(**{name: getattr(self, name) for name in Home.model_fields})
-
-    @property
-    def is_der(self) -> bool:
-        return self.pv_kw is not None or self.battery is not None or self.inverter_kva > 0 or bool(self.inverter)
 
 
 class Site(Model):

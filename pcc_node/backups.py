@@ -12,7 +12,7 @@ from gridpact.ledger.stuck import Stuck
 from gridpact.node.runner import Runner
 from gridpact.protocol.signing import Identity
 from gridpact.runtime import in_a_thread
-from gridpact.site import Backup
+from gridpact.site_tables import Backup
 from gridpact.units import HOUR_S
 
 _LOOK_EVERY_S = 60

@@ -6,7 +6,7 @@ from pydantic import AwareDatetime, BaseModel, Field
 
 from gridpact.node.config import Key, Listener, NodeConfig, NodeName
 from gridpact.schema import Count, Model, NotNegative, added
-from gridpact.site import Backup
+from gridpact.site_tables import Backup
 from gridpact.timing import Timing
 
 

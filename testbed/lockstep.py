@@ -17,7 +17,8 @@ from gridpact.protocol.machine import Event, Machine, Now, Tick
 from gridpact.protocol.records import Entry, Trace
 from gridpact.protocol.signing import Identity, SimulatedIdentity
 from gridpact.protocol.wire import EVERYONE, LocalMessage
-from gridpact.site import PCC, NetworkSettings, Site
+from gridpact.site import PCC, Site
+from gridpact.site_tables import NetworkSettings
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup
 from testbed.scenario import Scenario

@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from gridpact.arrays import Floats
+from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.flexible import Car, Heat
@@ -16,7 +17,7 @@ from gridpact.inputs.prices import read_price_files
 from gridpact.inputs.profiles import LOAD, PV, Profiles
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY
 from gridpact.series import Series
-from gridpact.site import Customer, Site
+from gridpact.site import Site
 from gridpact.tariff import PriceFile
 from gridpact.timing import Timing
 from gridpact.units import DAY_S, iso, parse_time

@@ -7,12 +7,12 @@ from contextlib import suppress
 import numpy as np
 
 from gridpact.arrays import Complexes, Floats
+from gridpact.customer import Customer
 from gridpact.devices.readings import Command, InverterReading, LoadReading, MeterReading
 from gridpact.errors import InputError, SolverError
 from gridpact.market.settlement import Prices
 from gridpact.planning.forecast import Foresight
 from gridpact.protocol.machine import Tick
-from gridpact.site import Customer
 from gridpact.units import HOUR_S, MICRO, iso
 from gridpact.wiring import DevicePowers
 from testbed.alone import HomesAlone

@@ -11,13 +11,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridpact.arrays import Floats, Ints
+from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.files import read_bytes
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import MeterData, MeterFiles
 from gridpact.ledger.shared_days import UNKNOWN
 from gridpact.schema import plain
-from gridpact.site import Customer, Site
+from gridpact.site import Site
 from gridpact.units import iso
 
 # A file that spans more has a wrong date in it.

@@ -7,13 +7,14 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from gridpact.arrays import Floats
+from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.flexible import Car, Heat
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import MeterFiles, read_columns
 from gridpact.inputs.numbers import is_number
 from gridpact.series import Series
-from gridpact.site import Customer, Site
+from gridpact.site import Site
 from gridpact.units import DAY_S, iso
 
 QUANTITIES = ("load_kw", "load_kvar", "pv_kw")

@@ -10,7 +10,7 @@ from gridpact.equipment import Home
 from gridpact.market.settlement import Prices
 from gridpact.node.config import Key, Listener, NodeConfig
 from gridpact.schema import Count, Model, Zone, added
-from gridpact.site import PAGE_PORT
+from gridpact.site_tables import PAGE_PORT
 from gridpact.tariff import Schedule, rate_micro
 from gridpact.timing import Timing, in_force
 

@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from gridpact.customer import Customer
 from gridpact.devices.readings import Command, InverterReading, MeterReading
 from gridpact.ledger.billing import unmetered
 from gridpact.market.settlement import Prices
 from gridpact.protocol.records import Entry
 from gridpact.protocol.state import CycleState, State, Unsettled
 from gridpact.series import Series
-from gridpact.site import PCC, Customer, Site
+from gridpact.site import PCC, Site
 from gridpact.units import DAY_S, HOUR_S
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup

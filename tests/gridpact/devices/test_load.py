@@ -4,9 +4,9 @@ from contextlib import asynccontextmanager
 
 import pytest
 
+from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.schema import parse
-from gridpact.site import Customer
 
 from helpers import needs_mosquitto
 from support.flexible import CAR, HEAT

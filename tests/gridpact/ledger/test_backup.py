@@ -18,7 +18,8 @@ from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Abandoned, Configured
-from gridpact.site import Backup, Site
+from gridpact.site import Site
+from gridpact.site_tables import Backup
 from pcc_node.backups import Backups
 from pcc_node.config import PccConfig
 

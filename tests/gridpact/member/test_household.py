@@ -4,11 +4,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gridpact.battery_model import Battery
+from gridpact.customer import Customer
 from gridpact.devices.readings import Command
 from gridpact.equipment import Home
 from gridpact.member.household import Household, Position
 from gridpact.member.sample import Sample
-from gridpact.site import Customer
 from testbed.world import House
 
 from helpers import HOUR, NOON
