@@ -10,6 +10,9 @@ from gridpact.grid.phases.model import PhaseGrid
 from gridpact.protocol.messages import ENVELOPE_SLOTS, Offer, OperatingEnvelope, Reach
 from gridpact.site import Site
 
+# What a home cannot steer may draw this many var for each W, which is a power factor of 0.95.
+_VAR_PER_W = 0.33
+
 
 class EnvelopePlanner:
     def __init__(self) -> None:
@@ -62,9 +65,11 @@ def _envelopes(site: Site, offers: Mapping[str, Offer]) -> Envelopes:
     # Where a home's devices are on different phases, all of its power may be on any one.
     is_mixed = np.array([bool(offer.load_shares) or site.wiring[name].is_mixed for name, offer in offers.items()])
     shares = np.where(is_mixed[:, None], np.eye(3)[:, None], house) if is_mixed.any() else house[None]
-    var = np.array([offer.span.natural_var for offer in offers.values()])
+    now_var = np.array([offer.span.natural_var for offer in offers.values()])
+    busy_var = -_VAR_PER_W * np.array([_reach(offer)[1].firm_w[0] for offer in offers.values()])
+    ends_var = np.array([np.minimum(now_var, busy_var), now_var.clip(0)])
     grid = PhaseGrid.of(site.tree, buses)
-    return Envelopes(grid, grid.node[buses], shares, 1j * var[:, None] * house)
+    return Envelopes(grid, grid.node[buses], shares, ends_var[..., None] * house)
 
 
 def _reach(offer: Offer) -> tuple[Reach, Reach]:

@@ -212,5 +212,6 @@ def test_envelopes_leave_room_for_the_day_that_a_new_node_has_not_seen():
 def test_envelopes_grant_no_allowance_for_a_busy_day_that_the_grid_has_no_room_for():
     net = running(*[{"phase": "a", "load_kw": 1, "flexible": [CAR]}] * 4)
     held = [each for host in net.hosts.values() for each in host.state.values() if isinstance(each, EnvelopeState)]
-    flow = flow_of(net.site, [(-each.default_w[0], 0, 0) for each in held])
+    busy_var = 0.33 * (3 * 1000 + 1000)
+    flow = flow_of(net.site, [(-each.default_w[0] - 1j * busy_var, 0, 0) for each in held])
     assert 0.898 < flow.voltage_pu.min() < 0.91

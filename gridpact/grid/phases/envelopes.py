@@ -2,7 +2,7 @@
 
 Each limit of the grid has its own worst case. For the highest voltage on one phase, the homes on it export all that
 they may, while some on the others import all that they may. Those cases are linear in the envelopes, and are
-calibrated by the AC power flow.
+calibrated by the AC power flow. Reactive power has no envelope, so each home's is at the worse end of its range.
 
 What is firm, a home always gets. Of the rest, planned power goes first, and each home gives up a like share.
 One that weighs more on the limit gives up more.
@@ -43,10 +43,13 @@ class Wishes:
 
 
 class Envelopes:
-    def __init__(self, grid: PhaseGrid, nodes: Ints, shares: Floats, reactive_va: Complexes) -> None:
-        """`shares` is by way, home and phase. A home's power may go any of three ways, which are mostly the same."""
-        self._grid, self._nodes, self._shares = grid, nodes, shares
-        self._reactive_va, feeder = grid.by_node(nodes, reactive_va), grid.feeder
+    def __init__(self, grid: PhaseGrid, nodes: Ints, shares: Floats, reactive_var: Floats) -> None:
+        """`shares` is by way, home and phase. A home's power may go any of three ways, which are mostly the same.
+
+        `reactive_var` is by end of its range, home and phase.
+        """
+        self._grid, self._nodes, self._shares, self._reactive_var = grid, nodes, shares, reactive_var
+        feeder = grid.feeder
         self._room_pu = np.array([feeder.max_pu - feeder.source_pu, feeder.source_pu - feeder.min_pu])
         self._room_pu = self._room_pu.clip(_LEAST_ROOM_PU)
 
@@ -59,6 +62,12 @@ class Envelopes:
         ).reshape(len(shares), -1, len(nodes))
         self._worst_way = np.stack([taken.argmin(axis=0), taken.argmax(axis=0)], axis=1).astype(np.int8)
         self._weights = np.stack([-taken.min(axis=0), taken.max(axis=0)], axis=1).clip(0)
+
+        # The same for reactive power, by end. It hardly adds to a current but through the voltage.
+        rises = [grid.rise_pu(nodes, 1j * end) for end in reactive_var]
+        taken = np.array([[up / self._room_pu[0], -up / self._room_pu[1], 0 * up, 0 * up] for up in rises])
+        taken = taken.reshape(len(reactive_var), -1, len(nodes))
+        self._worst_end, self._by_reactive = taken.argmax(axis=0).astype(np.int8), taken.max(axis=0).sum(axis=1)
 
         kind, node, phase = np.indices((4, len(grid), 3)).reshape(3, -1)
         self._group = np.unique([kind, grid.region[node], phase], axis=1, return_inverse=True)[1]
@@ -80,7 +89,7 @@ class Envelopes:
         raise SolverError("the envelopes do not settle")
 
     def _taken(self, limits_w: Floats) -> Floats:
-        return np.asarray(np.tensordot(self._weights, limits_w))
+        return np.asarray(np.tensordot(self._weights, limits_w) + self._by_reactive)
 
     def _calibrate(self, cases: Ints, limits_w: Floats, linear: Floats) -> bool:
         """Say whether the model was off."""
@@ -98,10 +107,12 @@ class Envelopes:
     def _injections_va(self, case: int, limits_w: Floats) -> Complexes:
         # Homes that a current does not depend on make it worse by lowering its voltage.
         a_kind, homes = len(self._weights) // 4, np.arange(len(self._nodes))
-        cases = np.where(self._weights[case].any(axis=0), case, _LOW * a_kind + case % a_kind)
+        lowest = _LOW * a_kind + case % a_kind
+        cases = np.where(self._weights[case].any(axis=0), case, lowest)
         used_w = np.where(self._weights[cases, :, homes].T > 0, limits_w, 0)[..., None]
         by_phase_w = used_w * self._shares[self._worst_way[cases, :, homes].T, homes]
-        return self._reactive_va + self._grid.by_node(self._nodes, by_phase_w[_EXPORT] - by_phase_w[_IMPORT])
+        var = self._reactive_var[self._worst_end[min(case, lowest)], homes]
+        return self._grid.by_node(self._nodes, by_phase_w[_EXPORT] - by_phase_w[_IMPORT] + 1j * var)
 
     def _share(self, wishes: Wishes, firm: Floats) -> Floats:
         """The unknowns are the shares that each limit gets: of what is planned, and of what lies beyond that."""

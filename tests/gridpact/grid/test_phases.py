@@ -142,9 +142,9 @@ def test_a_balanced_site_goes_on_where_its_solver_stalls(monkeypatch):
     assert MinLoss().dispatch(site.tree, homes).active_w.sum() == pytest.approx(usual.active_w.sum(), rel=0.01)
 
 
-def envelopes_of(site):
+def envelopes_of(site, drawn_var=0):
     feeder, shares = PhasedFeeder(site), np.array([each.house for each in site.wiring.values()])
-    return Envelopes(feeder.grid, feeder.nodes, shares[None], 0j * shares), shares
+    return Envelopes(feeder.grid, feeder.nodes, shares[None], np.array([0 * shares, -drawn_var * shares])), shares
 
 
 @pytest.mark.parametrize("seed", range(8))
@@ -161,6 +161,22 @@ def test_envelopes_hold_at_every_corner_and_waste_no_room(seed):
     loading = max(flow.loading.max() for flow in flows)
     assert (limits_w >= firm_w).all() and beyond_pu < 0.002 and loading < 1.01
     assert beyond_pu > -0.005 or loading > 0.95
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_envelopes_hold_whichever_homes_draw_reactive_power(seed):
+    chance = np.random.default_rng(seed)
+    site = Site.model_validate(row(*({"phase": str(each)} for each in chance.permutation([*"abca"])), length_m=150))
+    nothing_w = np.zeros((2, 4))
+
+    def beyond_pu(allowed_var):
+        envelopes, shares = envelopes_of(site, allowed_var)
+        limits_w = envelopes.limits_w(Wishes(nothing_w, nothing_w, nothing_w + 30_000))
+        corners = np.reshape([*product((0, 1), repeat=8)], (-1, 2, 4))
+        powers_va = [np.where(exports, limits_w[1], -limits_w[0]) - 1500j * draws for exports, draws in corners]
+        return max(np.abs(flow_of(site, each[:, None] * shares).voltage_pu - 1).max() for each in powers_va) - 0.1
+
+    assert -0.005 < beyond_pu(1500) < 0.002 and beyond_pu(0) > 0.005
 
 
 def test_envelopes_are_alike_for_like_homes_and_follow_the_plan():
