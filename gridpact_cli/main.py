@@ -37,6 +37,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
         community.fetch,
         accounts.bill,
         accounts.export,
+        replay.replay,
     ],
     "For whoever runs the devices": [
         devices.provision,
@@ -49,7 +50,7 @@ _COMMANDS: dict[str, list[Callable[..., None]]] = {
         accounts.restore,
     ],
     "For a grid engineer": [grid.phases, grid.hosting, grid.cap],
-    "For research": [running.testbed, running.faults, replay.replay, market.clear, research.study, research.sweep],
+    "For research": [running.testbed, running.faults, market.clear, research.study, research.sweep],
 }
 
 

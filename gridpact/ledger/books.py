@@ -9,9 +9,9 @@ from dataclasses import dataclass, field
 
 from gridpact.changes import Correction
 from gridpact.errors import PeerError
-from gridpact.ledger.billing import bill_readings, end_sharing, is_open, share_the_rest, unmetered
 from gridpact.ledger.calendar import Calendar
 from gridpact.ledger.meter_accounts import BILLED_AFTER_LEAVING, MeterAccounts, Part
+from gridpact.ledger.slot_bills import bill_readings, end_sharing, is_open, share_the_rest, unmetered
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import NO_ENERGY, Bill, Energy, Prices
 from gridpact.protocol.archive import Archive

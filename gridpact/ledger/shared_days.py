@@ -5,7 +5,7 @@ from collections.abc import Collection, Iterator, Mapping
 from itertools import repeat
 
 from gridpact.ledger import price_log
-from gridpact.ledger.billing import forgone, sharing_terms
+from gridpact.ledger.slot_bills import forgone, sharing_terms
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Bill, Energy, Prices, Statement
 from gridpact.market.sharing import share

@@ -5,10 +5,10 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Self
 
-from gridpact.ledger.billing import forgone
 from gridpact.ledger.reader import FAR_FUTURE, Ledger
 from gridpact.ledger.shared_days import bills_of, movable
 from gridpact.ledger.shared_ledger import SharedLedger
+from gridpact.ledger.slot_bills import forgone
 from gridpact.market.settlement import Statement
 from gridpact.protocol.messages import CapOrder
 from gridpact.protocol.records import Abandoned, Capped, Committed, Settled, SharedDay

@@ -71,7 +71,15 @@ def hosting(
     from testbed.plots import draw_hosting
     from testbed.scenario import load_scenario
 
-    slots = days * DAY_S // read_toml(site, Site).timing.slot_s
+    stated = read_toml(site, Site)
+    if not (stated.grid.lines or stated.grid.transformer):
+        raise InputError(f"{site}: has no lines and no transformer, so nothing limits it; describe its [grid]")
+    unrated = [f'line "{each.id}"' for each in stated.grid.lines if not each.rating_a]
+    if unrated := unrated if stated.grid.transformer else ["the transformer", *unrated]:
+        others = f" and {len(unrated) - 1} more" if unrated[1:] else ""
+        say(f"Warning: {site} has no rating for {unrated[0]}{others}, so the street may take fewer.", to=err)
+
+    slots = days * DAY_S // stated.timing.slot_s
     scenario = load_scenario(site, slots=slots, start=start, tick_minutes=15)
     question = Question(kind, kw or _USUAL_KW[kind], 3 if three_phase else 1, most_shed / 100, kwh)
     street = Hosting(scenario, question)
@@ -117,9 +125,14 @@ def cap(
 ) -> None:
     """Cap the power of a running site, or of one home."""
     from deploy.capping import send_cap
+    from deploy.fleet import node_bundle
+    from gridpact.files import read_toml
     from gridpact.ledger.summary import describe_cap
+    from gridpact.site import PCC, Site
 
     if lift == (import_kw is not None or export_kw is not None):
         raise InputError("give --import-kw, --export-kw or both; or else --lift")
     order = asyncio.run(send_cap(fleet, home, import_kw, export_kw, 0 if lift else 60 * minutes))
     say(f"The PCC has recorded that {describe_cap(order)}.")
+    if export_kw is not None and not read_toml(node_bundle(fleet, PCC) / "site.toml", Site).control.curtail:
+        say("Warning: most inverters shed PV for it only once the site file sets curtail = true.", to=err)

@@ -7,8 +7,8 @@ them is over. A meter that comes later shares in what is still left, and so do t
 from collections import Counter
 from collections.abc import Mapping, Sequence
 
-from gridpact.ledger.billing import unmetered
 from gridpact.ledger.books import Books, Waits
+from gridpact.ledger.slot_bills import unmetered
 from gridpact.ledger.stuck import describe
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridpact.customer import Customer
 from gridpact.devices.readings import Command, InverterReading, MeterReading
-from gridpact.ledger.billing import unmetered
+from gridpact.ledger.slot_bills import unmetered
 from gridpact.market.settlement import Prices
 from gridpact.protocol.records import Entry
 from gridpact.protocol.state import CycleState, State, Unsettled

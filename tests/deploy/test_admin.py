@@ -43,11 +43,11 @@ def test_it_names_what_is_missing(refused, run, tmp_path):
 
 
 @needs_mosquitto
-def test_a_cap_reaches_a_real_inverter_and_the_ledger(tmp_path):
+def test_a_cap_reaches_a_real_inverter_and_the_ledger(run, tmp_path):
     with live_site(TODAY, tmp_path, "central") as site:
         site.start(TODAY, ["pcc", "sun"])
         wait_for(lambda: site.setpoints)
-        TODAY.gridpact("cap", tmp_path / "fleet", "--home", "sun", "--export-kw", 20, folder=tmp_path)
+        assert "curtail = true" in run("cap", tmp_path / "fleet", "--home", "sun", "--export-kw", 20).err
         wait_for(lambda: site.setpoints[-1].get("pv_limit_w") == pytest.approx(20_000, abs=1))
         TODAY.gridpact("cap", tmp_path / "fleet", "--home", "sun", "--lift", folder=tmp_path)
         wait_for(lambda: site.setpoints[-1].get("pv_limit_w") is None)

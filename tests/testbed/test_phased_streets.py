@@ -86,3 +86,16 @@ def test_hosting_agrees_with_arithmetic_and_names_a_street_that_is_full(run, tmp
 
     write_site(tmp_path, row({"phase": "a", "load_kw": 40}, length_m=1))
     assert "breaks a limit as it is" in run("hosting", site, "pv", "--out", tmp_path / "b", expect=1).err
+
+
+def test_hosting_says_which_limits_it_was_not_given(run, refused, tmp_path):
+    data, options = row({"phase": "a", "load_kw": 1}), ("pv", "--placements", 1, "--out")
+    site = write_site(tmp_path, data | {"grid": data["grid"] | {"transformer": {"rating_kva": 100}}})
+    assert not run("hosting", site, *options, tmp_path / "a").err
+
+    line = {key: value for key, value in data["grid"]["lines"][0].items() if key != "rating_a"}
+    write_site(tmp_path, data | {"grid": {"busbar": data["grid"]["busbar"], "lines": [line]}})
+    assert "no rating for the transformer and 1 more" in run("hosting", site, *options, tmp_path / "b").err
+
+    write_site(tmp_path, data | {"grid": {"busbar": data["customers"][0]["bus"]}})
+    assert "nothing limits it" in refused("hosting", site, *options, tmp_path / "c")

@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 
 from gridpact.errors import InputError
 from gridpact.grid.controller import find_controller
-from gridpact.ledger.billing import bill_readings, share_the_rest
 from gridpact.ledger.reader import Ledger
+from gridpact.ledger.slot_bills import bill_readings, share_the_rest
 from gridpact.market.case import Case
 from gridpact.market.clearing import clear_centrally, runnable
 from gridpact.market.outcome import Outcome
@@ -87,7 +87,10 @@ class Changes:
 def what_if(ledger: Ledger, period: range, changes: Changes) -> tuple[Totals, Totals]:
     """Return the totals as logged, and as they would have been."""
     if not ledger.configuration().logs_offers:
-        raise InputError(f"{ledger.path}: holds no offers to try other terms on; run gridpact simulate again")
+        raise InputError(
+            f"{ledger.path}: holds no offers to try other terms on; "
+            "change a copy of the site file, and run gridpact simulate or share into a new folder"
+        )
 
     logged, changed, sites = Totals(), Totals(), None
     for row in ledger.rows(["configured", "committed"]):
