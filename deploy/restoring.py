@@ -8,7 +8,7 @@ from pathlib import Path
 
 from deploy.node_configs import read_node_config
 from gridpact.errors import InputError
-from gridpact.ledger.backup import best_backup, verify_backup
+from gridpact.ledger.backup_files import best_backup, verify_backup
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import is_in_use
 

@@ -6,7 +6,7 @@ import time
 from pathlib import Path
 
 from gridpact.errors import InputError
-from gridpact.ledger.backup import backup_path, backups_in, first_row, verify_backup
+from gridpact.ledger.backup_files import backup_path, backups_in, first_row, verify_backup
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.stuck import Stuck
 from gridpact.node.runner import Runner
