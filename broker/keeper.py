@@ -21,6 +21,7 @@ from gridpact.ledger.store import open_store
 from gridpact.node.config import Key, NodeConfig
 from gridpact.node.program import run_program
 from gridpact.node.runner import Parts, Runner
+from gridpact.node.updates.launcher import is_on_trial
 from gridpact.node.updates.settings import read_settings
 from gridpact.node.wall_clock import WallClock
 from gridpact.protocol.machine import Context, Machine
@@ -93,7 +94,8 @@ def _needs_no_restart(keys: Collection[str]) -> bool:
 def assemble(path: Path, stack: ExitStack) -> Parts:
     config, folder = read_toml(path, KeeperConfig), path.parent
     identity = config.identity(folder)
-    store, mosquitto = stack.enter_context(open_store(folder / config.store, identity)), _Mosquitto(config, folder)
+    store = stack.enter_context(open_store(folder / config.store, identity, is_on_trial=is_on_trial()))
+    mosquitto = _Mosquitto(config, folder)
     return Parts(
         config,
         folder,

@@ -2,6 +2,7 @@
 
 The homes go first, then the brokers, and the PCC last. A home takes its former tariff too for a while, so whenever the
 PCC changes over, nobody refuses. New software goes to a few homes before all others, and no further if one undoes it.
+No change goes beyond the homes unless most of those that are on have taken it.
 """
 
 import asyncio
@@ -55,6 +56,12 @@ class Target:
     def needs_software(self) -> bool:
         status = self.view.status
         return status is not None and status.takes_upgrades and status.software != read_stamp(self.bundle).software
+
+    @property
+    def has_software(self) -> bool:
+        """It runs its bundle's, and no longer on trial."""
+        status = self.view.status
+        return status is not None and status.stage != "trying" and status.software == read_stamp(self.bundle).software
 
     @property
     def is_up_to_date(self) -> bool:
@@ -139,17 +146,36 @@ class Rollout:
         due, deadline = self.due, time.monotonic() + wait_s
         with tempfile.TemporaryDirectory() as scratch:
             changes = {each.name: self._change(each, Path(scratch)) for each in due}
-            canaries = [each for each in due if each.name in first] or _canaries(due)
-            if not canaries and any(each.needs_software and each.program in _HOMES for each in due):
-                raise CheckFailed("No home is on that could try the new software first; run this again when one is.")
-            others = sorted((each for each in due if each not in canaries), key=_turn)
-            for stage in canaries, *([*group] for _, group in groupby(others, _turn)):
+
+            async def send(stage: list[Target]) -> None:
                 for target in stage:
                     await self._upload(changes[target.name], Path(scratch))
                     target.outcome = "pending"
                 await self._follow(stage, deadline, tell)
-                if stage is canaries and any(each.outcome != "done" for each in stage):
-                    raise CheckFailed("The first nodes have not taken the change, so no other has been sent it.")
+
+            canaries = [each for each in due if each.name in first] or _canaries(due)
+            if self._is_untried and not any(each.needs_software for each in canaries):
+                if first:
+                    raise CheckFailed("None of --first gets the new software, so name a node that can try it.")
+                raise CheckFailed("No home is on that could try the new software first; run this again when one is.")
+            await send(canaries)
+            if any(each.outcome != "done" for each in canaries) or self._is_untried:
+                raise CheckFailed("The first nodes have not taken the change, so no other has been sent it.")
+
+            others = [each for each in due if each not in canaries]
+            await send([each for each in others if each.program in _HOMES])
+            homes = [each for each in self.targets if each.program in _HOMES and each.is_on]
+            rest = sorted((each for each in others if each.program not in _HOMES), key=_turn)
+            if rest and sum(each.outcome in ("pending", "undone") for each in homes) > len(homes) / 2:
+                raise CheckFailed("Most homes have not taken the change, so the PCC and brokers have not been sent it.")
+            for _, stage in groupby(rest, _turn):
+                await send([*stage])
+
+    @property
+    def _is_untried(self) -> bool:
+        """Whether homes are to get software that no node runs yet."""
+        is_wanted = any(each.needs_software and each.program in _HOMES for each in self.targets)
+        return is_wanted and not any(each.has_software for each in self.targets)
 
     def _bundles(self) -> Iterator[tuple[str, Path, Program]]:
         for name, program in read_manifest(self._fleet).nodes.items():
@@ -167,7 +193,7 @@ class Rollout:
         files = {"settings": settings.seal(settings.read_settings(bundle), read_signing_key(key_file))}
 
         wheels = [wheel_of(bundle)]
-        if status and status.requirements != own.requirements:
+        if status and target.needs_software and status.requirements != own.requirements:
             needed = read_text(bundle / "requirements.txt").splitlines()
             wheels += software.wheels_for(needed, status.platform, self._wheels)
         files |= {path.name: read_bytes(path) for path in wheels}

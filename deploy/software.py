@@ -101,14 +101,17 @@ def wheels_for(needed: list[str], platform: str, given: Path | None) -> list[Pat
     system = next((name for name, (own, _) in SYSTEMS.items() if own == python), None)
     if not (given or (system and machine == "aarch64")):
         raise InputError(f"a node with Python {python} on {machine} needs other packages; give them with --wheels")
-    return sorted(closure(needed, given or aarch64_wheels(needed, str(system)), python))
+    return sorted(closure(needed, given or aarch64_wheels(needed, str(system)), python, machine))
 
 
-def closure(needed: list[str], folder: Path, python: str) -> set[Path]:
+def closure(needed: list[str], folder: Path, python: str, machine: str = "aarch64") -> set[Path]:
     """The wheels in a folder that these requirements take, with all that those need in turn."""
-    wheels = {canonicalize_name(path.name.partition("-")[0]): path for path in folder.glob("*.whl")}
+    # Where it has a package for several kinds of machine, the one that fits comes last, and stays.
+    abi = "cp" + python.replace(".", "")
+    paths = sorted(folder.glob("*.whl"), key=lambda path: (machine in path.name, abi in path.name))
+    wheels = {canonicalize_name(path.name.partition("-")[0]): path for path in paths}
     device = {"python_version": python, "python_full_version": f"{python}.0", "sys_platform": "linux"}
-    device |= {"platform_system": "Linux", "os_name": "posix", "platform_machine": "aarch64"}
+    device |= {"platform_system": "Linux", "os_name": "posix", "platform_machine": machine}
     waiting, found = [*map(Requirement, needed)], set[tuple[Path, str]]()
     while waiting:
         wanted = waiting.pop()

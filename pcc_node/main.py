@@ -11,6 +11,7 @@ from gridpact.grid.controller import find_controller
 from gridpact.ledger.store import open_store
 from gridpact.node.program import clock_for, run_program
 from gridpact.node.runner import Parts, Runner
+from gridpact.node.updates.launcher import is_on_trial
 from gridpact.protocol.state import State
 from gridpact.runtime import collect_garbage_rarely
 from pcc_node.backups import Backups
@@ -48,7 +49,9 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
     def boot(stored: list[State]) -> Pcc:
         return Pcc(identity, files.setup, stored, controller=controller, trade_until=trade_until)
 
-    store = stack.enter_context(open_store(folder / config.store, identity, keep_traces_days=config.keep_traces_days))
+    store = stack.enter_context(
+        open_store(folder / config.store, identity, keep_traces_days=config.keep_traces_days, is_on_trial=is_on_trial())
+    )
     clock = clock_for(config, files.setup.site.timing)
     backups = Backups(config.backup, folder / config.store, identity) if config.backup else None
     observers: list[Callable[[Runner], Coroutine[None, None, None]]] = [backups.run] if backups else []
@@ -93,5 +96,5 @@ def _coordinator(config: CoordinatorConfig, folder: Path, stack: ExitStack) -> P
     def boot(_: list[State]) -> Coordinator:
         return Coordinator(identity, config.timing, pcc_key=config.pcc_key, home_keys=config.home_keys)
 
-    store = stack.enter_context(open_store(folder / config.store, identity))
+    store = stack.enter_context(open_store(folder / config.store, identity, is_on_trial=is_on_trial()))
     return Parts(config, folder, store, boot, clock, services=[clock.run])

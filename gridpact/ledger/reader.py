@@ -127,9 +127,10 @@ class Ledger:
 
     def state(self) -> list[State]:
         try:
-            return [_STATE.validate_json(body) for (body,) in self.database.execute("SELECT body FROM state")]
+            records = [_state_record(body) for (body,) in self.database.execute("SELECT body FROM state")]
         except (ValidationError, sqlite3.DatabaseError) as error:
             raise damaged(self.path, str(error).splitlines()[0]) from None
+        return [each for each in records if each]
 
     def configuration_number(self) -> int:
         return self.database.execute("SELECT max(number) FROM entries WHERE kind = 'configured'").fetchone()[0] or 0
@@ -194,3 +195,13 @@ def open_ledger(path: Path) -> Iterator[Ledger]:
             yield ledger_in(database, path)
     except sqlite3.DatabaseError as error:
         raise damaged(path, error) from None
+
+
+def _state_record(body: str) -> State | None:
+    """None for a kind that a later release has left behind, in a trial that was undone."""
+    try:
+        return _STATE.validate_json(body)
+    except ValidationError as error:
+        if [(each["type"], each["loc"]) for each in error.errors()] != [("union_tag_invalid", ())]:
+            raise
+    return None

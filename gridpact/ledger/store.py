@@ -77,8 +77,13 @@ class Store:
 
 
 @contextmanager
-def open_store(path: Path, identity: Identity, *, keep_traces_days: float = 7) -> Iterator[Store]:
-    """Open or create a node's file for this process alone, and bring its schema up to date."""
+def open_store(
+    path: Path, identity: Identity, *, keep_traces_days: float = 7, is_on_trial: bool = False
+) -> Iterator[Store]:
+    """Open or create a node's file for this process alone, and bring its schema up to date.
+
+    Software that is on trial leaves the schema as it is, so that the release before it can take over again.
+    """
     with ExitStack() as stack:
         try:
             path.parent.mkdir(parents=True, exist_ok=True)
@@ -86,7 +91,7 @@ def open_store(path: Path, identity: Identity, *, keep_traces_days: float = 7) -
             fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
             _set_aside_a_strange_log(path)
             database = stack.enter_context(closing(sqlite3.connect(path)))
-            _prepare(database, path)
+            _prepare(database, path, is_on_trial=is_on_trial)
         except BlockingIOError:
             raise InputError(f"{path}: another process is using it; stop that one first") from None
         except (OSError, sqlite3.OperationalError) as error:
@@ -125,13 +130,15 @@ def _check_what_a_start_reads(database: sqlite3.Connection, path: Path) -> None:
         database.execute(f"SELECT * FROM {table} ORDER BY {key} DESC LIMIT 1").fetchone()
 
 
-def _prepare(database: sqlite3.Connection, path: Path) -> None:
+def _prepare(database: sqlite3.Connection, path: Path, *, is_on_trial: bool) -> None:
     version = schema_version(database, path)
     if version:
         _check_what_a_start_reads(database, path)
 
     database.execute("PRAGMA journal_mode = WAL")
     database.execute("PRAGMA cache_size = -512")
+    if version and is_on_trial:
+        return
     for number, script in enumerate(MIGRATIONS[version:], version + 1):
         stamp = f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {number};"
         database.executescript(f"BEGIN; {script} {stamp} COMMIT;")

@@ -22,6 +22,7 @@ from gridpact.member.page.listener import serve_page
 from gridpact.node.bench_link import BenchLink, BenchLoad
 from gridpact.node.log import Log
 from gridpact.node.runner import Observer, Parts, Runner
+from gridpact.node.updates.launcher import is_on_trial
 from gridpact.node.updates.settings import formers
 from gridpact.node.wall_clock import WallClock
 from gridpact.planning.forecast import Forecaster
@@ -61,7 +62,7 @@ def assemble_on_devices(
 ) -> Parts:
     folder, log = path.parent, Log(config.id)
     identity = config.identity(folder)
-    store = stack.enter_context(open_store(folder / config.store, identity))
+    store = stack.enter_context(open_store(folder / config.store, identity, is_on_trial=is_on_trial()))
 
     start_wh = next((each.registers_wh for each in store.state() if isinstance(each, MeterCheckpoint)), (0, 0))
     meter = catalogue.meter(MeterContext(partial(log.warn, "meter"), 1000 * config.home.connection_kw, start_wh))
@@ -97,7 +98,7 @@ def assemble_on_devices(
         adopt=adopt,
         troubles=lambda: health().troubles(has_inverter=inverter is not None),
         takes_upgrades=lambda runner: isinstance(it := runner.machine, Member) and it.household.choices.takes_upgrades,
-        has_market=lambda runner: isinstance(it := runner.machine, Member) and it.trader.has_market(it.context.slot),
+        has_market=lambda runner: isinstance(it := runner.machine, Member) and it.trader.got_through(it.context.slot),
         is_expected=lambda runner: isinstance(runner.machine, Member) and runner.machine.is_welcome,
     )
 

@@ -40,6 +40,7 @@ class Trader:
             self._hold(trade)
         self._inbox = inbox
         self.refusal = ""  # why, since the last opening
+        self._refused_slot = 0
 
     @property
     def shares(self) -> dict[str, Share] | None:
@@ -65,6 +66,11 @@ class Trader:
 
     def has_market(self, slot: int) -> bool:
         return slot in self._trades
+
+    def got_through(self, slot: int) -> bool:
+        """Whether it made an offer, refused nothing after that, and holds the commit of whatever it signed."""
+        trade = self._trades.get(slot)
+        return bool(trade and (trade.commit or not (trade.signed or self._refused_slot == slot)))
 
     def price_micro(self, slot: int) -> float | None:
         """What a kWh is worth to the home in a slot: the mean of its contracts, or else its tariff."""
@@ -170,7 +176,7 @@ class Trader:
         return trade
 
     def _refuse(self, request: Turn, reason: str) -> None:
-        self.refusal = reason
+        self.refusal, self._refused_slot = reason, request.slot
         self._context.send(PCC, Refusal.to(request, reason=reason))
         self._context.warn("refused", f"not trading {iso(request.slot)}: {reason}")
 

@@ -108,6 +108,15 @@ def test_wheels_must_hold_all_that_is_needed_in_turn(tmp_path):
         with pytest.raises(InputError, match=f"lacks {missing}"):
             closure([needed], tmp_path, python)
 
+    pure = tmp_path / "low_level-2-py3-none-any.whl"
+    kinds = ("311", "aarch64"), ("313", "aarch64"), ("311", "x86_64")
+    tags = {(python, machine): f"cp{python}-cp{python}-linux_{machine}" for python, machine in kinds}
+    for tag in tags.values():
+        (tmp_path / f"low_level-2-{tag}.whl").write_bytes(pure.read_bytes())
+    for (python, machine), tag in tags.items():
+        (found,) = closure(["low-level"], tmp_path, f"3.{python[1:]}", machine)
+        assert tag in found.name
+
 
 def test_two_usb_ports_by_number_get_a_warning(tmp_path):
     sun, *others = street()["customers"]

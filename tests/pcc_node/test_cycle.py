@@ -123,6 +123,18 @@ def test_a_node_refuses_terms_worse_than_its_tariff_or_beyond_its_offer(name, co
     assert isinstance(reply, Refusal) and reason in reply.reason
 
 
+@pytest.mark.parametrize("trouble", [None, "refuses", "misses its commit"])
+def test_an_offer_alone_does_not_get_a_node_through_a_market(monkeypatch, trouble):
+    net = network()
+    if trouble == "refuses":
+        monkeypatch.setattr("gridpact.member.trader.objection", lambda *_: "it is broken")
+    elif trouble:
+        net.route = lambda _, __, packet: [] if packet.topic.endswith("commit") else [(0.01, packet)]
+    net.run(NOON + 1)
+    trader = net.hosts["near"].machine.trader
+    assert trader.has_market(NOON) and trader.got_through(NOON) == (trouble is None)
+
+
 def test_a_node_signs_only_one_proposal_for_an_attempt_even_across_a_crash():
     first, second = ([Contract("sun", buyer, 5000, 80_000, 0, 0)] for buyer in ("near", "far"))
     replies = propose("sun", (1, first), (1, second), (1, first), (2, second))

@@ -5,7 +5,7 @@
                                                                └── it is not ──> undone, by the launcher
 
 A node is well once it has run for a while, reaches the PCC, and reads its meter if it did before. New software must
-also get through a whole market, if the old did.
+also get through a whole market, if the old did. While it lacks only that, it keeps prolonging its trial.
 """
 
 import asyncio
@@ -33,6 +33,8 @@ STATUS_EVERY_S = 300
 _REPEAT_S = 1.0
 # The longest that a restart takes, with its drivers.
 _RESTART_S = 120
+# New software has this many slots to get through a market.
+_TRIAL_SLOTS = 3
 
 
 def trial_times_s(timing: Timing) -> tuple[float, float]:
@@ -131,6 +133,8 @@ class Agent:
         if self._preparing:
             if self._preparing.done():
                 self._switch(change, self._preparing.result())
+        elif (change.number, self._software_of(change)) == self._running:  # upgrades are off again
+            self._change = None
         elif not self._installation.parcels.next_fetch(self._wanted):
             self._preparing = asyncio.create_task(asyncio.to_thread(self._prepare, change, self._software_of(change)))
         elif time.monotonic() > self._fetched_at + 5 * _REPEAT_S:
@@ -166,21 +170,15 @@ class Agent:
             if self._parts.adopt(runner, config):
                 installation.apply(generation)
                 self._remember(config)
-                self._generation, self._change, self._preparing, self._failed, self._failure = (
-                    generation,
-                    None,
-                    None,
-                    0,
-                    "",
-                )
+                self._generation, self._change, self._preparing = generation, None, None
+                self._failed, self._failure = 0, ""
                 runner.updates = installation.state.applied
                 runner.log.info("update", f"has taken the change {change.number}")
         elif self._is_between_markets:
             generation.had_meter = self._parts.troubles().get("meter") == ""
             installation.note(failure="")
             generation.must_trade = generation.software != self._running[1] and self._parts.has_market(runner)
-            markets_s = 3 * self._timing.slot_s if generation.must_trade else 0
-            installation.begin_trial(generation, trial_times_s(self._timing)[1] + markets_s)
+            installation.begin_trial(generation, trial_times_s(self._timing)[1])
             runner.log.info("update", f"starting again, to try the change {change.number}")
             self._restart()
 
@@ -188,15 +186,21 @@ class Agent:
         if not (self._is_on_trial and (trial := self._generation)):
             return
         ailment = "" if self._is_answered and self._parts.is_in_touch(self._runner) else "it did not reach the site"
-        if trial.must_trade and not (ailment or self._has_traded()):
-            ailment = "it did not get through a market"
         if trial.had_meter and (trouble := self._parts.troubles().get("meter", "there is none")):
             ailment = f"it lost its meter: {trouble}"
+        if trial.must_trade and not (ailment or self._has_traded()):
+            ailment = "it did not get through a market"
+            self._prolong_trial()
         if ailment != self._installation.state.failure:
             self._installation.note(failure=ailment[:300])
         if not ailment and time.monotonic() - self._started_at >= trial_times_s(self._timing)[0]:
             self._installation.apply(trial)
             self._is_on_trial, self._must_restart, self._failed, self._failure = False, True, 0, ""
+
+    def _prolong_trial(self) -> None:
+        age_s, patience_s = time.monotonic() - self._started_at, trial_times_s(self._timing)[1]
+        if self._installation.state.prolonged_s - patience_s / 2 < age_s < _TRIAL_SLOTS * self._timing.slot_s:
+            self._installation.note(prolonged_s=age_s + patience_s)
 
     def _has_traded(self) -> bool:
         """Whether a slot has begun whose market it saw from the start, and the one before has had time to be billed."""

@@ -60,6 +60,7 @@ class State(BaseModel):
     trial: Generation | None = None
     trial_starts: int = 0
     trial_s: float = 0
+    prolonged_s: float = 0  # the trial's own word for how long this start of it may last
     failed: int = 0
     failure: str = ""
 

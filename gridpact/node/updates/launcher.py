@@ -67,7 +67,7 @@ def _command(installation: Installation, program: str) -> list[str]:
 def _try(installation: Installation, trial: Generation) -> None:
     state, failure = installation.state, "the node was cut off in each of its trials"
     if state.trial_starts < _MOST_STARTS:
-        installation.note(trial_starts=state.trial_starts + 1)
+        installation.note(trial_starts=state.trial_starts + 1, prolonged_s=0)
         failure = _watch(installation, trial, state.trial_s)
     if installation.state.trial == trial:
         failure = "; ".join(filter(None, [installation.state.failure, failure]))
@@ -79,15 +79,15 @@ def _watch(installation: Installation, trial: Generation, seconds: float) -> str
     """Return how the child has ended."""
     own = environment(installation, trial) | {_LAUNCHED: "trial", "NOTIFY_SOCKET": ""}
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
-    child, deadline = (
-        subprocess.Popen(_command(installation, trial.program), env=own, process_group=0),
-        time.monotonic() + seconds,
-    )
+    child = subprocess.Popen(_command(installation, trial.program), env=own, process_group=0)
+    started_at = time.monotonic()
     notify("READY=1")
     try:
         while child.poll() is None:
-            if time.monotonic() > deadline:
-                return f"it was not well after {seconds:.0f} s"
+            if (age_s := time.monotonic() - started_at) > seconds:
+                seconds = installation.state.prolonged_s
+                if age_s > seconds:
+                    return f"it was not well after {age_s:.0f} s"
             notify("WATCHDOG=1")
             time.sleep(_LOOK_EVERY_S)
         return f"its program ended with status {child.returncode}"

@@ -97,6 +97,23 @@ def test_an_older_store_is_migrated_whole_and_a_newer_one_is_refused(tmp_path):
         pass
 
 
+def test_a_store_opens_again_after_a_later_release_has_been_tried_on_it(tmp_path):
+    with open_store(path := tmp_path / "store.sqlite", IDENTITY) as store:
+        fill(store, 3)
+    layout.MIGRATIONS.append("CREATE TABLE later (x);")
+    try:
+        with open_store(path, IDENTITY, is_on_trial=True) as store, store.archive.database as database:
+            database.execute("""INSERT INTO state VALUES ('later', '{"kind": "later"}')""")
+    finally:
+        layout.MIGRATIONS.pop()
+
+    with open_store(path, IDENTITY) as store:
+        assert store.state() == [CycleState(slot=NOON + 2 * HOUR)]
+        store.archive.database.execute("UPDATE state SET body = '{}' WHERE key = 'later'")
+        with pytest.raises(InputError, match="restore a backup"):
+            store.state()
+
+
 def test_traces_expire_and_entries_do_not(tmp_path):
     with open_store(path := tmp_path / "store.sqlite", IDENTITY, keep_traces_days=1) as store:
         fill(store, 72)

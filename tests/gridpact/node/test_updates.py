@@ -22,7 +22,7 @@ from gridpact.member.assembly import _own_prices
 from gridpact.member.config import CustomerConfig
 from gridpact.node.config import read_private_key, read_signing_key
 from gridpact.node.runner import Parts
-from gridpact.node.updates import settings
+from gridpact.node.updates import launcher, settings
 from gridpact.node.updates.agent import Agent
 from gridpact.node.updates.installation import Generation, Installation
 from gridpact.node.updates.parcels import Parcels, chunk_of, parcel_of
@@ -67,10 +67,10 @@ def price(installation):
     return read_toml(installation.config_of(installation.current), CustomerConfig).tariff.retail_price
 
 
-async def offer(installation, signed, sealed, sender=PCC):
+async def offer(installation, signed, sealed, sender=PCC, **more):
     """To a newly started agent, for a hundred ticks."""
     config, ticks = read_toml(installation.config, CustomerConfig), itertools.count()
-    parts = Parts(config, installation.config.parent, None, None, None, can_adopt=lambda _: True)
+    parts = Parts(config, installation.config.parent, None, None, None, can_adopt=lambda _: True, **more)
     log = SimpleNamespace(warn=lambda *_: None, info=lambda *_: None)
 
     def tell(body):
@@ -129,6 +129,25 @@ async def test_only_the_authoritys_latest_word_for_this_node_counts(device, tmp_
     provision(tmp_path, 0.6)
     shutil.copytree(tmp_path / "fleet/nodes/near", tmp_path / "device", dirs_exist_ok=True)
     assert price(Installation(installation.config)) == 0.6
+
+
+async def test_upgrades_that_are_turned_on_and_off_again_leave_the_settings_in_use_alone(device, tmp_path):
+    installation, change = device[0], change_for(tmp_path, software="c" * 64)
+    await offer(installation, *change, takes_upgrades=lambda _: False)
+    (mark := installation.config_of(installation.current).with_name("mark")).touch()
+
+    choices = itertools.chain([True], itertools.repeat(False))
+    await offer(installation, *change, takes_upgrades=lambda _: next(choices))
+    assert price(installation) == 0.4 and mark.exists()
+
+
+@pytest.mark.parametrize(("prolonged_s", "outcome"), [(0, "not well after"), (600, "ended with status 0")])
+def test_a_trial_ends_at_its_deadline_unless_it_has_been_prolonged(device, monkeypatch, prolonged_s, outcome):
+    installation = device[0]
+    installation.note(prolonged_s=prolonged_s)
+    monkeypatch.setattr(launcher, "_command", lambda *_: ["sleep", "0.5" if prolonged_s else "600"])
+    trial = Generation(number=1, program="load_node", software=installation.stamp.software, time=0, differences=[])
+    assert outcome in launcher._watch(installation, trial, 0.1)
 
 
 def test_the_pcc_cannot_read_a_homes_settings(device, tmp_path):
