@@ -13,7 +13,7 @@ from cryptography.hazmat.primitives.hashes import SHA256
 from pydantic import Field, ValidationError, computed_field
 
 from gridpact.errors import PeerError
-from gridpact.protocol.bodies import Body, Data, Whole
+from gridpact.protocol.bodies import Body, Data, Time, Whole
 
 Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Text = Annotated[str, Field(max_length=300)]
@@ -79,7 +79,7 @@ class Status(Body):
     time: float = 0  # by its device's own clock; it comes back in the answer
     version: Text
     platform: Text  # its Python and its processor
-    number: Whole  # of its settings
+    number: Time  # of its settings, which is when they were provisioned
     software: Text
     requirements: Text  # a digest of those that it was installed with
     stage: Stage = ""  # of a change that is on its way

@@ -70,16 +70,17 @@ def status(
         say(f"Homes export {kwh(exported)} kW and import {kwh(imported)} kW.")
         say(f"Dropped messages: {', '.join(f'{count} {reason}' for reason, count in live.dropped.items()) or 'none'}.")
         if any(view.status for view in live.nodes.values()):
-            rows = [_node_row(name, view) for name, view in live.nodes.items()]
-            show_table(("Node", "State", "Version", "Settings", "Clock, s", "Free, MB"), rows, text_columns=3)
+            rows = [_node_row(name, view, live.timezone) for name, view in live.nodes.items()]
+            show_table(("Node", "State", "Version", "Settings of", "Clock, s", "Free, MB"), rows, text_columns=3)
     if live.problems:
         raise CheckFailed("\n".join(live.problems))
 
 
-def _node_row(name: str, view: "NodeView") -> list[str]:
+def _node_row(name: str, view: "NodeView", zone: str) -> list[str]:
     figures = [""] * 4
     if it := view.status:
-        figures = [it.version, str(it.number), f"{view.clock_offset_s:+z.1f}", f"{it.free_bytes / 1e6:,.0f}"]
+        provisioned = local(it.number, zone) if it.number else ""
+        figures = [it.version, provisioned, f"{view.clock_offset_s:+z.1f}", f"{it.free_bytes / 1e6:,.0f}"]
     return [name, "; ".join(view.notes) or "well", *figures]
 
 

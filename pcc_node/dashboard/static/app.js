@@ -112,7 +112,7 @@ async function poll() {
   const hasNews = !state.window || before?.entries !== state.live?.entries;
   if (hasNews) await loadWindow();
   showPhases(state.window.site, state.live);
-  showUpkeep(state.live?.nodes ?? {});
+  showUpkeep(state.window.site, state.live?.nodes ?? {});
   if (hasNews || (state.live && state.slot === null)) await render();
 }
 

@@ -66,10 +66,10 @@ function showNodes(site, troubles, good, chosen, onPick) {
   byId("nodes").replaceChildren(...[...troubled, ...site.customers.filter((each) => !troubles.has(each.id))].map(chip));
 }
 
-function showUpkeep(nodes) {
+function showUpkeep(site, nodes) {
   byId("upkeep-card").hidden = !Object.values(nodes).some((node) => node.status);
-  fillTable("upkeep", ["Node", "Version", "Settings", "Clock, s", "Free, MB", "State"], Object.entries(nodes).map(([id, node]) => [
-    id, node.status?.version ?? "", String(node.status?.number ?? ""),
+  fillTable("upkeep", ["Node", "Version", "Settings of", "Clock, s", "Free, MB", "State"], Object.entries(nodes).map(([id, node]) => [
+    id, node.status?.version ?? "", node.status?.number ? longTime(site, node.status.number) : "",
     node.status ? number(node.clock_offset_s, 1) : "", node.status ? number(node.status.free_bytes / 1e6, 0) : "",
     node.notes.join("; ") || "well",
   ]));
