@@ -30,7 +30,13 @@ from testbed.scenario import load_scenario
 from testbed.simulate import simulate
 from testbed.world import unsteered_va
 
-USUAL = "ieee:2016-07-04:11", "rural2:2016-07-04:11"
+USUAL = (
+    "ieee:2016-06-06:42",
+    "ieee:2016-04-25:45:mixed",
+    "rural2:2016-08-22:44",
+    "rural2:2016-05-30:43:mixed",
+    "rural3:2016-01-18:41",
+)
 # By which a limit may be exceeded. The fixed export limits get the same.
 MARGIN_PU, MARGIN_LOADING = 0.005, 0.02
 CORNERS = 8
