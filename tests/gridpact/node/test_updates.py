@@ -23,12 +23,13 @@ from gridpact.member.config import CustomerConfig
 from gridpact.node.config import read_private_key, read_signing_key
 from gridpact.node.runner import Parts
 from gridpact.node.updates import launcher, settings
-from gridpact.node.updates.agent import Agent
+from gridpact.node.updates.agent import Agent, trial_times_s
 from gridpact.node.updates.installation import Generation, Installation
 from gridpact.node.updates.parcels import Parcels, chunk_of, parcel_of
 from gridpact.protocol.upkeep import CHUNK_BYTES, Change, Chunk, Fetch, SignedChange, Update
 from gridpact.runtime import cancel_all
 from gridpact.site import PCC
+from gridpact.timing import Timing
 
 from helpers import street, write_site
 
@@ -148,6 +149,22 @@ def test_a_trial_ends_at_its_deadline_unless_it_has_been_prolonged(device, monke
     monkeypatch.setattr(launcher, "_command", lambda *_: ["sleep", "0.5" if prolonged_s else "600"])
     trial = Generation(number=1, program="load_node", software=installation.stamp.software, time=0, differences=[])
     assert outcome in launcher._watch(installation, trial, 0.1)
+
+
+@pytest.mark.parametrize(("loses_touch", "minutes"), [(0, (10, 11)), (45, (49, 56)), (999, (184, 191))])
+def test_a_trial_waits_three_slots_for_a_market_but_only_while_all_else_is_well(device, loses_touch, minutes):
+    installation, config, minute = device[0], read_toml(device[0].config, CustomerConfig), 0
+    parts = Parts(config, installation.config.parent, None, None, None, is_in_touch=lambda _: minute < loses_touch)
+    trial = Generation(number=2**33, program="load_node", software="", time=0, differences=[], must_trade=True)
+    installation.unpack(trial, settings.read_settings(installation.config.parent))
+    agent = Agent(installation, trial, parts, lambda: None)
+    agent._runner, agent._is_on_trial, agent._is_answered = SimpleNamespace(machine=None), True, True
+
+    while 60 * minute <= max(trial_times_s(Timing())[1], installation.state.prolonged_s):
+        agent._started_at = time.monotonic() - 60 * minute
+        agent._judge_trial()
+        minute += 1
+    assert minutes[0] <= minute <= minutes[1] and installation.current is None
 
 
 def test_the_pcc_cannot_read_a_homes_settings(device, tmp_path):
