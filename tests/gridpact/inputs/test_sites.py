@@ -69,4 +69,4 @@ def test_the_tutorial(run, tmp_path, monkeypatch):
 def test_init_warns_where_no_time_zone_is_given_for_an_export(run, tmp_path):
     (export := tmp_path / "house.csv").write_text("time,import kWh\n2026-06-01 12:00,1\n2026-06-01 13:00,2\n")
     assert "taken as UTC" in run("init", tmp_path / "a", "--meter", export).err
-    assert not run("init", tmp_path / "b", "--meter", export, "--timezone", "UTC").err
+    assert not run("init", tmp_path / "b", "--meter", export, "--timezone", "Europe/Berlin").err
