@@ -85,7 +85,7 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
         observers=observers,
         can_adopt=lambda keys: all(key.startswith(_READ_AGAIN) and not key.startswith(_READ_ONCE) for key in keys),
         adopt=adopt,
-        has_market=lambda runner: isinstance(runner.machine, Pcc) and runner.machine.has_market,
+        got_through=lambda runner: isinstance(runner.machine, Pcc) and runner.machine.has_market,
         is_in_touch=hears_the_homes,
     )
 

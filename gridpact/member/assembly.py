@@ -98,7 +98,7 @@ def assemble_on_devices(
         adopt=adopt,
         troubles=lambda: health().troubles(has_inverter=inverter is not None),
         takes_upgrades=lambda runner: isinstance(it := runner.machine, Member) and it.household.choices.takes_upgrades,
-        has_market=lambda runner: isinstance(it := runner.machine, Member) and it.trader.got_through(it.context.slot),
+        got_through=lambda runner: isinstance(it := runner.machine, Member) and it.trader.got_through(it.context.slot),
         is_expected=lambda runner: isinstance(runner.machine, Member) and runner.machine.is_welcome,
     )
 

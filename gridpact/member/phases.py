@@ -9,8 +9,10 @@ from gridpact.wiring import ByPhase, DevicePowers
 
 # A forecast is a usual day. On a busy one a street may take this many times as much.
 _BUSY_DAY = 1.5
-# A new node may have seen only the night. By day a shop takes several times that, and a home about this much more.
-_UNSEEN_DAY, _UNSEEN_W = 3, 1000
+# A new node may have seen only the night. By day a shop takes this many times as much.
+_UNSEEN_DAY = 3
+# And a home takes about this much more.
+_UNSEEN_W = 1000
 
 
 def phase_span(household: Household, span: Span, tick: Tick) -> PhaseSpan | None:

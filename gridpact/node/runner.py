@@ -53,7 +53,7 @@ class Parts:
     adopt: Callable[["Runner", Path], bool] = lambda runner, config: True
     troubles: Callable[[], dict[str, str]] = dict  # by device; empty where one is well
     takes_upgrades: Callable[["Runner"], bool] = lambda runner: True
-    has_market: Callable[["Runner"], bool] = lambda runner: False  # in the present slot
+    got_through: Callable[["Runner"], bool] = lambda runner: False  # the present slot's market
     is_expected: Callable[["Runner"], bool] = lambda runner: True  # by a PCC that knows what a status is
     is_in_touch: Callable[["Runner"], bool] = lambda runner: True  # where the PCC's answer does not show that
 

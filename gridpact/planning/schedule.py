@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from operator import sub
 
 
 @dataclass(frozen=True, slots=True)
@@ -15,5 +14,5 @@ class Schedule:
         """What they add to the power out of the home."""
         net_w = list(self.battery_w)
         for load_w in self.loads_w.values():
-            net_w = list(map(sub, net_w, load_w))
+            net_w = [net - load for net, load in zip(net_w, load_w, strict=True)]
         return net_w

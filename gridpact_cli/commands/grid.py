@@ -74,8 +74,9 @@ def hosting(
     stated = read_toml(site, Site)
     if not (stated.grid.lines or stated.grid.transformer):
         raise InputError(f"{site}: has no lines and no transformer, so nothing limits it; describe its [grid]")
-    unrated = [f'line "{each.id}"' for each in stated.grid.lines if not each.rating_a]
-    if unrated := unrated if stated.grid.transformer else ["the transformer", *unrated]:
+    unrated = [] if stated.grid.transformer else ["the transformer"]
+    unrated += [f'line "{each.id}"' for each in stated.grid.lines if not each.rating_a]
+    if unrated:
         others = f" and {len(unrated) - 1} more" if unrated[1:] else ""
         say(f"Warning: {site} has no rating for {unrated[0]}{others}, so the street may take fewer.", to=err)
 

@@ -34,7 +34,7 @@ class EnvelopePlanner:
         if not steers.any():
             return {}
         connection_w = np.array([1000 * site.customer[name].connection_kw for name in offers])
-        envelopes = _envelopes(site, offers)
+        envelopes = _envelopes(site, offers, day)
 
         def ends_w(reaches: Sequence[Reach]) -> Floats:
             firm_w, steered_w = np.array([(each.firm_w, each.steered_w) for each in reaches]).transpose(1, 2, 0)
@@ -59,14 +59,14 @@ class EnvelopePlanner:
         }
 
 
-def _envelopes(site: Site, offers: Mapping[str, Offer]) -> Envelopes:
+def _envelopes(site: Site, offers: Mapping[str, Offer], day: Sequence[Reach]) -> Envelopes:
     buses = np.array([site.bus[name] for name in offers])
     house = np.array([site.wiring[name].house for name in offers])
     # Where a home's devices are on different phases, all of its power may be on any one.
     is_mixed = np.array([bool(offer.load_shares) or site.wiring[name].is_mixed for name, offer in offers.items()])
     shares = np.where(is_mixed[:, None], np.eye(3)[:, None], house) if is_mixed.any() else house[None]
     now_var = np.array([offer.span.natural_var for offer in offers.values()])
-    busy_var = -_VAR_PER_W * np.array([_reach(offer)[1].firm_w[0] for offer in offers.values()])
+    busy_var = -_VAR_PER_W * np.array([each.firm_w[0] for each in day])
     ends_var = np.array([np.minimum(now_var, busy_var), now_var.clip(0)])
     grid = PhaseGrid.of(site.tree, buses)
     return Envelopes(grid, grid.node[buses], shares, ends_var[..., None] * house)

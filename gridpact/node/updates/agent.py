@@ -177,7 +177,7 @@ class Agent:
         elif self._is_between_markets:
             generation.had_meter = self._parts.troubles().get("meter") == ""
             installation.note(failure="")
-            generation.must_trade = generation.software != self._running[1] and self._parts.has_market(runner)
+            generation.must_trade = generation.software != self._running[1] and self._parts.got_through(runner)
             installation.begin_trial(generation, trial_times_s(self._timing)[1])
             runner.log.info("update", f"starting again, to try the change {change.number}")
             self._restart()
@@ -209,7 +209,7 @@ class Agent:
         context, timing = machine.context, self._timing
         self._first_slot = self._first_slot or context.slot
         is_billed = context.now.time - context.slot >= min(timing.answer_s, timing.slot_s / 4)
-        return context.slot > self._first_slot and is_billed and self._parts.has_market(self._runner)
+        return context.slot > self._first_slot and is_billed and self._parts.got_through(self._runner)
 
     def _give_up(self, failure: str) -> None:
         self._runner.log.warn("update", f"not taking a change: {failure}")
