@@ -90,12 +90,18 @@ def test_certificates_and_revocations_arrive_also_on_return_and_a_change_that_cu
         site.data["customers"][1]["meter"]["power_w"] = "nowhere"
         site.provision()
         assert "near: has undone the change, because it lost its meter" in site.rollout(expect=1)
+        site.wait_for_trade("near", "sun")
+
+        # What its trial has left unbilled is soon made up for, so the PCC has a problem only while it stays away.
+        site.stop("near")
+        wait_for(lambda: "near is not billed" in site.get("/api/v1/live"))
         status = TODAY.gridpact("status", site.url, folder=tmp_path, expect=1)
         assert (
             "has undone a change" in status
             and time.strftime("%Y-%m-%d %H:%M", time.gmtime(site.status("pcc")["number"])) in status
         )
         assert 'gridpact_node_change_undone{node="near"} 1' in site.get("/metrics")
+        site.start("near")
         site.wait_for_trade("near", "sun")
         assert not TODAY.gridpact("rollout", backup, "--yes", folder=tmp_path, expect=1)
 
