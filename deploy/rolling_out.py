@@ -101,9 +101,7 @@ class Rollout:
         assert isinstance(first, Surveyed)
         self.targets = [Target(*each, first.nodes.get(each[0], NodeView())) for each in self._bundles()]
         deadline = time.monotonic() + _ROLL_CALL_S
-        while time.monotonic() < deadline and any(
-            (it.view.status or it.view.is_online) and not it.is_on for it in self.targets
-        ):
+        while time.monotonic() < deadline and not all(each.is_on for each in self.targets):
             await self._look()
             for target in self.targets:
                 target.is_on = target.view.heard_at >= first.time

@@ -8,7 +8,7 @@ from deploy.provisioning import provision_fleet
 from deploy.rolling_out import Rollout, Target
 from deploy.stamps import read_stamp
 from gridpact.errors import CheckFailed
-from gridpact.protocol.upkeep import Change, NodeView, Status
+from gridpact.protocol.upkeep import Change, NodeView, Status, Surveyed
 
 from helpers import street, write_site
 
@@ -67,3 +67,14 @@ async def test_the_pcc_changes_over_only_with_most_of_the_homes(sent):
 
 async def test_a_node_that_has_the_software_needs_no_wheels(sent):
     assert await sent({"pcc.keeper": {"requirements": "installed long ago", "platform": "3.11 x86_64"}}) == EVERYONE
+
+
+async def test_a_survey_waits_also_for_nodes_that_the_pcc_knows_nothing_of(tmp_path):
+    provision_fleet(write_site(tmp_path, street()), tmp_path / "fleet")
+    heard, answering = NodeView(heard_at=1001), iter([set(), EVERYONE - {"near"}, EVERYONE])
+
+    async def ask(request, _):
+        return Surveyed(slot=request.slot, time=1000, nodes=dict.fromkeys(next(answering), heard))
+
+    await (rollout := Rollout(tmp_path / "fleet", SimpleNamespace(site="street", ask=ask))).survey()
+    assert {each.name for each in rollout.targets if each.is_on} == EVERYONE

@@ -96,8 +96,8 @@ class Agent:
     def _on_update(self, update: Update) -> None:
         if self._told and update.time == self._told.time:
             self._is_answered, self._pause_s, self._runner.left_out = True, STATUS_EVERY_S, update.left_out
-        elif update.time is None:
-            self._pause_s = _REPEAT_S
+        elif update.time is None:  # a roll call, which no pause may hold back
+            self._pause_s, self._told_at = _REPEAT_S, -math.inf
             self._tell()
         if not update.change or self._is_on_trial or self._must_restart or self._preparing:
             return

@@ -142,6 +142,21 @@ async def test_upgrades_that_are_turned_on_and_off_again_leave_the_settings_in_u
     assert price(installation) == 0.4 and mark.exists()
 
 
+@pytest.mark.parametrize("troubles", [{"meter": "no reading yet"}, {"meter": ""}])
+async def test_a_roll_call_is_answered_at_once_however_lately_the_node_has_reported(device, troubles):
+    installation, sent, reports = device[0], [], iter([{"meter": "no reading yet"}, troubles, troubles])
+    config = read_toml(installation.config, CustomerConfig)
+    parts = Parts(config, installation.config.parent, None, None, None, troubles=lambda: next(reports))
+    agent = Agent(installation, installation.current, parts, lambda: None)
+    agent._runner = SimpleNamespace(link=SimpleNamespace(is_online=True), send=lambda _, body: sent.append(body))
+
+    agent._tell()
+    agent._tell()
+    assert len(sent) == 1
+    agent._on_message(PCC, Update(slot=0))
+    assert [each.troubles for each in sent[1:]] == [troubles]
+
+
 @pytest.mark.parametrize(("prolonged_s", "outcome"), [(0, "not well after"), (600, "ended with status 0")])
 def test_a_trial_ends_at_its_deadline_unless_it_has_been_prolonged(device, monkeypatch, prolonged_s, outcome):
     installation = device[0]
