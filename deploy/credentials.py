@@ -1,5 +1,6 @@
 """A fleet's keys and certificates on disk. What exists is kept, and what never existed is made."""
 
+import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TypeVar
@@ -14,6 +15,8 @@ from gridpact.errors import InputError
 from gridpact.files import write_file
 from gridpact.node.certificate import read_certificate
 from gridpact.node.config import read_private_key
+from gridpact.node.updates.settings import AUTHORITY_KEY
+from gridpact.protocol.signing import Identity, Seed
 
 K = TypeVar("K", EllipticCurvePrivateKey, Ed25519PrivateKey)
 
@@ -28,6 +31,7 @@ class Credentials:
         if is_new:
             write_file(folder / "ca.crt", Authority.create(site, key).certificate.public_bytes(Encoding.PEM))
         self._authority = Authority(key, read_certificate(folder / "ca.crt"))
+        self._changes_key = read_signer(folder, site).key
 
     def signing_key(self, bundle: Path, name: str) -> Ed25519PrivateKey:
         """A lost key is not made again in silence, since that would lock out the device that holds it."""
@@ -46,6 +50,7 @@ class Credentials:
             write_file(self._folder / "issued" / name / f"{new.serial_number:x}.crt", new.public_bytes(Encoding.PEM))
             write_file(bundle / "tls.crt", new.public_bytes(Encoding.PEM))
         write_file(bundle / "ca.crt", self._authority.certificate.public_bytes(Encoding.PEM))
+        write_file(bundle / AUTHORITY_KEY, f"{self._changes_key}\n")
 
     def revoke(self, bundle: Path, name: str) -> None:
         """Revoke every certificate that a name ever had, and drop its keys, which are no longer secret."""
@@ -75,6 +80,12 @@ class Credentials:
 
     def _copies(self, state: str, name: str) -> list[Path]:
         return list((self._folder / state / name).glob("*.crt"))
+
+
+def read_signer(folder: Path, site: str) -> Identity:
+    """Who signs a site's changes. That key follows from the authority's, so every backup of the fleet has it."""
+    secret = read_private_key(folder / "ca.key", EllipticCurvePrivateKey).private_numbers().private_value  # type: ignore[type-abstract]
+    return Identity(site, "authority", Seed(hashlib.sha256(f"gridpact-changes-1 {secret:x}".encode()).digest()))
 
 
 def _hosts(certificate: x509.Certificate) -> list[str]:

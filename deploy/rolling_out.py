@@ -15,16 +15,15 @@ from itertools import groupby
 from pathlib import Path
 from typing import Literal
 
-from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
-
 from deploy import software
 from deploy.admin import AdminLine
+from deploy.credentials import read_signer
 from deploy.fleet import broker_bundle, keeper_name, node_bundle
 from deploy.provisioning import read_manifest
 from deploy.stamps import read_stamp, stamp, values_at, wheel_of
 from gridpact.errors import CheckFailed, InputError
 from gridpact.files import read_bytes, read_text, write_file
-from gridpact.node.config import read_private_key, read_signing_key
+from gridpact.node.config import read_signing_key
 from gridpact.node.updates import settings
 from gridpact.node.updates.parcels import chunk_of, parcel_of
 from gridpact.protocol.messages import Message
@@ -209,7 +208,7 @@ class Rollout:
             wheels=parcels[1:],
             requirements=own.requirements if len(wheels) == 1 else "",
         )
-        return SignedChange.of(change, read_private_key(self._fleet / "authority/ca.key", EllipticCurvePrivateKey))  # type: ignore[type-abstract]
+        return SignedChange.of(change, read_signer(self._fleet / "authority", self._line.site))
 
     async def _upload(self, signed: SignedChange, scratch: Path) -> None:
         change = Change.model_validate_json(signed.change)

@@ -9,10 +9,10 @@ from pydantic import BaseModel
 
 from gridpact.errors import InputError, PeerError
 from gridpact.files import write_file
-from gridpact.node.certificate import read_certificate
 from gridpact.node.runner import Runner
 from gridpact.node.updates.agent import STATUS_EVERY_S
 from gridpact.node.updates.parcels import Parcels, chunk_of
+from gridpact.node.updates.settings import read_authority_key
 from gridpact.protocol.upkeep import (
     Change,
     Chunk,
@@ -39,8 +39,8 @@ class _Saved(BaseModel):
 
 
 class Depot:
-    def __init__(self, folder: Path, authority: Path) -> None:
-        self._path, self._parcels, self._authority = folder / "depot.json", Parcels(folder / "parcels"), authority
+    def __init__(self, folder: Path, bundle: Path) -> None:
+        self._path, self._parcels, self._bundle = folder / "depot.json", Parcels(folder / "parcels"), bundle
         self._saved, self._saved_at = _Saved(), time.monotonic()
         with suppress(OSError, ValueError):
             self._saved = _Saved.model_validate_json(self._path.read_bytes())
@@ -104,7 +104,7 @@ class Depot:
     def _on_admin(self, pcc: Pcc, body: Upkeep) -> None:
         """A change is answered with each chunk that it lacks in turn, and then like a survey."""
         if isinstance(body, Update) and body.change:
-            change = body.change.verified(read_certificate(self._authority), pcc.setup.site.id)
+            change = body.change.verified(read_authority_key(self._bundle), pcc.setup.site.id)
             if change.node in self._held and change.number < self._held[change.node].number:
                 raise PeerError("stale", f"it holds a later change for {change.node}; provision from the latest fleet")
             self._coming = body.change, change

@@ -56,7 +56,7 @@ def _pcc(config: PccConfig, folder: Path, stack: ExitStack) -> Parts:
     backups = Backups(config.backup, folder / config.store, identity) if config.backup else None
     observers: list[Callable[[Runner], Coroutine[None, None, None]]] = [backups.run] if backups else []
     observers.append(partial(keep_downloading, files))
-    depot = Depot((folder / config.store).parent / "depot", folder / "ca.crt")
+    depot = Depot((folder / config.store).parent / "depot", folder)
     observers.append(depot.run)
     if config.dashboard.enabled:
         observers.append(partial(serve_live, config.dashboard, folder / config.store, backups, depot))

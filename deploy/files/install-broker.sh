@@ -16,7 +16,7 @@ install_software "$software" gridpact-broker.service
 
 rm -rf "$settings.new"
 mkdir -p "$settings.new" "$data"
-cp -r keeper mosquitto.conf access.acl revoked.crl ./*.toml ./*.crt ./*.key "$settings.new"
+cp -r keeper mosquitto.conf access.acl revoked.crl ./*.toml ./*.crt ./*.key ./*.pub "$settings.new"
 ln -s ../../var/lib/gridpact-broker "$settings.new/data"
 [ ! -d bridge ] || cp -r bridge "$settings.new"
 give_to gridpact-broker "$settings.new"

@@ -23,7 +23,7 @@ fi
 
 rm -rf "$settings.new"
 mkdir -p "$settings.new" "$data"
-cp ./*.toml ./*.crt ./*.key "$settings.new"
+cp ./*.toml ./*.crt ./*.key ./*.pub "$settings.new"
 [ ! -d prices ] || cp -r prices "$settings.new"
 ln -s "../../../var/lib/gridpact/$node" "$settings.new/data"
 give_to gridpact "$settings.new"

@@ -3,8 +3,6 @@
 import re
 from typing import NamedTuple
 
-from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
-
 from gridpact.devices import obis
 from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
@@ -34,6 +32,8 @@ class Decrypted(NamedTuple):
 
 def cipher(key: str, title: bytes, counter: bytes, data: bytes) -> bytes:
     """It works the same either way."""
+    from cryptography.hazmat.primitives.ciphers import Cipher, algorithms, modes
+
     stream = modes.CTR(title + counter + _FIRST_BLOCK)
     return Cipher(algorithms.AES(bytes.fromhex(key)), stream).decryptor().update(data)
 

@@ -15,7 +15,7 @@ from gridpact.devices.readings import Command
 from gridpact.errors import InputError
 from gridpact.ledger.store import Store
 from gridpact.mqtt.link import Link, tls_context
-from gridpact.node.certificate import expiry_warning, read_certificate
+from gridpact.node.certificate import expiry_warning, read_expiry
 from gridpact.node.config import NodeConfig
 from gridpact.node.log import Log
 from gridpact.node.updates.installation import Generation
@@ -138,9 +138,9 @@ class Runner:
         config = self._parts.config
         if not (config.broker.uses_tls and config.broker.certificate):
             return await asyncio.Future()
-        certificate = read_certificate(self._parts.folder / config.broker.certificate)
+        expiry = read_expiry(self._parts.folder / config.broker.certificate)
         while True:
-            if warning := expiry_warning(certificate, config.id):
+            if warning := expiry_warning(expiry, config.id):
                 self.log.warn("certificate", warning)
             await asyncio.sleep(DAY_S)
 

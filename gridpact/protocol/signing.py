@@ -6,23 +6,37 @@ libsodium does the arithmetic, in about half of OpenSSL's time. Every message of
 from base64 import b64decode, b64encode
 from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
+from typing import Protocol
 
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from nacl.exceptions import BadSignatureError
 from nacl.signing import SigningKey, VerifyKey
 
 from gridpact.market.contracts import Contract
 
 
+class PrivateKey(Protocol):
+    """A `Seed`, or an Ed25519 key of the package cryptography, which would cost a home's node 9 MB."""
+
+    def private_bytes_raw(self) -> bytes: ...
+
+
+@dataclass(frozen=True)
+class Seed:
+    raw: bytes = field(repr=False)
+
+    def private_bytes_raw(self) -> bytes:
+        return self.raw
+
+
 @dataclass(frozen=True)
 class Identity:
     site: str
     name: str
-    private_key: Ed25519PrivateKey = field(repr=False)
+    private_key: PrivateKey = field(repr=False)
 
     @cached_property
     def key(self) -> str:
-        return b64encode(self.private_key.public_key().public_bytes_raw()).decode()
+        return b64encode(bytes(self._signer.verify_key)).decode()
 
     def sign(self, text: bytes) -> str:
         return b64encode(self._signer.sign(text).signature).decode()

@@ -3,17 +3,13 @@
 The PCC holds and relays a change, but has no part in its signature, and cannot read the settings in it.
 """
 
-import base64
 from typing import Annotated, Literal
 
-from cryptography import x509
-from cryptography.exceptions import InvalidSignature
-from cryptography.hazmat.primitives.asymmetric import ec
-from cryptography.hazmat.primitives.hashes import SHA256
 from pydantic import Field, ValidationError, computed_field
 
 from gridpact.errors import PeerError
 from gridpact.protocol.bodies import Body, Data, Time, Whole
+from gridpact.protocol.signing import Identity, is_signed
 
 Digest = Annotated[str, Field(pattern=r"^[0-9a-f]{64}$")]
 Text = Annotated[str, Field(max_length=300)]
@@ -22,7 +18,6 @@ Program = Literal["pcc_node", "der_node", "load_node", "broker"]
 
 # In base64, and signed, this stays far below the largest payload.
 CHUNK_BYTES = 192 * 1024
-# The authority's key also signs certificates, and none of those begins so.
 _PURPOSE = b"gridpact-change-1 "
 
 
@@ -54,19 +49,17 @@ class SignedChange(Data):
     signature: str
 
     @classmethod
-    def of(cls, change: Change, key: ec.EllipticCurvePrivateKey) -> "SignedChange":
+    def of(cls, change: Change, authority: Identity) -> "SignedChange":
         text = change.model_dump_json()
-        signature = key.sign(_PURPOSE + text.encode(), ec.ECDSA(SHA256()))
-        return cls(change=text, signature=base64.b64encode(signature).decode())
+        return cls(change=text, signature=authority.sign(_PURPOSE + text.encode()))
 
-    def verified(self, authority: x509.Certificate, site: str) -> Change:
-        key = authority.public_key()
-        assert isinstance(key, ec.EllipticCurvePublicKey)
+    def verified(self, authority_key: str, site: str) -> Change:
+        if not is_signed(_PURPOSE + self.change.encode(), self.signature, authority_key):
+            raise PeerError("wrongly signed", "the site's authority did not sign this change")
         try:
-            key.verify(base64.b64decode(self.signature), _PURPOSE + self.change.encode(), ec.ECDSA(SHA256()))
             change = Change.model_validate_json(self.change)
-        except (InvalidSignature, ValidationError, ValueError):
-            raise PeerError("wrongly signed", "the site's authority did not sign this change") from None
+        except ValidationError:
+            raise PeerError("malformed") from None
         if change.site != site:
             raise PeerError("misaddressed")
         return change

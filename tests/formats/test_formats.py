@@ -16,8 +16,8 @@ from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.member.assembly import boot_member
 from gridpact.member.config import CustomerConfig
-from gridpact.node.certificate import read_certificate
 from gridpact.node.updates.installation import Installation
+from gridpact.node.updates.settings import read_authority_key
 from gridpact.protocol import wire
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.messages import Message
@@ -207,6 +207,6 @@ def test_what_a_rollout_has_left_on_a_device_and_at_the_pcc_still_counts(tmp_pat
     shutil.copytree(UPKEEP, copy / "data/updates")
     current = Installation(copy / "node.toml").current
     assert current.differences == [("node.toml tariff.retail_price", "0.3", "0.4")]
-    held = Depot(copy, copy / "ca.crt")._saved.changes["near"]
-    assert held.verified(read_certificate(copy / "ca.crt"), "street").number == current.number
+    held = Depot(copy, copy)._saved.changes["near"]
+    assert held.verified(read_authority_key(copy), "street").number == current.number
     assert read_toml(copy / "broker.toml", KeeperConfig).id == "pcc.keeper"

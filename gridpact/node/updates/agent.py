@@ -18,7 +18,6 @@ from pathlib import Path
 
 from gridpact import __version__
 from gridpact.errors import InputError, PeerError
-from gridpact.node.certificate import read_certificate
 from gridpact.node.config import read_signing_key
 from gridpact.node.runner import Parts, Runner
 from gridpact.node.updates import settings
@@ -47,7 +46,7 @@ class Agent:
         self, installation: Installation, generation: Generation | None, parts: Parts, restart: Callable[[], None]
     ) -> None:
         self._installation, self._generation, self._parts, self._restart = installation, generation, parts, restart
-        self._authority = read_certificate(installation.config.parent / "ca.crt")
+        self._authority = settings.read_authority_key(installation.config.parent)
         self._remember(installation.config_of(generation))
         self._failed, self._failure = installation.state.failed, installation.state.failure
         self._is_on_trial, self._must_restart, self._started_at = is_on_trial(), False, time.monotonic()

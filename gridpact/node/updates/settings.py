@@ -7,17 +7,19 @@ import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 
-from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
-
 from gridpact.errors import InputError
+from gridpact.files import read_text
+from gridpact.protocol.signing import PrivateKey
 from gridpact.units import DAY_S, iso
 
 STAMP = "bundle.toml"
+# The public key that the site's changes are signed with.
+AUTHORITY_KEY = "ca.pub"
 # A folder beside settings that came by a change: the node's earlier configurations, named by when each ended.
 FORMER = "former"
 # Long enough to put right a rollout that did not reach the PCC.
 FORMER_S = 7 * DAY_S
-_PATTERNS = "*.toml", "*.crt", "*.key", "prices/*", "bridge/*", "keeper/*", "mosquitto.conf", "*.acl", "*.crl"
+_PATTERNS = "*.toml", "*.crt", "*.key", "*.pub", "prices/*", "bridge/*", "keeper/*", "mosquitto.conf", "*.acl", "*.crl"
 _SECRET = "token", "key", "url"
 
 Files = Mapping[str, bytes]
@@ -29,6 +31,10 @@ Difference = tuple[str, str | None, str | None]
 def read_settings(folder: Path) -> Files:
     paths = {path.relative_to(folder).as_posix(): path for each in _PATTERNS for path in folder.glob(each)}
     return {name: paths[name].read_bytes() for name in sorted(paths.keys() - {STAMP})}
+
+
+def read_authority_key(folder: Path) -> str:
+    return read_text(folder / AUTHORITY_KEY).strip()
 
 
 def formers(folder: Path) -> dict[Path, int]:
@@ -53,18 +59,18 @@ def differences(before: Values, after: Values) -> list[Difference]:
     ]
 
 
-def seal(files: Files, key: Ed25519PrivateKey) -> bytes:
+def seal(files: Files, key: PrivateKey) -> bytes:
     from nacl.public import SealedBox
-    from nacl.signing import VerifyKey
+    from nacl.signing import SigningKey
 
     with zipfile.ZipFile(packed := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
         for name, data in files.items():
             archive.writestr(name, data)
-    public = VerifyKey(key.public_key().public_bytes_raw()).to_curve25519_public_key()
+    public = SigningKey(key.private_bytes_raw()).verify_key.to_curve25519_public_key()
     return bytes(SealedBox(public).encrypt(packed.getvalue()))
 
 
-def unseal(sealed: bytes, key: Ed25519PrivateKey) -> Files:
+def unseal(sealed: bytes, key: PrivateKey) -> Files:
     from nacl.exceptions import CryptoError
     from nacl.public import SealedBox
     from nacl.signing import SigningKey

@@ -10,9 +10,8 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 
-from broker.authority import new_tls_key
+from deploy.credentials import read_signer
 from deploy.provisioning import provision_fleet
 from deploy.stamps import read_stamp
 from gridpact.errors import InputError
@@ -20,15 +19,16 @@ from gridpact.files import read_toml
 from gridpact.market.settlement import Prices
 from gridpact.member.assembly import _own_prices
 from gridpact.member.config import CustomerConfig
-from gridpact.node.config import read_private_key, read_signing_key
+from gridpact.node.config import read_signing_key
 from gridpact.node.runner import Parts
 from gridpact.node.updates import launcher, settings
 from gridpact.node.updates.agent import Agent, trial_times_s
 from gridpact.node.updates.installation import Generation, Installation
 from gridpact.node.updates.parcels import Parcels, chunk_of, parcel_of
+from gridpact.protocol.signing import Identity
 from gridpact.protocol.upkeep import CHUNK_BYTES, Change, Chunk, Fetch, SignedChange, Update
 from gridpact.runtime import cancel_all
-from gridpact.site import PCC
+from gridpact.site import ADMIN, PCC
 from gridpact.timing import Timing
 
 from helpers import street, write_site
@@ -39,7 +39,7 @@ def provision(folder, price):
     provision_fleet(write_site(folder, street(tariffs=tariffs)), folder / "fleet")
 
 
-def change_for(folder, name="near", key=None, **fields):
+def change_for(folder, name="near", signer=None, **fields):
     """Return it signed, with its sealed settings."""
     bundle = folder / "fleet/nodes" / name
     sealed, stamp = (
@@ -48,9 +48,7 @@ def change_for(folder, name="near", key=None, **fields):
     )
     own = {"site": "street", "node": name, "number": stamp.number, "program": "load_node", "software": stamp.software}
     change = Change(**own | fields, settings=parcel_of("settings", sealed), wheels=[])
-    return SignedChange.of(
-        change, key or read_private_key(folder / "fleet/authority/ca.key", EllipticCurvePrivateKey)
-    ), sealed
+    return SignedChange.of(change, signer or read_signer(folder / "fleet/authority", "street")), sealed
 
 
 @pytest.fixture
@@ -103,7 +101,10 @@ async def test_only_the_authoritys_latest_word_for_this_node_counts(device, tmp_
     signed, sealed = change_for(tmp_path)
     for wrong in (
         older,
-        change_for(tmp_path, key=new_tls_key()),
+        change_for(
+            tmp_path, signer=Identity("street", PCC, read_signing_key(tmp_path / "fleet/nodes/pcc/signing.key"))
+        ),
+        change_for(tmp_path, signer=Identity("street", ADMIN, read_signing_key(tmp_path / "fleet/admin/signing.key"))),
         change_for(tmp_path, "far"),
         change_for(tmp_path, "far", node="near", number=read_stamp(tmp_path / "device").number + 1),
         change_for(tmp_path, site="other"),
