@@ -12,8 +12,8 @@ from typing import Literal
 
 from deploy import software
 from deploy.fleet import Fleet, Program, broker_bundle, keeper_name, provision, write_toml
+from deploy.household_sheets import write_sheets
 from deploy.node_configs import Placement, with_certificate
-from deploy.sheets import write_sheets
 from deploy.stamps import stamp
 from gridpact.customer import Customer
 from gridpact.errors import InputError

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from dataclasses import asdict
 from pathlib import Path
 
-from deploy import anonymous
+from deploy import anonymising
 from deploy.findings import Finding
 from deploy.home_drivers import read_only, running_drivers
 from der_node.catalogue import modbus_table
@@ -34,13 +34,13 @@ async def record(config: CustomerConfig, path: Path, folder: Path, seconds: floa
             reading = drivers.all[0].read()
 
         described = settings.model_dump(exclude=_PRIVATE, exclude_defaults=True)
-        names = anonymous.Names([described, [each.get(described.get("preset")) for each in presets().values()]])
+        names = anonymising.Names([described, [each.get(described.get("preset")) for each in presets().values()]])
         equipment = alone.home.model_dump(include={"battery", "inverter_kva", "flexible"}, exclude_defaults=True)
         recording = {
             "version": 1,
             "role": role,
             "settings": names.in_settings(described)
-            | ({"key": anonymous.KEY} if isinstance(settings, DlmsMeter) else {}),
+            | ({"key": anonymising.KEY} if isinstance(settings, DlmsMeter) else {}),
             "home": equipment,
             **_traffic(tape, settings, names),
             "reading": _lasting(reading),
@@ -71,16 +71,16 @@ def _each_alone(config: CustomerConfig, path: Path) -> Iterator[tuple[str, str, 
             yield f"load-{load.id}", "load", device, bare.replace(home=home, loads={load.id: device})
 
 
-def _traffic(tape: list[Heard], settings: Model, names: anonymous.Names) -> dict[str, object]:
+def _traffic(tape: list[Heard], settings: Model, names: anonymising.Names) -> dict[str, object]:
     """Of a device that is asked, the last answer to each question."""
     latest = {place: data for _, place, data in tape}
     match tape[0][0] if tape else None:
         case "stream":
-            messages = anonymous.messages(b"".join(data for *_, data in tape), settings)
+            messages = anonymising.messages(b"".join(data for *_, data in tape), settings)
             return {"stream": [each.hex() for each in messages][-_MOST_MESSAGES:]}
         case "registers":
             words = {place: [*struct.unpack(f">{len(data) // 2}H", data)] for place, data in latest.items()}
-            return {"registers": {place: anonymous.registers(each) for place, each in words.items()}}
+            return {"registers": {place: anonymising.registers(each) for place, each in words.items()}}
         case "reply":
             return {"replies": {names.in_text(route): names.in_payload(data) for route, data in latest.items()}}
         case "message":

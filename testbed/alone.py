@@ -7,7 +7,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from gridpact.devices.readings import Command
 from gridpact.member.machine import Member
 from gridpact.planning.forecast import Forecaster
-from gridpact.planning.outlook import outlooks
+from gridpact.planning.price_outlook import outlooks
 from gridpact.protocol.machine import Now, Tick
 from gridpact.protocol.messages import Open
 from gridpact.protocol.wire import LocalMessage

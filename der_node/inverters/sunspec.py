@@ -10,7 +10,7 @@ from der_node.inverters.sunspec_control import MODELS, Controls
 from der_node.inverters.sunspec_writer import Writer
 from gridpact.devices.control import SLACK_W, Order
 from gridpact.devices.driver import DeviceError, Driver, Fresh, Refused, Warn
-from gridpact.devices.found import Found
+from gridpact.devices.earlier_settings import Found
 from gridpact.devices.modbus import Bus
 from gridpact.devices.readings import Ability, Command, InverterReading
 from gridpact.devices.settings import SunSpecInverter

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 from gridpact.devices import settings as kinds
 from gridpact.devices.driver import Warn
-from gridpact.devices.found import Found
+from gridpact.devices.earlier_settings import Found
 from gridpact.devices.meter import MeterContext, MeterDriver
 from gridpact.devices.on_mqtt import MqttMeterDriver
 from gridpact.devices.presets import presets

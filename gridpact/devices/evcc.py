@@ -5,7 +5,7 @@ from typing import Literal
 
 from gridpact.battery_model import BatteryMode
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.found import Found
+from gridpact.devices.earlier_settings import Found
 from gridpact.devices.http import Client
 from gridpact.devices.json_paths import find, number_at
 from gridpact.devices.settings import EvccLoad

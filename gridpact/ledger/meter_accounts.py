@@ -8,7 +8,7 @@ from collections.abc import KeysView
 from dataclasses import dataclass
 
 from gridpact.ledger.calendar import Calendar
-from gridpact.ledger.export_accounts import ExportAccounts
+from gridpact.ledger.submitted_accounts import ExportAccounts
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.protocol.checks import most_metered_wh
 from gridpact.protocol.messages import Account, Metered

@@ -11,8 +11,8 @@ from pydantic import Field, TypeAdapter, ValidationError
 
 from gridpact.errors import InputError
 from gridpact.ledger.calendar import Calendar
-from gridpact.ledger.layout import damaged, schema_version
 from gridpact.ledger.packing import unpack
+from gridpact.ledger.sqlite_layout import damaged, schema_version
 from gridpact.protocol.archive import E
 from gridpact.protocol.records import Configured, Entry, Trace
 from gridpact.protocol.state import State

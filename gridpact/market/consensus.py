@@ -24,8 +24,8 @@ from gridpact.arrays import Floats, Ints
 from gridpact.market.anderson import Anderson
 from gridpact.market.book import Book
 from gridpact.market.clusters import Clusters
-from gridpact.market.corrections import lower_priced_out, shift_clusters
-from gridpact.market.limits import Limits
+from gridpact.market.dual_corrections import lower_priced_out, shift_clusters
+from gridpact.market.party_limits import Limits
 from gridpact.market.pcc_step import PccStep
 from gridpact.market.penalties import Penalties
 from gridpact.units import MICRO

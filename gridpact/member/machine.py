@@ -32,18 +32,18 @@ from dataclasses import replace
 from gridpact.devices.readings import MeterReading
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
-from gridpact.member.greeter import Greeter
 from gridpact.member.household import Household, Position
 from gridpact.member.inbox import Inbox
-from gridpact.member.lead import Lead
 from gridpact.member.metering import Metering
 from gridpact.member.needs import HeatNeeds
+from gridpact.member.no_worse_than_alone import Lead
 from gridpact.member.offers import OwnPrices
 from gridpact.member.phases import phase_span
 from gridpact.member.reporter import Reporter
 from gridpact.member.sample import Sample
 from gridpact.member.setpoints import SetpointTracker
-from gridpact.member.sharing import SharingCheck
+from gridpact.member.sharing_check import SharingCheck
+from gridpact.member.time_sync import Greeter
 from gridpact.member.trader import Trader
 from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire

@@ -8,7 +8,7 @@ from gridpact.errors import PeerError, SolverError
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
 from gridpact.member.household import Household, Position, SlotForecast
-from gridpact.member.lead import Lead
+from gridpact.member.no_worse_than_alone import Lead
 from gridpact.member.phases import load_shares, reach
 from gridpact.member.planner import Planner, schedule_of
 from gridpact.planning.schedule import Schedule

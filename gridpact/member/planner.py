@@ -11,8 +11,8 @@ from gridpact.errors import PeerError, SolverError
 from gridpact.market.settlement import Prices
 from gridpact.member.battery_policy import PlannedPower
 from gridpact.member.household import Household, Position
-from gridpact.member.lead import Lead
 from gridpact.member.loads import SteeredLoad
+from gridpact.member.no_worse_than_alone import Lead
 from gridpact.planning.corridor import Corridor
 from gridpact.planning.horizon import Horizon, horizon_from
 from gridpact.planning.schedule import Schedule

@@ -5,7 +5,7 @@ from dataclasses import replace
 from gridpact.errors import PeerError, SolverError
 from gridpact.member.household import Household, Position
 from gridpact.member.inbox import Inbox
-from gridpact.member.lead import Lead
+from gridpact.member.no_worse_than_alone import Lead
 from gridpact.member.offers import Offers, OwnPrices, position
 from gridpact.member.planner import following
 from gridpact.protocol.checks import objection

@@ -10,8 +10,8 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.market.settlement import Prices
 from gridpact.market.sharing import LEAST_SHARE
+from gridpact.planning.grid_limits import PhaseLimits
 from gridpact.planning.horizon import Horizon
-from gridpact.planning.limits import PhaseLimits
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.planning.worth import per_kwh, typical_price
 from gridpact.protocol.messages import Gains, Offer, PlanStep

@@ -131,7 +131,7 @@ class HomePlan(Data):
     prices: list[Prices]
     surplus_w: list[int]  # of all that it does not steer
     alone_w: list[int]  # the battery's, with no neighbours
-    twin_w: int  # in the first step, for the twin of `gridpact.member.lead`
+    twin_w: int  # in the first step, for the twin of `gridpact.member.no_worse_than_alone`
     together_w: list[int] | None = None  # in the street's plan, if the home follows that
     keep_share: float | None = added(None)  # as the residents had set it
     # By the id of each flexible load: what was asked of it then, and its power

@@ -16,11 +16,11 @@ from gridpact.timing import common_edge
 from gridpact.units import DAY_S, iso
 from pcc_node.accounts.billing import Biller
 from pcc_node.accounts.corrections import Corrections
-from pcc_node.accounts.exports import Exports
 from pcc_node.accounts.history import history
 from pcc_node.accounts.meter_readings import MeterReadings
 from pcc_node.accounts.outbox import Outbox
 from pcc_node.accounts.prices import SlotPrices
+from pcc_node.accounts.submissions import Exports
 from pcc_node.setup import Setup
 
 # Reading the ledger for a home takes a while, so the PCC rests this long before it does so again.

@@ -14,7 +14,7 @@ from gridpact.market.case import Case, Method
 from gridpact.market.clearing import Cleared, ShadowPrices, clear_centrally, runnable
 from gridpact.market.contracts import Contract, by_party
 from gridpact.market.settlement import Prices
-from gridpact.planning import outlook
+from gridpact.planning import price_outlook
 from gridpact.planning.target import Target, slot_target
 from gridpact.protocol.checks import check_offer
 from gridpact.protocol.machine import Context
@@ -77,7 +77,7 @@ class Cycle:
         invited = {name: prices[name] for name in self._setup.members if name not in left_out}
         site, now = self._setup.site, self._context.now.time
         outlooks = (
-            outlook.outlooks(site, self._setup.price_files, self.slot, now, invited) if site.control.plans else {}
+            price_outlook.outlooks(site, self._setup.price_files, self.slot, now, invited) if site.control.plans else {}
         )
         answers = yield from self._collect_offers(invited, outlooks)
         if outlooks and answers.replies:

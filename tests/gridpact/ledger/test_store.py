@@ -7,7 +7,7 @@ import pytest
 
 from deploy.credentials import Credentials
 from gridpact.errors import InputError
-from gridpact.ledger import layout
+from gridpact.ledger import sqlite_layout
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.node.config import read_private_key
@@ -84,15 +84,15 @@ def test_a_damaged_store_is_refused_and_left_as_it_is(tmp_path, offset):
 def test_an_older_store_is_migrated_whole_and_a_newer_one_is_refused(tmp_path):
     with open_store(path := tmp_path / "store.sqlite", IDENTITY) as store:
         fill(store, 3)
-    layout.MIGRATIONS.append("CREATE TABLE later (x); this is no SQL;")
+    sqlite_layout.MIGRATIONS.append("CREATE TABLE later (x); this is no SQL;")
     try:
         with pytest.raises(InputError), open_store(path, IDENTITY):
             pass
-        layout.MIGRATIONS[-1] = "CREATE TABLE later (x);"
+        sqlite_layout.MIGRATIONS[-1] = "CREATE TABLE later (x);"
         with open_store(path, IDENTITY) as store:
             assert store.state() == [CycleState(slot=NOON + 2 * HOUR)] and len(stored(path, Abandoned)) == 3
     finally:
-        layout.MIGRATIONS.pop()
+        sqlite_layout.MIGRATIONS.pop()
     with pytest.raises(InputError, match="from a newer gridpact"), open_store(path, IDENTITY):
         pass
 
@@ -100,12 +100,12 @@ def test_an_older_store_is_migrated_whole_and_a_newer_one_is_refused(tmp_path):
 def test_a_store_opens_again_after_a_later_release_has_been_tried_on_it(tmp_path):
     with open_store(path := tmp_path / "store.sqlite", IDENTITY) as store:
         fill(store, 3)
-    layout.MIGRATIONS.append("CREATE TABLE later (x);")
+    sqlite_layout.MIGRATIONS.append("CREATE TABLE later (x);")
     try:
         with open_store(path, IDENTITY, is_on_trial=True) as store, store.archive.database as database:
             database.execute("""INSERT INTO state VALUES ('later', '{"kind": "later"}')""")
     finally:
-        layout.MIGRATIONS.pop()
+        sqlite_layout.MIGRATIONS.pop()
 
     with open_store(path, IDENTITY) as store:
         assert store.state() == [CycleState(slot=NOON + 2 * HOUR)]

@@ -11,7 +11,7 @@ from gridpact.market.settlement import Prices
 from gridpact.planning.forecast import History
 from gridpact.planning.home import HomeDay
 from gridpact.planning.horizon import horizon_from
-from gridpact.planning.outlook import outlooks
+from gridpact.planning.price_outlook import outlooks
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.protocol.messages import Gains
