@@ -7,9 +7,9 @@ from collections.abc import Mapping
 from functools import partial
 
 from gridpact.errors import PeerError
+from gridpact.market.admm.local import Answer, Region
+from gridpact.market.admm.parties import RegionQuestion
 from gridpact.market.clearing import region_step
-from gridpact.market.local import Answer, Region
-from gridpact.market.parties import RegionQuestion
 from gridpact.protocol import wire
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context, Job, Machine, Tick

@@ -6,7 +6,7 @@ from functools import partial
 from multiprocessing import Pool
 
 from gridpact.errors import PeerError
-from gridpact.market.local import Answer
+from gridpact.market.admm.local import Answer
 from gridpact.mqtt.packet import Packet
 from gridpact.protocol.messages import Consent, Iterate, Message, Offer, PlanIterate
 from gridpact.protocol.records import Settled

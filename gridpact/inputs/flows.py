@@ -8,14 +8,14 @@ from typing import Literal
 import numpy as np
 
 from gridpact.errors import InputError
-from gridpact.inputs import words
-from gridpact.inputs.channels import Channel, choices, listed, named
 from gridpact.inputs.hints import Ambiguous, MeterFile
-from gridpact.inputs.intervals import as_intervals, as_readings
-from gridpact.inputs.numbers import decimal_marks, is_number, read_numbers
 from gridpact.inputs.registers import counts_up, rises
 from gridpact.inputs.source import Parsed, understood
-from gridpact.inputs.table import Table
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.channels import Channel, choices, listed, named
+from gridpact.inputs.tables.numbers import decimal_marks, is_number, read_numbers
+from gridpact.inputs.tables.table import Table
+from gridpact.inputs.times.intervals import as_intervals, as_readings
 from gridpact.schema import plain
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S

@@ -7,13 +7,13 @@ import numpy as np
 
 from gridpact.errors import InputError
 from gridpact.files import decode
-from gridpact.inputs import words
-from gridpact.inputs.channels import Channel, listed, named
-from gridpact.inputs.entsoe import entsoe_prices
+from gridpact.inputs.formats.entsoe import entsoe_prices
+from gridpact.inputs.formats.xml_tree import is_xml, xml_tree
 from gridpact.inputs.hints import Ambiguous, PriceFile
-from gridpact.inputs.intervals import as_intervals
 from gridpact.inputs.source import opened, parse_sheets, sheets_of, understood
-from gridpact.inputs.xml_tree import is_xml, xml_tree
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.channels import Channel, listed, named
+from gridpact.inputs.times.intervals import as_intervals
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.units import HIGHEST_PRICE

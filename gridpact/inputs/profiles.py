@@ -12,7 +12,7 @@ from gridpact.errors import InputError
 from gridpact.flexible import Car, Heat
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import MeterFiles, read_columns
-from gridpact.inputs.numbers import is_number
+from gridpact.inputs.tables.numbers import is_number
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.units import DAY_S, iso

@@ -9,13 +9,13 @@ import numpy as np
 
 from gridpact.errors import InputError
 from gridpact.files import decode, read_bytes
-from gridpact.inputs import words
-from gridpact.inputs.channels import Channel, find_channels, named_apart
-from gridpact.inputs.file_formats import Row, Sheet, text_rows, workbook_sheets
+from gridpact.inputs.formats.csv_and_xlsx import Row, Sheet, text_rows, workbook_sheets
+from gridpact.inputs.formats.json_sheets import is_json, json_sheets
 from gridpact.inputs.hints import Ambiguous, Hints
-from gridpact.inputs.json_sheets import is_json, json_sheets
-from gridpact.inputs.table import Table, find_tables, joined
-from gridpact.inputs.timeline import read_timeline
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.channels import Channel, find_channels, named_apart
+from gridpact.inputs.tables.table import Table, find_tables, joined
+from gridpact.inputs.times.time_columns import read_timeline
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from gridpact.errors import InputError
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import MeterFiles
 from gridpact.inputs.recommended import RECOMMENDED_TERMS
-from gridpact.inputs.words import fold
+from gridpact.inputs.tables.words import fold
 
 _HEAD = """\
 # A gridpact site. "gridpact check" on this file lists whatever is wrong with it.

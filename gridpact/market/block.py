@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from gridpact.arrays import Floats, Ints
+from gridpact.market.admm.local import Question
 from gridpact.market.book import Book
 from gridpact.market.dual_newton import solve_dual
-from gridpact.market.local import Question
 from gridpact.qp import Rows, minimise
 from gridpact.units import MICRO
 

@@ -12,13 +12,13 @@ import numpy as np
 
 from gridpact.arrays import Flags, Floats, round_down
 from gridpact.errors import InputError, SolverError
+from gridpact.market.admm.consensus import TOLERANCE_KWH, Consensus, Residuals
+from gridpact.market.admm.local import Answer
+from gridpact.market.admm.parties import Customers, Parties, RegionQuestion, Regions, Round
 from gridpact.market.block import Border, solve_block
 from gridpact.market.book import Book
 from gridpact.market.case import Case, Method
-from gridpact.market.consensus import TOLERANCE_KWH, Consensus, Residuals
 from gridpact.market.contracts import Contract
-from gridpact.market.local import Answer
-from gridpact.market.parties import Customers, Parties, RegionQuestion, Regions, Round
 from gridpact.market.rounding import write_contracts
 from gridpact.units import MICRO, WH_PER_KWH
 

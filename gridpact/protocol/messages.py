@@ -8,8 +8,8 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 from pydantic import Field
 
 from gridpact.grid.span import PhaseSpan, Span
+from gridpact.market.admm.local import Answer, Question, Region
 from gridpact.market.contracts import Contract
-from gridpact.market.local import Answer, Question, Region
 from gridpact.market.settlement import Bill, Energy, Prices
 from gridpact.protocol.bodies import Body as Body
 from gridpact.protocol.bodies import Data as Data

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Mapping
 
 from gridpact.errors import PeerError, SolverError
+from gridpact.market.admm.local import Answer, Question, Region
+from gridpact.market.admm.parties import RegionQuestion, Round
 from gridpact.market.case import Case, Method
 from gridpact.market.clearing import Cleared, Progress, ShadowPrices, negotiate, region_step
-from gridpact.market.local import Answer, Question, Region
-from gridpact.market.parties import RegionQuestion, Round
 from gridpact.protocol.messages import Iterate, RegionStep, Reply, Request, Step
 from gridpact.protocol.party import take_step
 from gridpact.protocol.records import RoundTrace

@@ -1,8 +1,8 @@
 """A customer as a party to the market: the seller or buyer that its offer makes it, and its step of ADMM."""
 
 from gridpact.errors import PeerError
+from gridpact.market.admm.local import local_step
 from gridpact.market.case import Buyer, Seller
-from gridpact.market.local import local_step
 from gridpact.protocol.messages import Iterate, Offer, Step
 from gridpact.units import MICRO, WH_PER_KWH
 

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from openpyxl import Workbook
 
-from gridpact.inputs import file_formats
+from gridpact.inputs.formats import file_formats
 
 ZONE = ZoneInfo("Europe/Berlin")
 DAYS = {"2025-06-13": 24, "2025-03-30": 23, "2025-10-26": 25}

@@ -9,8 +9,8 @@ import pytest
 from gridpact import Case, clear, load_case
 from gridpact.errors import SolverError
 from gridpact.market import block
+from gridpact.market.admm.local import local_step
 from gridpact.market.clearing import negotiate
-from gridpact.market.local import local_step
 from gridpact.protocol.negotiation import Negotiation
 
 from helpers import CASES, ROOT, largest_gap_wh, random_case

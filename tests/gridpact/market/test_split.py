@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy.optimize import minimize
 
 from gridpact import Buyer, Case, Pair, Seller, clear, load_case
-from gridpact.market.local import project
+from gridpact.market.admm.local import project
 
 from helpers import CASES, energies_wh, largest_gap_wh, random_case
 

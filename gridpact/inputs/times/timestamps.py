@@ -10,7 +10,7 @@ import numpy as np
 
 from gridpact.errors import InputError
 from gridpact.inputs.hints import Ambiguous
-from gridpact.inputs.words import fold
+from gridpact.inputs.tables.words import fold
 from gridpact.units import DAY_S, HOUR_S
 
 _MONTHS = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridpact.errors import InputError
 from gridpact.inputs.flows import Direction, Flow
-from gridpact.inputs.xml_tree import xml_tree
+from gridpact.inputs.formats.xml_tree import xml_tree
 from gridpact.series import Series
 
 _WATT_HOURS = "72"

@@ -6,7 +6,7 @@ Both vanish at the optimum, or only choose among duals that suit it equally, so 
 import numpy as np
 
 from gridpact.arrays import Floats
-from gridpact.market.party_limits import SIDE_SIGN, Limits
+from gridpact.market.admm.party_limits import SIDE_SIGN, Limits
 
 
 def shift_clusters(limits: Limits, curvature: Floats) -> Floats:

@@ -6,10 +6,10 @@ import numpy as np
 
 from gridpact.arrays import Flags, Floats, Ints
 from gridpact.errors import InputError
-from gridpact.inputs.channels import Channel
 from gridpact.inputs.hints import Ambiguous
-from gridpact.inputs.timeline import Timeline
-from gridpact.inputs.zones import offsets, to_utc
+from gridpact.inputs.tables.channels import Channel
+from gridpact.inputs.times.time_columns import Timeline
+from gridpact.inputs.times.zones import offsets, to_utc
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S, iso
 

@@ -10,12 +10,12 @@ import numpy as np
 
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
-from gridpact.inputs import words
-from gridpact.inputs.file_formats import MAX_COLUMNS
+from gridpact.inputs.formats.csv_and_xlsx import MAX_COLUMNS
 from gridpact.inputs.hints import Ambiguous, Hints
-from gridpact.inputs.numbers import decimal_marks, is_blank, read_numbers, unit_in
-from gridpact.inputs.table import Column, Table
-from gridpact.inputs.timeline import Timeline
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.numbers import decimal_marks, is_blank, read_numbers, unit_in
+from gridpact.inputs.tables.table import Column, Table
+from gridpact.inputs.times.time_columns import Timeline
 
 # A column with more different cells than this holds values, and does not name kinds of rows; unless it names members.
 _MOST_KINDS = 50

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridpact.arrays import Flags, Floats, Ints
-from gridpact.market.clusters import Clusters
+from gridpact.market.admm.clusters import Clusters
 
 # A smaller cut is the rounding error of a coordinator's solver, and not a limit that binds.
 _NOISE_KWH = 2.5e-7

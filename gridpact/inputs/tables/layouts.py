@@ -5,10 +5,10 @@ from collections import Counter
 from collections.abc import Iterator
 from itertools import pairwise
 
-from gridpact.inputs import words
-from gridpact.inputs.file_formats import Row
-from gridpact.inputs.numbers import is_number
-from gridpact.inputs.timestamps import read_stamp
+from gridpact.inputs.formats.csv_and_xlsx import Row
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.numbers import is_number
+from gridpact.inputs.times.timestamps import read_stamp
 from gridpact.units import DAY_S, iso
 
 # A header lies within this many rows of the top.

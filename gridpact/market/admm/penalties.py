@@ -8,7 +8,7 @@ more stiffness, so it grows with the rounds.
 import numpy as np
 
 from gridpact.arrays import Floats
-from gridpact.market.party_limits import Limits
+from gridpact.market.admm.party_limits import Limits
 
 # Rounds between changes. A change in every round can keep pairs flipping between free and stiff.
 _CHANGE_EVERY = 5

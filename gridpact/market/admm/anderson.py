@@ -9,7 +9,7 @@ from collections import deque
 import numpy as np
 
 from gridpact.arrays import Flags, Floats
-from gridpact.market.clusters import Clusters
+from gridpact.market.admm.clusters import Clusters
 
 # How many earlier rounds are mixed.
 MEMORY = 10

@@ -8,10 +8,10 @@ import numpy as np
 
 from gridpact.arrays import Floats
 from gridpact.errors import InputError
-from gridpact.inputs import words
-from gridpact.inputs.file_formats import Row
 from gridpact.inputs.flows import Flow
-from gridpact.inputs.numbers import decimal_marks, read_numbers
+from gridpact.inputs.formats.csv_and_xlsx import Row
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.numbers import decimal_marks, read_numbers
 from gridpact.series import Series
 from gridpact.units import DAY_S
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from gridpact.errors import InputError
 from gridpact.files import parse_json
-from gridpact.inputs.file_formats import MAX_CELLS, MAX_COLUMNS, MAX_NESTING, Sheet, cell_text, limited
+from gridpact.inputs.formats.csv_and_xlsx import MAX_CELLS, MAX_COLUMNS, MAX_NESTING, Sheet, cell_text, limited
 
 # The other values that are kept, for the unit or the direction that they may name.
 _MOST_ABOVE = 200

@@ -9,8 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from gridpact.arrays import Flags, Floats, Ints
+from gridpact.market.admm.local import Answer, Question, Region
 from gridpact.market.book import Book
-from gridpact.market.local import Answer, Question, Region
 
 # By how much an honest answer may overstep a limit, through rounding.
 _SLACK_KWH = 1e-4

@@ -21,13 +21,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridpact.arrays import Floats, Ints
-from gridpact.market.anderson import Anderson
+from gridpact.market.admm.anderson import Anderson
+from gridpact.market.admm.clusters import Clusters
+from gridpact.market.admm.dual_corrections import lower_priced_out, shift_clusters
+from gridpact.market.admm.party_limits import Limits
+from gridpact.market.admm.pcc_step import PccStep
+from gridpact.market.admm.penalties import Penalties
 from gridpact.market.book import Book
-from gridpact.market.clusters import Clusters
-from gridpact.market.dual_corrections import lower_priced_out, shift_clusters
-from gridpact.market.party_limits import Limits
-from gridpact.market.pcc_step import PccStep
-from gridpact.market.penalties import Penalties
 from gridpact.units import MICRO
 
 # The largest gap between a copy and the PCC's value at which ADMM may stop: a tenth of a contract's unit.

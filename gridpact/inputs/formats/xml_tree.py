@@ -8,7 +8,7 @@ from defusedxml.ElementTree import XMLParser
 
 from gridpact.errors import InputError
 from gridpact.files import decode
-from gridpact.inputs.file_formats import MAX_NESTING
+from gridpact.inputs.formats.csv_and_xlsx import MAX_NESTING
 
 # Tags and attributes. Ten years of quarter-hours in Green Button have 3.5 million.
 _MOST_PARTS = 6_000_000

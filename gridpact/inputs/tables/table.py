@@ -8,11 +8,11 @@ from itertools import pairwise
 from typing import Literal
 
 from gridpact.errors import InputError
-from gridpact.inputs import words
-from gridpact.inputs.file_formats import Row, Sheet
-from gridpact.inputs.layouts import date_place, is_date, stacked, with_dates
-from gridpact.inputs.numbers import is_blank, is_number
-from gridpact.inputs.timestamps import Stamp, read_stamp
+from gridpact.inputs.formats.csv_and_xlsx import Row, Sheet
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.layouts import date_place, is_date, stacked, with_dates
+from gridpact.inputs.tables.numbers import is_blank, is_number
+from gridpact.inputs.times.timestamps import Stamp, read_stamp
 from gridpact.units import DAY_S
 
 SLOTS_A_DAY = (24, 48, 96, 144, 288)

@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gridpact.errors import InputError
-from gridpact.inputs.file_formats import MAX_ROWS
+from gridpact.inputs.formats.csv_and_xlsx import MAX_ROWS
 from gridpact.inputs.hints import Ambiguous
 from gridpact.series import Series
 

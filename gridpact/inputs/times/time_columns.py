@@ -9,12 +9,12 @@ import numpy as np
 
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
-from gridpact.inputs import words
 from gridpact.inputs.hints import Hints
-from gridpact.inputs.numbers import read_numbers
-from gridpact.inputs.table import SLOTS_A_DAY, Column, Table
-from gridpact.inputs.timestamps import Stamp, read_dates, read_stamp
-from gridpact.inputs.zones import offset_s, offsets
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.numbers import read_numbers
+from gridpact.inputs.tables.table import SLOTS_A_DAY, Column, Table
+from gridpact.inputs.times.timestamps import Stamp, read_dates, read_stamp
+from gridpact.inputs.times.zones import offset_s, offsets
 from gridpact.units import DAY_S, HOUR_S
 
 _HEADER_ZONES = {"cet|mez": "Europe/Brussels", "eet": "Europe/Athens", "wet": "Europe/Lisbon"}

@@ -1,0 +1,1 @@
+"""Making sense of a sheet: its layout, its headers and its numbers."""

@@ -1,0 +1,1 @@
+"""When each row of a user's file holds."""
