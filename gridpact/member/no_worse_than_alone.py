@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 from gridpact.battery_model import Battery
 from gridpact.market.settlement import Bill, Prices, Statement
-from gridpact.market.sharing import LEAST_SHARE
 from gridpact.member.battery_policy import PlannedPower, powers_under
 from gridpact.member.sample import Sample
 from gridpact.protocol.machine import Context
@@ -17,7 +16,7 @@ from gridpact.protocol.state import LeadState
 from gridpact.units import DAY_S, HOUR_S, MICRO
 
 # The home may fall behind by this share of what it costs to fill its battery, since any one trade can turn out badly.
-_ALLOWANCE = 0.05
+_ALLOWANCE = 0.02
 # A lead or a loss fades over this time, so that a good summer does not excuse a bad winter.
 _MEMORY_S = 30 * DAY_S
 
@@ -68,10 +67,9 @@ class Lead:
             self._last = _Tick(context.now.time, surplus_w, prices, self.twin_wh)
 
     def on_bill(self, bill: Bill) -> None:
-        """Part of each gain is left out of the count, so a home that only just keeps up is still better off."""
         (statement := Statement()).add(bill)
         if statement.saving and self._state.has_planned:
-            self._keep(money=self._state.money + (1 - LEAST_SHARE) * statement.saving)
+            self._keep(money=self._state.money + statement.saving)
 
     def _add_tick(self, last: _Tick, battery_w: float, stored_wh: float) -> None:
         context, battery = self._context, self.battery

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import pytest
 from openpyxl import Workbook
 
-from gridpact.inputs.formats import file_formats
+from gridpact.inputs.formats import csv_and_xlsx
 
 ZONE = ZoneInfo("Europe/Berlin")
 DAYS = {"2025-06-13": 24, "2025-03-30": 23, "2025-10-26": 25}
@@ -315,4 +315,4 @@ def test_a_file_that_cannot_be_read_gets_one_message(read, content, message):
 
 
 def test_too_many_rows_are_refused_before_any_is_parsed(read):
-    assert "2,000,000 rows" in read("x\n" * (file_formats.MAX_ROWS + 1), expect=2)
+    assert "2,000,000 rows" in read("x\n" * (csv_and_xlsx.MAX_ROWS + 1), expect=2)
