@@ -1,0 +1,22 @@
+import pytest
+
+from gridpact.battery_model import Battery
+from gridpact.market.contracts import Contract
+from gridpact.market.settlement import STREET, Bill, Energy, Prices
+from gridpact.member.no_worse_than_alone import Lead
+from gridpact.protocol.machine import Context
+from gridpact.protocol.state import LeadState
+from gridpact.timing import Timing
+
+from helpers import ADMIN_IDENTITY
+
+PRICES = Prices(300_000, 80_000)
+
+
+@pytest.mark.parametrize(("sold_wh", "is_behind"), [(199_300, True), (199_500, False)])
+def test_a_home_is_back_once_its_gains_cover_all_but_2_percent_of_a_full_battery(sold_wh, is_behind):
+    """It has lost 20.00 at the tariffs, gains 0.10 on each kWh that it shares, and may be 0.06 behind."""
+    context = Context(ADMIN_IDENTITY, Timing(), [LeadState(money=-20e9, has_planned=True)])
+    lead = Lead(context, Battery(capacity_kwh=10, power_kw=5))
+    lead.on_bill(Bill("far", PRICES, [], Energy(0, sold_wh), (Contract("far", STREET, sold_wh, 180_000, 0, 0),)))
+    assert lead.is_behind(PRICES) == is_behind
