@@ -71,7 +71,10 @@ class Routes:
             async with self._reading:
                 return await asyncio.to_thread(self._statement, month[1])
         elif route != ("GET", "/api/v1/home"):
-            return _error(HTTPStatus.NOT_FOUND, "there is GET /api/v1/home, and PATCH /api/v1/choices")
+            return _error(
+                HTTPStatus.NOT_FOUND,
+                "there is GET /api/v1/home and /api/v1/statements/YYYY-MM.csv, and PATCH /api/v1/choices",
+            )
 
         async with self._reading:
             await asyncio.to_thread(self._account.catch_up)
