@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 
 from cryptography import x509
+from cryptography.exceptions import InvalidSignature
 from cryptography.hazmat.primitives.asymmetric import ec
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.x509.oid import ExtendedKeyUsageOID, NameOID
@@ -39,6 +40,13 @@ class Authority:
             draft = draft.add_extension(x509.SubjectAlternativeName(map(_host, hosts)), critical=False)
         return draft.sign(self.key, SHA256())
 
+    def has_issued(self, certificate: x509.Certificate) -> bool:
+        try:
+            certificate.verify_directly_issued_by(self.certificate)
+        except (ValueError, TypeError, InvalidSignature):
+            return False
+        return True
+
     def revocation_list(self, serials: Iterable[int]) -> x509.CertificateRevocationList:
         """It lasts as long as the authority, because an expired list would lock everyone out."""
         since = datetime.now(UTC) - BACKDATING
@@ -52,6 +60,15 @@ class Authority:
             entry = x509.RevokedCertificateBuilder().serial_number(serial).revocation_date(since)
             draft = draft.add_revoked_certificate(entry.build())
         return draft.sign(self.key, SHA256())
+
+    def still_stands_by(self, revoked: x509.CertificateRevocationList, serials: Sequence[int]) -> bool:
+        """Whether a new list would say the same."""
+        return (
+            [each.serial_number for each in revoked] == [*serials]
+            and revoked.issuer == self.certificate.subject
+            and revoked.next_update_utc == self.certificate.not_valid_after_utc
+            and revoked.is_signature_valid(self.key.public_key())
+        )
 
 
 def _draft(

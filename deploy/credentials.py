@@ -2,6 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeVar
 
@@ -31,6 +32,8 @@ class Credentials:
         if is_new:
             write_file(folder / "ca.crt", Authority.create(site, key).certificate.public_bytes(Encoding.PEM))
         self._authority = Authority(key, read_certificate(folder / "ca.crt"))
+        if self._authority.certificate.public_key() != key.public_key():
+            raise InputError(f"{folder}: ca.key is not the key of ca.crt; restore both from one backup")
         self._changes_key = read_signer(folder, site).key
 
     def signing_key(self, bundle: Path, name: str) -> Ed25519PrivateKey:
@@ -45,7 +48,8 @@ class Credentials:
         key = _key(bundle / "tls.key", EllipticCurvePrivateKey, new_tls_key)  # type: ignore[type-abstract]
         old = read_certificate(bundle / "tls.crt") if (bundle / "tls.crt").exists() else None
 
-        if afresh or not old or old.public_key() != key.public_key() or {*_hosts(old)} - {*aliases} != {*hosts}:
+        fits = old and old.public_key() == key.public_key() and {*_hosts(old)} - {*aliases} == {*hosts}
+        if afresh or not (old and fits and self._authority.has_issued(old)):
             new = self._authority.issue(name, key, hosts=[*hosts, *aliases])
             write_file(self._folder / "issued" / name / f"{new.serial_number:x}.crt", new.public_bytes(Encoding.PEM))
             write_file(bundle / "tls.crt", new.public_bytes(Encoding.PEM))
@@ -69,13 +73,13 @@ class Credentials:
         return {path.name for state in ("issued", "revoked") for path in self._folder.glob(f"{state}/*")}
 
     def revocation_list(self) -> bytes:
-        """It stays the same until its certificates change, since a broker starts again for each new one."""
-        serials, kept = (
-            sorted(int(path.stem, 16) for path in self._folder.glob("revoked/*/*.crt")),
-            self._folder / "revoked.crl",
-        )
-        if not kept.exists() or [each.serial_number for each in x509.load_pem_x509_crl(kept.read_bytes())] != serials:
-            write_file(kept, self._authority.revocation_list(serials).public_bytes(Encoding.PEM))
+        """It is written only where it would differ, since a broker starts again for each new one."""
+        serials = sorted(int(path.stem, 16) for path in self._folder.glob("revoked/*/*.crt"))
+        kept = self._folder / "revoked.crl"
+        with suppress(FileNotFoundError, ValueError):
+            if self._authority.still_stands_by(x509.load_pem_x509_crl(kept.read_bytes()), serials):
+                return kept.read_bytes()
+        write_file(kept, self._authority.revocation_list(serials).public_bytes(Encoding.PEM))
         return kept.read_bytes()
 
     def _copies(self, state: str, name: str) -> list[Path]:

@@ -29,10 +29,11 @@ from gridpact.member.config import CustomerConfig
 from gridpact.member.health import Health, ask_health
 from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import tls_context
-from gridpact.node.certificate import expiry_warning, read_certificate
+from gridpact.node.certificate import authority_warning, expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.node.updates.installation import Installation
 from gridpact.node.updates.launcher import environment
+from gridpact.node.updates.settings import read_authority_key
 from gridpact.units import iso
 from pcc_node.config import PccConfig
 
@@ -82,6 +83,11 @@ def examine(path: Path, patience_s: float, tasks: Tasks | None = None) -> list[F
         new_folder(tasks.record)
 
     findings = [Finding("config", "ok", f"node {config.id} of the site {config.site}, from {path}")]
+    if installation.stamp.number:
+        try:
+            read_authority_key(installation.config.parent)
+        except InputError as error:
+            findings.append(Finding("upkeep", "warning", str(error)))
     checks: dict[str, Callable[[NodeConfig, Path], Verdict]] = {
         "clock": _clock,
         "certificate": _certificate,
@@ -138,6 +144,8 @@ def _certificate(config: NodeConfig, folder: Path) -> Verdict:
         return "failed", f"it is that of {owner}; install this node's own bundle"
     if warning := expiry_warning(certificate, config.id):
         return "warning" if certificate.not_valid_after_utc > datetime.now(UTC) else "failed", warning
+    if config.broker.ca == "ca.crt" and (warning := authority_warning(folder / "ca.crt")):
+        return "warning", warning
     return "ok", f"valid until {certificate.not_valid_after_utc:%Y-%m-%d}"
 
 

@@ -22,7 +22,7 @@ from gridpact.grid.controller import find_controller
 from gridpact.inputs.prices import read_price_files
 from gridpact.member.config import Page
 from gridpact.mqtt.address import Broker, is_loopback
-from gridpact.node.certificate import expiry_warning, read_certificate
+from gridpact.node.certificate import authority_warning, expiry_warning, read_certificate
 from gridpact.protocol.signing import Identity
 from gridpact.schema import Id, Model, added
 from gridpact.site import PCC, Site
@@ -68,6 +68,11 @@ def provision_fleet(
     _check_site(site, site_file)
     _check_names(fleet, revoke, renew)
     earlier = _open(fleet)
+    if earlier.nodes and PCC not in renew and not (out / "authority/ca.key").exists():
+        raise InputError(
+            f"{out}: has lost authority/ca.key; restore its folder from a backup, or begin a new authority with "
+            "--renew pcc, and then install every node again"
+        )
 
     for name in revoke:
         fleet.revoke(name)
@@ -215,6 +220,8 @@ def _share(source: Path, copy: Path) -> None:
 def _warnings(fleet: Fleet, active: list[str]) -> list[str]:
     certificates = {name: read_certificate(fleet.bundle(name) / "tls.crt") for name in active}
     warnings = [text for name, each in certificates.items() if (text := expiry_warning(each, name))]
+    if text := authority_warning(fleet.bundle(PCC) / "ca.crt"):
+        warnings.append(text)
     if unmetered := [name for name in active if name in fleet.site.customer and not fleet.site.customer[name].meter]:
         some = ", ".join(unmetered[:5]) + (f" and {len(unmetered) - 5} more" if len(unmetered) > 5 else "")
         warnings.append(f"no meter is set for {some}; a node does not trade until its customer has one")

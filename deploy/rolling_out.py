@@ -27,7 +27,17 @@ from gridpact.node.config import read_signing_key
 from gridpact.node.updates import settings
 from gridpact.node.updates.parcels import chunk_of, parcel_of
 from gridpact.protocol.messages import Message
-from gridpact.protocol.upkeep import Change, Fetch, NodeView, Program, SignedChange, Survey, Surveyed, Update
+from gridpact.protocol.upkeep import (
+    CANNOT_UPDATE,
+    Change,
+    Fetch,
+    NodeView,
+    Program,
+    SignedChange,
+    Survey,
+    Surveyed,
+    Update,
+)
 from gridpact.site import PCC
 
 Outcome = Literal["done", "pending", "undone", "not sent"]
@@ -48,8 +58,9 @@ class Target:
 
     @property
     def needs_install(self) -> bool:
-        """It trades, but is of release 0.1.0."""
-        return self.view.is_online and not self.view.status
+        """It trades, but is of release 0.1.0, or cannot check a change."""
+        status = self.view.status
+        return CANNOT_UPDATE in status.troubles if status else self.view.is_online
 
     @property
     def needs_software(self) -> bool:

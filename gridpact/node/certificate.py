@@ -40,8 +40,15 @@ def read_expiry(path: Path) -> datetime:
 
 def expiry_warning(certificate: "x509.Certificate | datetime", name: str) -> str | None:
     """Of a certificate, or of its expiry."""
-    end, now = certificate if isinstance(certificate, datetime) else certificate.not_valid_after_utc, datetime.now(UTC)
-    if end - now > _NOTICE:
+    end = certificate if isinstance(certificate, datetime) else certificate.not_valid_after_utc
+    return _warning(end, name, f"run gridpact provision with --renew {name}")
+
+
+def authority_warning(path: Path) -> str | None:
+    return _warning(read_expiry(path), "the authority", "delete the fleet's authority/ca.crt, provision and roll out")
+
+
+def _warning(end: datetime, name: str, advice: str) -> str | None:
+    if end - (now := datetime.now(UTC)) > _NOTICE:
         return None
-    tense = "expires" if end > now else "expired"
-    return f"the certificate of {name} {tense} on {end:%Y-%m-%d}; run gridpact provision with --renew {name}"
+    return f"the certificate of {name} {'expires' if end > now else 'expired'} on {end:%Y-%m-%d}; {advice}"

@@ -19,7 +19,7 @@ from gridpact.node.service import feed_watchdog
 from gridpact.node.updates.agent import Agent
 from gridpact.node.updates.installation import Generation, Installation
 from gridpact.node.updates.launcher import is_on_trial, launch, start_again
-from gridpact.node.updates.settings import AUTHORITY_KEY
+from gridpact.node.updates.settings import STAMP
 from gridpact.node.wall_clock import WallClock
 from gridpact.timing import Timing
 
@@ -59,8 +59,8 @@ def clock_for(config: NodeConfig, timing: Timing) -> BenchLink | WallClock:
 
 
 def _is_a_bundle(config: Path) -> bool:
-    """As `provision` writes one, with the key for the site's changes and a folder for its data."""
-    return (config.parent / AUTHORITY_KEY).exists() and str(load_toml(config).get("store")).startswith("data/")
+    """As `provision` writes one, with its number and a folder for its data."""
+    return (config.parent / STAMP).exists() and str(load_toml(config).get("store")).startswith("data/")
 
 
 async def _serve_with_upkeep(installation: Installation, generation: Generation | None, assemble: Assemble) -> bool:

@@ -18,6 +18,8 @@ Program = Literal["pcc_node", "der_node", "load_node", "broker"]
 
 # In base64, and signed, this stays far below the largest payload.
 CHUNK_BYTES = 192 * 1024
+# Among a node's troubles, this one says why it takes no change. No device has such a name.
+CANNOT_UPDATE = "its bundle"
 _PURPOSE = b"gridpact-change-1 "
 
 

@@ -82,7 +82,7 @@ def _preview(rolling: "Rollout") -> list[str]:
 
     text = [line for lines, names in alike.items() for line in (", ".join(names), *(f"    {each}" for each in lines))]
     if old := [each.name for each in rolling.targets if each.needs_install]:
-        text.append(f"These run release 0.1.0, and need one last install: {', '.join(old)}.")
+        text.append(f"These run release 0.1.0 or have lost ca.pub, and need one last install: {', '.join(old)}.")
         text.append("Until then they keep their settings, and stop trading if their tariff changes.")
     return text if rolling.due else [*text, "There is nothing to deliver."]
 

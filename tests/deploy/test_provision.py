@@ -1,4 +1,5 @@
 import asyncio
+import shutil
 import tomllib
 from datetime import timedelta
 
@@ -78,6 +79,54 @@ def test_certificates_warn_a_year_ahead(provision, run, tmp_path, monkeypatch):
         assert "--renew near" in provision().err
     assert "--renew near" in doctor(run, tmp_path)["certificate"]
     assert "--renew near" not in provision("--renew", "near").err
+
+
+def test_the_authority_warns_a_year_ahead_and_is_renewed_with_its_key(provision, run, tmp_path, monkeypatch):
+    fleet = tmp_path / "fleet"
+    with monkeypatch.context() as patch:
+        patch.setattr(authority, "_AUTHORITY_LIFE", timedelta(days=360))
+        assert "authority expires" in provision().err
+    assert "authority expires" in doctor(run, tmp_path)["certificate"]
+
+    kept = [(fleet / "nodes/near" / name).read_bytes() for name in ("tls.crt", "ca.pub")]
+    (fleet / "authority/ca.crt").unlink()
+    assert "authority" not in provision().err
+    assert kept == [(fleet / "nodes/near" / name).read_bytes() for name in ("tls.crt", "ca.pub")]
+    assert_trusted(fleet)
+
+
+def assert_trusted(fleet):
+    ca, revoked = read_certificate(fleet / "broker/ca.crt"), (fleet / "broker/revoked.crl").read_bytes()
+    assert x509.load_pem_x509_crl(revoked).is_signature_valid(ca.public_key())
+    assert x509.load_pem_x509_crl(revoked).next_update_utc == ca.not_valid_after_utc
+    for bundle in "broker", "broker/keeper", "admin", "nodes/pcc", "nodes/near":
+        read_certificate(fleet / bundle / "tls.crt").verify_directly_issued_by(ca)
+
+
+def test_a_lost_authority_is_replaced_only_when_asked_and_then_whole(provision, refused, tmp_path):
+    fleet = tmp_path / "fleet"
+    provision()
+    shutil.copy(fleet / "nodes/near/tls.key", fleet / "authority/ca.key")
+    before = contents(fleet)
+    assert "not the key of ca.crt" in provision(by=refused) and contents(fleet) == before
+
+    for name in "ca.key", "ca.crt":
+        (fleet / "authority" / name).unlink()
+    before = contents(fleet)
+    assert "lost authority/ca.key" in provision(by=refused) and contents(fleet) == before
+    provision("--renew", "pcc")
+    assert_trusted(fleet)
+
+    (fleet / "authority/revoked.crl").write_text("")
+    provision()
+    assert_trusted(fleet)
+
+
+def test_the_doctor_names_a_lost_key_for_changes(provision, run, tmp_path):
+    provision()
+    assert "upkeep" not in doctor(run, tmp_path)
+    (tmp_path / "fleet/nodes/near/ca.pub").unlink()
+    assert "ca.pub" in doctor(run, tmp_path)["upkeep"]
 
 
 def test_mistakes_are_refused_and_change_nothing(provision, refused, tmp_path):

@@ -23,7 +23,7 @@ from gridpact.node.runner import Parts, Runner
 from gridpact.node.updates import settings
 from gridpact.node.updates.installation import Generation, Installation
 from gridpact.node.updates.launcher import is_on_trial
-from gridpact.protocol.upkeep import Change, Chunk, Parcel, Stage, Status, Update, Upkeep
+from gridpact.protocol.upkeep import CANNOT_UPDATE, Change, Chunk, Parcel, Stage, Status, Update, Upkeep
 from gridpact.site import PCC
 from gridpact.timing import Timing
 
@@ -46,7 +46,11 @@ class Agent:
         self, installation: Installation, generation: Generation | None, parts: Parts, restart: Callable[[], None]
     ) -> None:
         self._installation, self._generation, self._parts, self._restart = installation, generation, parts, restart
-        self._authority = settings.read_authority_key(installation.config.parent)
+        self._authority, self._own_troubles = "", {}
+        try:
+            self._authority = settings.read_authority_key(installation.config.parent)
+        except InputError as error:
+            self._own_troubles[CANNOT_UPDATE] = str(error)
         self._remember(installation.config_of(generation))
         self._failed, self._failure = installation.state.failed, installation.state.failure
         self._is_on_trial, self._must_restart, self._started_at = is_on_trial(), False, time.monotonic()
@@ -55,12 +59,14 @@ class Agent:
         self._change: Change | None = None
         self._preparing: asyncio.Task[Generation] | None = None
         self._told: Status | None = None
-        self._told_at = self._fetched_at = -math.inf
+        self._told_at = self._called_at = self._fetched_at = -math.inf
         self._pause_s, self._is_answered = _REPEAT_S, False
 
     async def run(self, runner: Runner) -> None:
         self._runner, runner.updates = runner, self._installation.state.applied
         runner.listeners.append(self._on_message)
+        for trouble in self._own_troubles.values():
+            runner.log.warn("update", trouble)
         while True:
             await runner.next_tick()
             try:
@@ -97,8 +103,10 @@ class Agent:
             self._is_answered, self._pause_s, self._runner.left_out = True, STATUS_EVERY_S, update.left_out
         elif update.time is None:  # a roll call, which no pause may hold back
             self._pause_s, self._told_at = _REPEAT_S, -math.inf
-            self._tell()
-        if not update.change or self._is_on_trial or self._must_restart or self._preparing:
+            if time.monotonic() >= self._called_at + _REPEAT_S:  # or else the next tick answers, however many come
+                self._called_at = time.monotonic()
+                self._tell()
+        if not (update.change and self._authority) or self._is_on_trial or self._must_restart or self._preparing:
             return
 
         change, (number, software) = update.change.verified(self._authority, self._parts.config.site), self._running
@@ -259,5 +267,5 @@ class Agent:
             failed=self._failed,
             failure=self._failure,
             takes_upgrades=self._parts.takes_upgrades(self._runner),
-            troubles={name[:300]: text[:300] for name, text in self._parts.troubles().items()},
+            troubles={name[:300]: text[:300] for name, text in (self._parts.troubles() | self._own_troubles).items()},
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from gridpact.errors import InputError
 from gridpact.files import read_text
-from gridpact.protocol.signing import PrivateKey
+from gridpact.protocol.signing import PrivateKey, public_key
 from gridpact.units import DAY_S, iso
 
 STAMP = "bundle.toml"
@@ -34,7 +34,11 @@ def read_settings(folder: Path) -> Files:
 
 
 def read_authority_key(folder: Path) -> str:
-    return read_text(folder / AUTHORITY_KEY).strip()
+    try:
+        public_key(key := read_text(folder / AUTHORITY_KEY).strip())
+    except (InputError, ValueError):
+        raise InputError(f"{AUTHORITY_KEY} is lost or damaged, so no change is taken; install the bundle") from None
+    return key
 
 
 def formers(folder: Path) -> dict[Path, int]:

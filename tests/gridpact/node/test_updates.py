@@ -13,6 +13,7 @@ import pytest
 
 from deploy.credentials import read_signer
 from deploy.provisioning import provision_fleet
+from deploy.rolling_out import Target
 from deploy.stamps import read_stamp
 from gridpact.errors import InputError
 from gridpact.files import read_toml
@@ -20,13 +21,14 @@ from gridpact.market.settlement import Prices
 from gridpact.member.assembly import _own_prices
 from gridpact.member.config import CustomerConfig
 from gridpact.node.config import read_signing_key
+from gridpact.node.program import _is_a_bundle
 from gridpact.node.runner import Parts
 from gridpact.node.updates import launcher, settings
 from gridpact.node.updates.agent import Agent, trial_times_s
 from gridpact.node.updates.installation import Generation, Installation
 from gridpact.node.updates.parcels import Parcels, chunk_of, parcel_of
 from gridpact.protocol.signing import Identity
-from gridpact.protocol.upkeep import CHUNK_BYTES, Change, Chunk, Fetch, SignedChange, Update
+from gridpact.protocol.upkeep import CHUNK_BYTES, Change, Chunk, Fetch, NodeView, SignedChange, Update
 from gridpact.runtime import cancel_all
 from gridpact.site import ADMIN, PCC
 from gridpact.timing import Timing
@@ -143,19 +145,53 @@ async def test_upgrades_that_are_turned_on_and_off_again_leave_the_settings_in_u
     assert price(installation) == 0.4 and mark.exists()
 
 
-@pytest.mark.parametrize("troubles", [{"meter": "no reading yet"}, {"meter": ""}])
-async def test_a_roll_call_is_answered_at_once_however_lately_the_node_has_reported(device, troubles):
-    installation, sent, reports = device[0], [], iter([{"meter": "no reading yet"}, troubles, troubles])
-    config = read_toml(installation.config, CustomerConfig)
-    parts = Parts(config, installation.config.parent, None, None, None, troubles=lambda: next(reports))
+def reporting(installation, **more):
+    """Return an agent, and the list of what it sends."""
+    config, sent = read_toml(installation.config, CustomerConfig), []
+    parts = Parts(config, installation.config.parent, None, None, None, **more)
     agent = Agent(installation, installation.current, parts, lambda: None)
     agent._runner = SimpleNamespace(link=SimpleNamespace(is_online=True), send=lambda _, body: sent.append(body))
+    return agent, sent
+
+
+@pytest.mark.parametrize("troubles", [{"meter": "no reading yet"}, {"meter": ""}])
+async def test_a_roll_call_is_answered_at_once_however_lately_the_node_has_reported(device, troubles):
+    reports = iter([{"meter": "no reading yet"}, troubles, troubles])
+    agent, sent = reporting(device[0], troubles=lambda: next(reports))
 
     agent._tell()
     agent._tell()
     assert len(sent) == 1
     agent._on_message(PCC, Update(slot=0))
     assert [each.troubles for each in sent[1:]] == [troubles]
+
+
+def test_a_flood_of_roll_calls_gets_one_answer_at_once_and_one_in_the_next_tick(device, monkeypatch):
+    agent, sent = reporting(device[0])
+    monkeypatch.setattr("gridpact.node.updates.agent._REPEAT_S", 1000)
+    for _ in range(100):
+        agent._on_message(PCC, Update(slot=0))
+    assert len(sent) == 1
+    agent._tell()
+    agent._tell()
+    assert len(sent) == 2
+
+
+@pytest.mark.parametrize("damage", [Path.unlink, lambda path: path.write_text(""), lambda path: path.write_text("é")])
+async def test_a_node_that_has_lost_the_authoritys_key_keeps_its_changes_and_asks_for_an_install(
+    device, tmp_path, damage
+):
+    installation = device[0]
+    await offer(installation, *change_for(tmp_path))
+    damage(installation.config.with_name("ca.pub"))
+    provision(tmp_path, 0.5)
+    await offer(installation, *change_for(tmp_path))
+    assert _is_a_bundle(installation.config) and price(installation) == 0.4
+
+    agent, sent = reporting(installation)
+    agent._tell()
+    view = NodeView(status=sent[0], is_online=True)
+    assert "ca.pub" in view.notes[0] and Target("near", tmp_path / "fleet/nodes/near", "load_node", view).needs_install
 
 
 @pytest.mark.parametrize(("prolonged_s", "outcome"), [(0, "not well after"), (600, "ended with status 0")])
