@@ -175,7 +175,11 @@ class Member(Machine):
             if (short_wh := load.needs.short_wh) >= 1 and self._said_short.get(name) != load.needs.asked:
                 self._said_short[name] = load.needs.asked
                 self.context.warn("need", f"{name} will lack {short_wh / 1000:.1f} kWh when it is due; it charges now")
-        return sum(load.power_w for load in loads.read.values())
+        loads_w = sum(load.power_w for load in loads.read.values())
+        import_kw = -tick.meter.active_w / 1000 if tick.meter else 0
+        if loads_w and round(import_kw, 1) > self.household.home.connection_kw:
+            self.context.warn("connection", f"with its loads the home draws {import_kw:.1f} kW, above connection_kw")
+        return loads_w
 
     def _look_ahead(self) -> tuple[Span | None, Position]:
         context, timing = self.context, self.context.timing
