@@ -23,7 +23,7 @@ import tomli_w
 from least_bill import least_bill
 
 DAYS, GRID_FEE, MARKUP = 7, 0.05, 0.2
-WEEKS = [f"{feeder}:spot:2016-{day}" for feeder in ("rural1", "rural2", "semiurb4") for day in ("02-01", "08-01")]
+WEEKS = [f"{feeder}:spot:2016-{day}" for feeder in ("rural1", "rural2", "semiurb4") for day in ("01-25", "07-18")]
 RUNS = [
     *WEEKS,
     *(f"{week}:bare" for week in WEEKS),

@@ -8,7 +8,7 @@ from typing import Protocol
 
 import numpy as np
 
-from gridpact.arrays import Floats, Ints
+from gridpact.arrays import Flags, Floats, Ints
 from gridpact.errors import InputError
 from gridpact.grid.phases.homes import Phases
 from gridpact.grid.span import Span
@@ -33,6 +33,7 @@ class SlotPlan:
     exchanged_wh: float  # by the street, so far
     past_hours: float
     left_hours: float
+    is_stepless: Flags  # for each home: whether it has a battery that takes any power in its span
 
 
 @dataclass(frozen=True)

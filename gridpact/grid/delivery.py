@@ -7,6 +7,9 @@ something, since its owner pays for it:
 - If it exchanges more than it planned, those that trade with their neighbours in this slot trade more. Where a limit
   or the peak has a price in the plan, all of them help.
 - If it exchanges less, it is left to.
+
+A load is off or above its least power, and some batteries have only modes. A small share of a request would be lost on
+those, so they get only what the other batteries cannot do, and one after another.
 """
 
 from dataclasses import replace
@@ -49,12 +52,21 @@ def _on_the_plan(homes: Homes) -> Floats:
         room_w = np.where(np.sign(wanted_w) * plan.power_w > _TRADING_W, room_w, 0)
 
     # What a battery can do for its own house comes first, since that costs no grid fee.
-    at_home_w = np.clip(-homes.natural_w, np.minimum(room_w, 0), np.maximum(room_w, 0))
+    stepless_w = np.where(plan.is_stepless, room_w, 0)
+    at_home_w = np.clip(-homes.natural_w, np.minimum(stepless_w, 0), np.maximum(stepless_w, 0))
     active_w = homes.natural_w
-    for part_w in at_home_w, room_w - at_home_w:
+    for part_w in at_home_w, stepless_w - at_home_w:
         share = min(wanted_w / part_w.sum(), 1) if part_w.any() else 0
         active_w, wanted_w = active_w + share * part_w, wanted_w - share * part_w.sum()
-    return active_w
+    return active_w + _in_turn_w(room_w - stepless_w, abs(wanted_w))
+
+
+def _in_turn_w(room_w: Floats, wanted_w: float) -> Floats:
+    """Each gives all of its room, the smallest first, so that only one is asked for a part."""
+    sizes_w, before_w = np.abs(room_w), np.empty(len(room_w))
+    order = np.argsort(sizes_w, kind="stable")
+    before_w[order] = np.cumsum(sizes_w[order]) - sizes_w[order]
+    return np.asarray(np.sign(room_w) * (wanted_w - before_w).clip(0, sizes_w))
 
 
 def _allowed_w(plan: SlotPlan, planned_w: float) -> tuple[float, float]:

@@ -106,6 +106,7 @@ class Dispatcher:
                 exchanged_wh=self._exchange.until(context.slot, context.now.time),
                 past_hours=past_s / HOUR_S,
                 left_hours=(context.timing.slot_s - past_s) / HOUR_S,
+                is_stepless=np.array([name in site.stepless for name in readings]),
             )
             homes = replace(homes, plan=plan)
         work = partial(checked_dispatch, self._controller, site.tree, homes)
