@@ -68,11 +68,9 @@ def provision_fleet(
     _check_site(site, site_file)
     _check_names(fleet, revoke, renew)
     earlier = _open(fleet)
-    if earlier.nodes and PCC not in renew and not (out / "authority/ca.key").exists():
-        raise InputError(
-            f"{out}: has lost authority/ca.key; restore its folder from a backup, or begin a new authority with "
-            "--renew pcc, and then install every node again"
-        )
+    has_lost_authority = bool(earlier.nodes) and not (out / "authority/ca.key").exists()
+    if has_lost_authority:
+        _begin_new_authority(fleet, earlier, renew)
 
     for name in revoke:
         fleet.revoke(name)
@@ -89,6 +87,8 @@ def provision_fleet(
     gone = sorted(earlier.nodes.keys() - {*fleet.nodes, *revoke})
     left = [name for name in gone if name not in site.customer]
     warnings = [f"{name} has left the site and is shut out; --revoke it before its id is used again" for name in left]
+    if has_lost_authority:
+        warnings.append("the authority is new, and no node takes a rollout from it; install every node again")
     return Provisioned(
         manifest, placement, sorted({*fleet.nodes, *revoke} - set(active)), warnings + _warnings(fleet, active)
     )
@@ -120,6 +120,19 @@ def _open(fleet: Fleet) -> Manifest:
     if (manifest := read_manifest(fleet.folder)).site != fleet.site.id:
         raise InputError(f'{fleet.folder}: holds the fleet of "{manifest.site}", another site; name a new folder')
     return manifest
+
+
+def _begin_new_authority(fleet: Fleet, earlier: Manifest, renew: Collection[str]) -> None:
+    """Only when asked. Whoever was shut out stays out."""
+    if PCC not in renew:
+        raise InputError(
+            f"{fleet.folder}: has lost authority/ca.key; restore that folder from a backup, or begin a new authority "
+            "with --renew pcc, and then install every node again"
+        )
+    (fleet.folder / "authority/ca.crt").unlink(missing_ok=True)
+    for name in {*fleet.nodes} - earlier.nodes.keys():
+        if fleet.bundle(name).exists() and not (fleet.bundle(name) / "signing.key").exists():
+            fleet.revoke(name)
 
 
 def _placement(fleet: Fleet, renew: Collection[str]) -> Placement:

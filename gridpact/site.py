@@ -223,11 +223,6 @@ class Site(Model):
         return frozenset(customer.id for customer in self.customers if customer.is_controlled)
 
     @cached_property
-    def stepless(self) -> frozenset[str]:
-        """Those of them whose battery takes any power, and not just a mode."""
-        return self.controlled & {each.id for each in self.customers if each.battery and each.battery.modes is None}
-
-    @cached_property
     def planners(self) -> frozenset[str]:
         """The customers that have something to plan for."""
         able = (each.id for each in self.customers if (each.battery and each.is_controlled) or each.flexible)

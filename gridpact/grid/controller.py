@@ -1,6 +1,6 @@
 """What a controller is given and what it returns. Power is positive out of a home and into the grid."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cache
 from importlib.metadata import entry_points
@@ -8,10 +8,10 @@ from typing import Protocol
 
 import numpy as np
 
-from gridpact.arrays import Flags, Floats, Ints
+from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.grid.phases.homes import Phases
-from gridpact.grid.span import Span
+from gridpact.grid.span import Span, Switching
 from gridpact.grid.tree import Grid
 
 
@@ -33,7 +33,7 @@ class SlotPlan:
     exchanged_wh: float  # by the street, so far
     past_hours: float
     left_hours: float
-    is_stepless: Flags  # for each home: whether it has a battery that takes any power in its span
+    switching: Mapping[int, Switching] = field(default_factory=dict)  # by position among the homes
 
 
 @dataclass(frozen=True)

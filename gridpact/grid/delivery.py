@@ -9,7 +9,7 @@ something, since its owner pays for it:
 - If it exchanges less, it is left to.
 
 A load is off or above its least power, and some batteries have only modes. A small share of a request would be lost on
-those, so they get only what the other batteries cannot do, and one after another.
+those, or stop them. So they are switched only for what nobody can do steplessly, and only where a whole step is wanted.
 """
 
 from dataclasses import replace
@@ -51,22 +51,22 @@ def _on_the_plan(homes: Homes) -> Floats:
     if exchange_w * planned_w > 0 and not plan.is_binding:
         room_w = np.where(np.sign(wanted_w) * plan.power_w > _TRADING_W, room_w, 0)
 
+    side, stepless_w = int(wanted_w > 0), room_w.copy()
+    for home, switching in plan.switching.items():
+        stepless_w[home] = np.clip(room_w[home], -switching.stepless_w[side], switching.stepless_w[side])
+
     # What a battery can do for its own house comes first, since that costs no grid fee.
-    stepless_w = np.where(plan.is_stepless, room_w, 0)
     at_home_w = np.clip(-homes.natural_w, np.minimum(stepless_w, 0), np.maximum(stepless_w, 0))
     active_w = homes.natural_w
     for part_w in at_home_w, stepless_w - at_home_w:
         share = min(wanted_w / part_w.sum(), 1) if part_w.any() else 0
         active_w, wanted_w = active_w + share * part_w, wanted_w - share * part_w.sum()
-    return active_w + _in_turn_w(room_w - stepless_w, abs(wanted_w))
 
-
-def _in_turn_w(room_w: Floats, wanted_w: float) -> Floats:
-    """Each gives all of its room, the smallest first, so that only one is asked for a part."""
-    sizes_w, before_w = np.abs(room_w), np.empty(len(room_w))
-    order = np.argsort(sizes_w, kind="stable")
-    before_w[order] = np.cumsum(sizes_w[order]) - sizes_w[order]
-    return np.asarray(np.sign(room_w) * (wanted_w - before_w).clip(0, sizes_w))
+    for home, switching in sorted(plan.switching.items(), key=lambda each: each[1].step_w[side]):
+        if abs(wanted_w) >= switching.step_w[side]:
+            part_w = min(room_w[home] - stepless_w[home], wanted_w, key=abs)
+            active_w[home], wanted_w = active_w[home] + part_w, wanted_w - part_w
+    return active_w
 
 
 def _allowed_w(plan: SlotPlan, planned_w: float) -> tuple[float, float]:

@@ -29,6 +29,20 @@ class Span:
 
 
 @dataclass(slots=True)
+class Switching:
+    """What a home adds to its span where it reaches some of that only by switching a load, or a battery's mode.
+
+    Each pair is for going below its natural power, and above.
+    """
+
+    stepless_w: tuple[float, float]  # how far it can go without
+    step_w: tuple[float, float]  # the least that a switch adds to that
+
+    def is_within(self, limit_w: float) -> bool:
+        return all(0 <= watts <= limit_w for watts in (*self.stepless_w, *self.step_w))
+
+
+@dataclass(slots=True)
 class PhaseSpan:
     """What a home adds to its span where its devices are on different phases."""
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 from gridpact.battery_model import BatteryMode
 from gridpact.devices.readings import Ability, Command
 from gridpact.equipment import Home
-from gridpact.grid.span import Span
+from gridpact.grid.span import Span, Switching
 from gridpact.market.settlement import Prices
 from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers, powers_under
 from gridpact.member.loads import Loads
@@ -135,7 +135,8 @@ class Household:
         if plan := position.plan:
             exchange_w = sample.generation_w - sample.consumption_w + plan.battery_w - sum(planned_w.values())
             more_w = exchange_w - plan.on_its_side(exchange_w)
-        self._loads_w = loads.want(planned_w, more_w)
+        given_w = sample.generation_w + (max(plan.battery_w, 0) if plan else 0)
+        self._loads_w = loads.want(planned_w, more_w, self._connection_w + given_w - sample.consumption_w)
         sample.consumption_w += self._loads_w
 
         own = self._own_span = self._inverters_span(sample, now, slot, slot_s, tick_s, position)
@@ -168,6 +169,24 @@ class Household:
             span.highest_w = min(span.highest_w, max(span.natural_w, position.contracted_w))
         return span
 
+    def switching(self, span: Span, position: Position) -> Switching | None:
+        """Of this tick's span. Only a PCC that plans is told."""
+        if not position.plan and position.loads_w is None:
+            return None
+        own, widest_w = self._own_span or span, span.highest_w - span.lowest_w
+        battery_w = own.natural_w - own.lowest_w, own.highest_w - own.natural_w
+        parts = [load.switching for load in self.loads.read.values()] if self.loads else []
+        has_modes = self.home.battery and self.home.battery.modes is not None
+        parts.append(Switching((0, 0), battery_w) if has_modes else Switching(battery_w, (0, 0)))
+
+        def side_w(side: int) -> tuple[float, float]:
+            steps_w = [each.step_w[side] for each in parts if each.step_w[side]]
+            stepless_w = sum(each.stepless_w[side] for each in parts)
+            return round(min(stepless_w, widest_w), 1), round(min(min(steps_w, default=0), widest_w), 1)
+
+        stepless_w, step_w = zip(side_w(0), side_w(1), strict=True)
+        return Switching(stepless_w, step_w) if any(step_w) else None
+
     def steady(self, power_w: float) -> Span:
         """The span of an offer that follows from a plan."""
         assert self.latest
@@ -182,6 +201,7 @@ class Household:
         *,
         may_switch: bool = True,
         parts_w: tuple[float, float] | None = None,
+        is_stepless: bool = False,
     ) -> Command:
         """The loads go first, since they lose nothing on the way, and the inverter does the rest.
 
@@ -190,7 +210,7 @@ class Household:
         less_w, shed_w = parts_w or (aim_w - span.natural_w, 0)
         own, rest_w, loads_w = span, aim_w + shed_w, {}
         if self.loads and self._own_span:
-            own, loads_w = self._own_span, self.loads.command(-less_w, may_switch=may_switch)
+            own, loads_w = self._own_span, self.loads.command(-less_w, may_switch=may_switch, is_stepless=is_stepless)
             rest_w += sum(load.power_w - load.natural_w for load in self.loads.read.values() if load.is_steered)
         # No PV is shed for what a load could not round to.
         if parts_w or (own is not span and aim_w >= span.lowest_w - _ROUNDING_W):

@@ -13,6 +13,7 @@ from collections.abc import Mapping, Sequence
 
 from gridpact.devices.readings import LoadReading
 from gridpact.flexible import Car, Heat
+from gridpact.grid.span import Switching
 from gridpact.member.needs import CarNeeds, HeatNeeds
 from gridpact.planning.corridor import Corridor
 from gridpact.units import HOUR_S
@@ -86,14 +87,15 @@ class SteeredLoad:
             return max(planned_w + corridor.use_w[0] - self.needs.expected_w(self._now), 0)
         return planned_w
 
-    def want(self, power_w: float) -> None:
-        """Round to what the device can do, with what is owed from before."""
+    def want(self, power_w: float, most_w: float) -> None:
+        """Round to what the device can do, with what is owed from before. Only a need takes it beyond `most_w`."""
         if self.is_steered:
             lowest_w, highest_w = self.range_w
             self._wanted_w, least_w = min(max(power_w, 0), self._room_w), self.settings.least_w
             due_w = self._wanted_w + self._owed_wh * HOUR_S / max(self._run_s, self._tick_s)
             due_w = due_w if self._may_rise else min(due_w, self.power_w)
             rounded_w = due_w if due_w >= least_w else least_w if due_w >= least_w / 2 else 0
+            rounded_w = min(rounded_w, most_w) if most_w >= least_w else 0
             self.natural_w = min(max(rounded_w, lowest_w), highest_w)
 
     @property
@@ -115,6 +117,15 @@ class SteeredLoad:
         else:
             may_run = not is_held and (is_car or self._has_room_to_start)
         return 0, max(self._room_w, least_w) if may_run else 0
+
+    @property
+    def switching(self) -> Switching:
+        """It draws more where its home's power is lower."""
+        (lowest_w, highest_w), natural_w, least_w = self.range_w, self.natural_w, self.settings.least_w
+        if natural_w == 0 and least_w:
+            return Switching((0, 0), (least_w if highest_w else 0, 0))
+        less_w = max(natural_w - max(lowest_w, least_w), 0)
+        return Switching((highest_w - natural_w, less_w), (0, 0 if lowest_w else least_w))
 
     def command(self, power_w: float, *, may_switch: bool) -> float:
         """Take the power nearest to this one that the device can do, and no more unless it must."""
@@ -175,13 +186,15 @@ class Loads:
             for name, load in self.read.items()
         }
 
-    def want(self, powers_w: Mapping[str, float], more_w: float) -> float:
-        """Settle each one's natural power, at about these and this much more in all. Return their sum."""
+    def want(self, powers_w: Mapping[str, float], more_w: float, most_w: float = math.inf) -> float:
+        """Settle each one's natural power, at about these and this much more, within a sum. Return the sum."""
+        most_w -= sum(load.range_w[0] for load in self.read.values())
         for name, load in self.read.items():
             lowest_w, highest_w = load.range_w
             power_w = min(max(powers_w[name] + more_w, min(lowest_w, powers_w[name])), max(highest_w, powers_w[name]))
             more_w -= power_w - powers_w[name]
-            load.want(power_w)
+            load.want(power_w, most_w + lowest_w)
+            most_w -= load.natural_w - lowest_w
         return sum(load.natural_w for load in self.read.values())
 
     @property
@@ -190,10 +203,13 @@ class Loads:
         less_w = sum(load.natural_w - load.range_w[0] for load in self.read.values())
         return max(less_w, 0), max(sum(load.range_w[1] - load.natural_w for load in self.read.values()), 0)
 
-    def command(self, more_w: float, *, may_switch: bool) -> dict[str, float]:
+    def command(self, more_w: float, *, may_switch: bool, is_stepless: bool = False) -> dict[str, float]:
         powers_w = {}
         for name, load in self.read.items():
             if load.is_steered:
-                powers_w[name] = load.command(load.natural_w + more_w, may_switch=may_switch)
+                above_w, below_w = load.switching.stepless_w if is_stepless else (math.inf, math.inf)
+                powers_w[name] = load.command(
+                    load.natural_w + min(max(more_w, -below_w), above_w), may_switch=may_switch
+                )
                 more_w -= powers_w[name] - load.natural_w
         return powers_w

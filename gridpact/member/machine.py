@@ -136,11 +136,11 @@ class Member(Machine):
         if self._lead:
             self._lead.on_tick(household.latest, battery_w, position.twin_plan, position.prices)
         if span and tick.meter:
-            self._send_reading(span, tick, tick.meter)
+            self._send_reading(span, position, tick, tick.meter)
         if self._tracker:
             self._tracker.on_tick(span, position)
 
-    def _send_reading(self, span: Span, tick: Tick, meter: MeterReading) -> None:
+    def _send_reading(self, span: Span, position: Position, tick: Tick, meter: MeterReading) -> None:
         context, is_on_change = self.context, self._greeter.sends_on_change
         reading = Reading(
             slot=context.slot,
@@ -151,6 +151,7 @@ class Member(Machine):
             span=span,
             by_phase=phase_span(self.household, span, tick),
             voltages_v=[round(volts, 1) for volts in meter.voltages_v],
+            switching=self.household.switching(span, position),
         )
         if not is_on_change or self._readings.is_due(context.tick, reading.values):
             context.send(PCC, reading)

@@ -68,7 +68,10 @@ class SetpointTracker:
                 if setpoint and (self._is_controlled or self._span.lowest_w < self._span.highest_w)
                 else None
             )
-            command = self._household.command(self._span, *aim, self._position, may_switch=may_switch, parts_w=parts_w)
+            switches = setpoint is not None and setpoint.switches
+            command = self._household.command(
+                self._span, *aim, self._position, may_switch=may_switch, parts_w=parts_w, is_stepless=not switches
+            )
         if self._span:
             command = self.limiter.hold(command, self._span, has_setpoint=setpoint is not None)
         else:

@@ -7,7 +7,7 @@ from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import Field
 
-from gridpact.grid.span import PhaseSpan, Span
+from gridpact.grid.span import PhaseSpan, Span, Switching
 from gridpact.market.admm.local import Answer, Question, Region
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Bill, Energy, Prices
@@ -306,6 +306,7 @@ class Reading(Live):
     span: Span
     by_phase: PhaseSpan | None = added(None)
     voltages_v: Voltages = added([])
+    switching: Switching | None = added(None)
 
     @property
     def values(self) -> list[float]:
@@ -327,6 +328,7 @@ class RegionReading(Body):
     rows: dict[str, tuple[Whole, float, float, float, float, float, float, float, float]]
     by_phase: dict[str, PhaseSpan] = added({})
     voltages_v: dict[str, Voltages] = added({})
+    switching: dict[str, Switching] = added({})
 
     @classmethod
     def of(cls, slot: int, readings: Mapping[str, Reading]) -> Self:
@@ -335,7 +337,8 @@ class RegionReading(Body):
         }
         by_phase = {name: each.by_phase for name, each in readings.items() if each.by_phase}
         voltages_v = {name: each.voltages_v for name, each in readings.items() if each.voltages_v}
-        return cls(slot=slot, rows=rows, by_phase=by_phase, voltages_v=voltages_v)
+        switching = {name: each.switching for name, each in readings.items() if each.switching}
+        return cls(slot=slot, rows=rows, by_phase=by_phase, voltages_v=voltages_v, switching=switching)
 
     def reading(self, name: str) -> Reading:
         tick, watts, var, *span = self.rows[name]
@@ -347,6 +350,7 @@ class RegionReading(Body):
             span=Span(*span),
             by_phase=self.by_phase.get(name),
             voltages_v=self.voltages_v.get(name, []),
+            switching=self.switching.get(name),
         )
 
 
@@ -356,6 +360,7 @@ class Setpoint(Live):
     reactive_var: float
     natural_w: float | None = added(None)  # the reading's; if given, the setpoint moves with the home's natural power
     parts_w: tuple[float, float] | None = added(None)  # in answer to `by_phase`: less for its loads, and PV to shed
+    switches: bool = added(False)  # in answer to `switching`: whether it is worth starting or stopping a load for
 
 
 class Shaving(Live):

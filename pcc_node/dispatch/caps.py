@@ -60,7 +60,9 @@ class Caps:
             raise PeerError("stale")
         context.send(ADMIN, Receipt(slot=order.slot, refusal=refusal))
 
-    def send(self, members: Collection[str], readings: Mapping[str, Reading], wanted_w: Mapping[str, float]) -> None:
+    def send(
+        self, tick: int, members: Collection[str], readings: Mapping[str, Reading], wanted_w: Mapping[str, float]
+    ) -> None:
         now = self._context.now.time
         limits = {
             name: [each for each in order.limits if now < each.until]
@@ -73,7 +75,7 @@ class Caps:
         for name in members if limits else ():
             if name in limits or _SITE in limits:
                 parts = [each.parts[name] for each in self._shares.values() if name in each.parts]
-                self._tell(name, [*limits.get(name, ()), *parts])
+                self._tell(name, tick, [*limits.get(name, ()), *parts])
 
         powers_w = {name: reading.active_w for name, reading in readings.items()}
         powers_w[_SITE] = sum(powers_w.values())
@@ -81,14 +83,14 @@ class Caps:
         doubted |= {name for name in members if on_site and name not in readings}
         self._doubted = Counter({name: self._doubted[name] + 1 for name in doubted})
 
-    def _tell(self, name: str, limits: list[CapLimit]) -> None:
+    def _tell(self, name: str, tick: int, limits: list[CapLimit]) -> None:
         context, (sent_at, sent) = self._context, self._sent.get(name, (-np.inf, []))
         is_alike = [each.until for each in sent] == [each.until for each in limits] and all(
             0 <= new.most_w - old.most_w < _SLACK_W for old, new in zip(sent, limits, strict=True)
         )
         if not is_alike or context.now.monotonic >= sent_at + _REPEAT_S:
             self._sent[name] = context.now.monotonic, limits
-            context.send(name, Cap(slot=context.slot, tick=context.tick, limits=limits))
+            context.send(name, Cap(slot=context.slot, tick=tick, limits=limits))
 
 
 class _SiteShare:

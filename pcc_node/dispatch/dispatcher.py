@@ -28,6 +28,8 @@ _TRACE_EVERY_S = 60
 _PATIENCE = 1 / 2
 # The range of a usual battery, by which a broadcast's change is judged.
 _SHAVED_W = 5000
+# Setpoints and readings are rounded by less than this.
+_ROUNDING_W = 1
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,7 @@ class Dispatcher:
         self._collector = ReadingCollector(context, self.readings, patience=_PATIENCE, then=self._dispatch)
         self._expected: dict[int, _Expected] = {}
         self._is_computing = False
+        self._tick = 0  # that is being answered; by the end of its wait, the next may be nearer
         self._traced_at = 0.0
         self._setpoints: dict[str, OnChange] = {}
         self._shaving = OnChange(is_der=False)
@@ -68,6 +71,7 @@ class Dispatcher:
         return self._collector.is_open or self._is_computing
 
     def on_tick(self) -> None:
+        self._tick = self._context.tick
         self._collector.on_tick(self.setup.members)
 
     def expect(self, slot: int, offers: Mapping[str, Offer], day: DayPlan | None) -> None:
@@ -80,7 +84,7 @@ class Dispatcher:
         limit_w = self.setup.connection_w(sender)
         if not reading.span.is_within(limit_w) or max(abs(reading.active_w), abs(reading.reactive_var)) > 2 * limit_w:
             raise PeerError("beyond rated power")
-        if reading.by_phase and not reading.by_phase.is_within(2 * limit_w):
+        if any(part and not part.is_within(2 * limit_w) for part in (reading.by_phase, reading.switching)):
             raise PeerError("beyond rated power")
         self._collector.put(sender, reading)
 
@@ -88,7 +92,7 @@ class Dispatcher:
         context, site = self._context, self.setup.site
         readings = {name: self.readings.fresh[name] for name in self.setup.members if name in self.readings.fresh}
         if not readings:
-            self.caps.send(self.setup.members, {}, {})
+            self.caps.send(self._tick, self.setup.members, {}, {})
         if self._is_computing or not readings:
             return
 
@@ -106,20 +110,20 @@ class Dispatcher:
                 exchanged_wh=self._exchange.until(context.slot, context.now.time),
                 past_hours=past_s / HOUR_S,
                 left_hours=(context.timing.slot_s - past_s) / HOUR_S,
-                is_stepless=np.array([name in site.stepless for name in readings]),
+                switching={home: each.switching for home, each in enumerate(readings.values()) if each.switching},
             )
             homes = replace(homes, plan=plan)
         work = partial(checked_dispatch, self._controller, site.tree, homes)
         self._is_computing = True
-        context.effects.jobs.append(Job(work, partial(self._publish, context.slot, context.tick, readings)))
+        context.effects.jobs.append(Job(work, partial(self._publish, context.slot, self._tick, readings)))
 
     def _publish(self, slot: int, tick: int, readings: dict[str, Reading], dispatch: Dispatch | Exception) -> None:
         context, self._is_computing = self._context, False
         if isinstance(dispatch, Exception):
             context.warn("controller failed", f"the controller failed: {dispatch!r}")
-            self.caps.send(self.setup.members, readings, {})
+            self.caps.send(tick, self.setup.members, readings, {})
             return
-        self.caps.send(self.setup.members, readings, dict(zip(readings, dispatch.active_w.tolist(), strict=True)))
+        self.caps.send(tick, self.setup.members, readings, dict(zip(readings, dispatch.active_w.tolist(), strict=True)))
         self._exchange.power_w = float(dispatch.active_w.sum())
         if dispatch.broken_limits:
             context.warn("limit broken", "the DERs cannot hold " + ", ".join(dispatch.broken_limits[:5]))
@@ -136,9 +140,10 @@ class Dispatcher:
                     parts = None
                     if reading.by_phase and dispatch.parts_w is not None:
                         parts = tuple(dispatch.parts_w[home].round(1).tolist())
-                    self._tell(
-                        name, reading, Setpoint(slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts)
-                    )
+                    setpoint = Setpoint(slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts)
+                    if _takes_a_switch(reading, setpoint):
+                        setpoint = setpoint.model_copy(update={"switches": True})
+                    self._tell(name, reading, setpoint)
 
         if abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
             self._traced_at = context.now.time
@@ -153,6 +158,7 @@ class Dispatcher:
                 *([watts, 0] if is_held else [watts - span.natural_w]),
                 setpoint.reactive_var,
                 *(setpoint.parts_w or ()),
+                *([0] if setpoint.switches else ()),  # another length is always a change
             ]
             if name not in self._setpoints:
                 self._setpoints[name] = OnChange(is_der=name in self.setup.site.controlled)
@@ -160,6 +166,15 @@ class Dispatcher:
                 return
             setpoint = setpoint.model_copy(update={"lasts": LASTS, "natural_w": None if is_held else span.natural_w})
         self._context.send(name, setpoint)
+
+
+def _takes_a_switch(reading: Reading, setpoint: Setpoint) -> bool:
+    if not reading.switching:
+        return False
+    if setpoint.parts_w:
+        return abs(setpoint.parts_w[0]) > _ROUNDING_W
+    below_w, above_w = reading.switching.stepless_w
+    return not -below_w - _ROUNDING_W <= setpoint.active_w - reading.span.natural_w <= above_w + _ROUNDING_W
 
 
 def trace_of(slot: int, time: float, readings: Mapping[str, Reading], broken_limits: list[str]) -> TickTrace:

@@ -103,19 +103,21 @@ def assert_trusted(fleet):
         read_certificate(fleet / bundle / "tls.crt").verify_directly_issued_by(ca)
 
 
-def test_a_lost_authority_is_replaced_only_when_asked_and_then_whole(provision, refused, tmp_path):
+@pytest.mark.parametrize("lose", [shutil.rmtree, lambda folder: (folder / "ca.key").unlink()])
+def test_a_lost_authority_is_replaced_only_when_asked_and_then_whole(provision, refused, tmp_path, lose):
     fleet = tmp_path / "fleet"
     provision()
+    provision("--revoke", "far")
     shutil.copy(fleet / "nodes/near/tls.key", fleet / "authority/ca.key")
     before = contents(fleet)
     assert "not the key of ca.crt" in provision(by=refused) and contents(fleet) == before
 
-    for name in "ca.key", "ca.crt":
-        (fleet / "authority" / name).unlink()
+    lose(fleet / "authority")
     before = contents(fleet)
     assert "lost authority/ca.key" in provision(by=refused) and contents(fleet) == before
-    provision("--renew", "pcc")
+    assert "install every node again" in provision("--renew", "pcc").err
     assert_trusted(fleet)
+    assert set(tomllib.loads((fleet / "nodes/pcc/members.toml").read_text())["keys"]) == {"sun", "near"}
 
     (fleet / "authority/revoked.crl").write_text("")
     provision()

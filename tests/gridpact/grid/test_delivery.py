@@ -7,17 +7,17 @@ import pytest
 
 from gridpact.grid.controller import Homes, SlotPlan
 from gridpact.grid.delivery import Delivery
-from gridpact.grid.span import Span
+from gridpact.grid.span import Span, Switching
 from gridpact.site import Site
 
 from helpers import street
 
 
 def delivered_w(
-    natural_w, planned_w, *, exchanged_wh=0, past_hours=0, is_binding=False, room_w=(5000, 5000, 0), batteries=2
+    natural_w, planned_w, *, exchanged_wh=0, past_hours=0, is_binding=False, room_w=(5000, 5000, 0), switching=None
 ):
     spans = [Span(w, w - room, w + room, 0, 0, 0) for w, room in zip(natural_w, room_w, strict=True)]
-    plan = SlotPlan(np.array(planned_w), is_binding, exchanged_wh, past_hours, 1 - past_hours, np.arange(3) < batteries)
+    plan = SlotPlan(np.array(planned_w), is_binding, exchanged_wh, past_hours, 1 - past_hours, switching or {})
     homes = replace(Homes.of([1, 2, 3], spans), plan=plan)
     return Delivery().dispatch(Site.model_validate(street()).tree, homes).active_w
 
@@ -34,10 +34,16 @@ def test_an_export_is_netted_against_the_slots_earlier_import_unless_a_limit_bin
 
 
 @pytest.mark.parametrize(
-    ("batteries", "export_w", "taken_w"),
-    [(1, 4000, [4000, 0, 0]), (1, 9000, [5000, 300, 3700]), (0, 4000, [300, 0, 3700])],
+    ("export_w", "taken_w"),
+    [
+        (4000, [4000, 0, 0]),
+        (6000, [5000, 0, 0]),
+        (8000, [5000, 3000, 0]),
+        (12_000, [5000, 7000, 0]),
+        (16_100, [5000, 7400, 3700]),
+    ],
 )
-def test_loads_get_only_what_batteries_cannot_take_and_one_after_another(batteries, export_w, taken_w):
-    natural_w, room_w = [export_w * 3 / 4, export_w / 4, 0], (5000, 11_000, 3700)
-    moved_w = delivered_w(natural_w, [0, 0, -1000], room_w=room_w, batteries=batteries) - natural_w
+def test_a_load_is_started_only_for_what_batteries_cannot_take_and_only_by_a_whole_step(export_w, taken_w):
+    natural_w, steps = [export_w, 0, 0], {1: Switching((0, 0), (1380, 0)), 2: Switching((0, 0), (3700, 0))}
+    moved_w = delivered_w(natural_w, [0, 0, -1000], room_w=(5000, 7400, 3700), switching=steps) - natural_w
     assert -moved_w == pytest.approx(taken_w)

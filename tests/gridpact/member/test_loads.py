@@ -81,12 +81,13 @@ def test_a_need_that_cannot_be_met_is_said_as_the_car_is_plugged_in():
     assert home.missed_wh == pytest.approx(9000)
 
 
-@pytest.mark.parametrize(("hours", "is_above"), [(2, True), (12, False)])
+@pytest.mark.parametrize(("hours", "is_above"), [(2, True), (6, False)])
 def test_a_need_that_takes_the_home_above_its_connection_is_met_and_said(hours, is_above):
     customers = site_with(CAR)["customers"]
     customers[2] |= {"connection_kw": 10}
     arrives = MORNING - hours * HOUR
-    home = Street(CAR, start=arrives - HOUR, stay=Stay(arrives, MORNING, 60_000, 20_000), customers=customers)
+    stay = Stay(arrives, MORNING, 60_000, 20_000)
+    home = Street(CAR, start=arrives - HOUR, tick_s=60, stay=stay, customers=customers)
     home.net.run(MORNING + 60)
     assert home.missed_wh == 0 and ("connection" in dict(home.net.hosts["far"].warnings)) == is_above
 

@@ -1,0 +1,55 @@
+"""How the PCC steers loads that cannot take every power, with ticks as short as a real site's."""
+
+import pytest
+
+from testbed.appliances import SimulatedCar, Stay
+
+from helpers import HOUR, NOON, PLANNING, network, street
+from support.flexible import CAR, MORNING, NIGHT
+
+TICK_S = 10
+FULL_BATTERY = {"battery": {"capacity_kwh": 5, "power_kw": 3, "buy_to_store": False, "keep_share": 1}}
+
+
+def drawn_w(homes, neighbour_w, start, moments, **changes):
+    """By each home's car at each of those seconds from the start, beside a neighbour who gives or takes that power."""
+
+    def powers(name, time):
+        watts = neighbour_w(time - start) if name == "sun" else 0
+        return [max(-watts, 0), 0, max(watts, 0)]
+
+    customers = [{"id": "sun", "bus": "b2", "inverter_kva": 30, "pv_kw": 0}]
+    customers += [{"id": f"home-{number}", "bus": "b3"} | home for number, home in enumerate(homes)]
+    changes |= {"customers": customers, "tariffs": {"night": {"retail_price": NIGHT, "feed_in_price": 0.08}}}
+    net = network(start - 300, powers, timing={"tick_seconds": TICK_S, "lead_seconds": 300}, **PLANNING, **changes)
+    houses = [house for house in net.houses.values() if house.customer.flexible]
+    for house in houses:
+        house.appliances = {"car": SimulatedCar(house.customer.flexible[0], [Stay(0, MORNING, 60_000, 20_000)])}
+        house.stored_wh = 5000 if house.customer.battery else 0
+
+    net.run(start)
+    rows, dropped = [], [host.machine.dropped.total() for host in net.hosts.values()]
+    for moment in moments:
+        net.run(start + moment)
+        rows.append([house._loads["car"].power_w for house in houses])
+    assert dropped == [host.machine.dropped.total() for host in net.hosts.values()]
+    return rows
+
+
+@pytest.mark.parametrize("more", [{}, FULL_BATTERY])
+def test_a_surplus_that_is_enough_for_one_of_three_chargers_goes_to_one_within_two_ticks(more):
+    homes = [{"flexible": [CAR]} | more] * 3
+    before, after = drawn_w(homes, lambda second: 6000 if second >= 1200 else -500, NOON, [1195, 1221])
+    assert before == [0, 0, 0] and sorted(after)[:2] == [0, 0] and max(after) >= 5500
+
+
+def test_a_neighbours_brief_use_stops_no_car_that_charges_at_its_least_power():
+    transformer = {"rating_kva": 14, "resistance_ohm": 0.01, "reactance_ohm": 0.03}
+    rows = drawn_w(
+        [{"flexible": [CAR]}] * 3,
+        lambda second: -800 if 1800 <= second < 1820 else -500,
+        NOON + 14 * HOUR,
+        [1795, 1815, 1900],
+        grid=street()["grid"] | {"transformer": transformer},
+    )
+    assert all(4140 <= watts < 4400 for row in rows for watts in row)
