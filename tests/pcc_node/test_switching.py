@@ -24,7 +24,7 @@ def drawn_w(homes, neighbour_w, start, moments, **changes):
     net = network(start - 300, powers, timing={"tick_seconds": TICK_S, "lead_seconds": 300}, **PLANNING, **changes)
     houses = [house for house in net.houses.values() if house.customer.flexible]
     for house in houses:
-        house.appliances = {"car": SimulatedCar(house.customer.flexible[0], [Stay(0, MORNING, 60_000, 20_000)])}
+        house.appliances = {"car": SimulatedCar(house.customer.flexible[0], [Stay(net.now, MORNING, 60_000, 20_000)])}
         house.stored_wh = 5000 if house.customer.battery else 0
 
     net.run(start)
@@ -39,8 +39,9 @@ def drawn_w(homes, neighbour_w, start, moments, **changes):
 @pytest.mark.parametrize("more", [{}, FULL_BATTERY])
 def test_a_surplus_that_is_enough_for_one_of_three_chargers_goes_to_one_within_two_ticks(more):
     homes = [{"flexible": [CAR]} | more] * 3
-    before, after = drawn_w(homes, lambda second: 6000 if second >= 1200 else -500, NOON, [1195, 1221])
-    assert before == [0, 0, 0] and sorted(after)[:2] == [0, 0] and max(after) >= 5500
+    moments = [4795, 4821, 4900]
+    before, after, later = drawn_w(homes, lambda second: 6000 if second >= 4800 else 0, NOON, moments)
+    assert before == [0, 0, 0] and sorted(after)[:2] == [0, 0] and min(max(after), max(later)) >= 5900
 
 
 def test_a_neighbours_brief_use_stops_no_car_that_charges_at_its_least_power():
