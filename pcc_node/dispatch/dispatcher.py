@@ -140,9 +140,10 @@ class Dispatcher:
                     parts = None
                     if reading.by_phase and dispatch.parts_w is not None:
                         parts = tuple(dispatch.parts_w[home].round(1).tolist())
-                    setpoint = Setpoint(slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts)
-                    if _takes_a_switch(reading, setpoint):
-                        setpoint = setpoint.model_copy(update={"switches": True})
+                    switches = _takes_a_switch(reading, watts, parts)
+                    setpoint = Setpoint(
+                        slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts, switches=switches
+                    )
                     self._tell(name, reading, setpoint)
 
         if abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
@@ -168,13 +169,13 @@ class Dispatcher:
         self._context.send(name, setpoint)
 
 
-def _takes_a_switch(reading: Reading, setpoint: Setpoint) -> bool:
+def _takes_a_switch(reading: Reading, active_w: float, parts_w: tuple[float, ...] | None) -> bool:
     if not reading.switching:
         return False
-    if setpoint.parts_w:
-        return abs(setpoint.parts_w[0]) > _ROUNDING_W
+    if parts_w:
+        return abs(parts_w[0]) > _ROUNDING_W
     below_w, above_w = reading.switching.stepless_w
-    return not -below_w - _ROUNDING_W <= setpoint.active_w - reading.span.natural_w <= above_w + _ROUNDING_W
+    return not -below_w - _ROUNDING_W <= active_w - reading.span.natural_w <= above_w + _ROUNDING_W
 
 
 def trace_of(slot: int, time: float, readings: Mapping[str, Reading], broken_limits: list[str]) -> TickTrace:
