@@ -16,7 +16,7 @@ from urllib.request import urlopen
 import psutil
 import tomli_w
 
-from deploy.provisioning import provision_fleet
+from deploy.bundles.provisioning import provision_fleet
 from gridpact.ledger.store import open_store
 from gridpact.site import Site
 from testbed.network import SimulatedNetwork

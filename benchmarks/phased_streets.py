@@ -8,7 +8,7 @@ import pandapower
 import pandapower.networks
 import tomli_w
 
-from gridpact.inputs.grids.pandapower_site import import_pandapower
+from gridpact.inputs.grids.pandapower.json_file import import_pandapower
 from gridpact.inputs.grids.simbench_site import import_simbench
 
 IEEE = "ieee"

@@ -18,8 +18,8 @@ from pathlib import Path
 
 import aiomqtt
 
-from deploy.fleet import Fleet, provision
-from deploy.node_configs import Placement, with_certificate
+from deploy.bundles.fleet import Fleet, provision
+from deploy.bundles.node_configs import Placement, with_certificate
 from gridpact.devices.readings import MeterReading
 from gridpact.files import read_toml
 from gridpact.ledger.store import open_store

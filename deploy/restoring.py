@@ -6,7 +6,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
-from deploy.node_configs import read_node_config
+from deploy.bundles.node_configs import read_node_config
 from gridpact.errors import InputError
 from gridpact.ledger.backup_files import best_backup, verify_backup
 from gridpact.ledger.reader import open_ledger

@@ -7,7 +7,7 @@ from pydantic import AfterValidator, Field
 
 from gridpact.battery_model import Battery
 from gridpact.errors import InputError
-from gridpact.flexible import FlexibleLoad
+from gridpact.load_model import FlexibleLoad
 from gridpact.schema import Model, NotNegative, Positive, Price, added, repeated
 from gridpact.units import MICRO, NOISE
 from gridpact.wiring import Phase, Wiring, shares_of

@@ -1,7 +1,7 @@
 """Arguments that several commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 from typer import Argument, Option
 
@@ -22,6 +22,12 @@ AllowPlain = Annotated[bool, Option("--allow-plain", help="Accept mqtt:// beyond
 Controller = Annotated[str | None, Option(metavar="NAME", help="Use this controller in place of the site's.")]
 Foresight = Annotated[bool, Option("--foresight", help="Let every home see its future in place of forecasting it.")]
 TickMinutes = Annotated[float, Option(min=0, max=60, help="The step of the simulated grid and of the control loop.")]
+BrokerKind = Annotated[
+    Literal["mosquitto", "embedded"] | None,
+    Option(help="The broker to start. By default Mosquitto, where it is installed."),
+]
+Token = Annotated[str, Option(envvar="GRIDPACT_TOKEN", help="The dashboard's token.", show_default=False)]
+Watch = Annotated[bool, Option("--watch", help="Open the live dashboard, serve one home's page, and keep both up.")]
 
 
 def period(since: str | None, until: str | None, zone: str, *, first_flag: str = "--from") -> tuple[int, int]:

@@ -18,10 +18,10 @@ from pcc_node.backups import Backups
 from pcc_node.config import CoordinatorConfig, PccConfig, Role
 from pcc_node.coordinator import Coordinator
 from pcc_node.dashboard.server import serve_live
-from pcc_node.depot import Depot
 from pcc_node.machine import Pcc
 from pcc_node.price_downloads import keep_downloading
 from pcc_node.site_files import SiteFiles
+from pcc_node.upkeep import Depot
 
 _READ_AGAIN = "site.toml ", "members.toml ", "prices/"
 _READ_ONCE = "site.toml timing", "site.toml control"

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 from gridpact.devices.readings import LoadReading
-from gridpact.flexible import Car, Heat, level_after, next_need, next_time, usual_after
+from gridpact.load_model import Car, Heat, level_after, next_need, next_time, usual_after
 from gridpact.units import HOUR_S
 
 

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from deploy.node_configs import Placement, customer_config
+from deploy.bundles.node_configs import Placement, customer_config
 from gridpact.devices.readings import Command
 from gridpact.errors import SolverError
 from gridpact.grid.controller import find_controller

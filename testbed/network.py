@@ -10,7 +10,7 @@ from functools import partial
 
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 
-from deploy.node_configs import Placement, customer_config, home_keys
+from deploy.bundles.node_configs import Placement, customer_config, home_keys
 from gridpact.devices.readings import Command
 from gridpact.grid.controller import find_controller
 from gridpact.member.assembly import boot_member

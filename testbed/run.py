@@ -10,8 +10,8 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 
-from deploy.fleet import Fleet, bridge_name, broker_bundle, provision
-from deploy.node_configs import Placement, region_of, with_certificate
+from deploy.bundles.fleet import Fleet, bridge_name, broker_bundle, provision
+from deploy.bundles.node_configs import Placement, region_of, with_certificate
 from gridpact.arrays import Floats
 from gridpact.errors import CheckFailed, InputError
 from gridpact.files import new_folder
@@ -25,10 +25,10 @@ from gridpact.units import DAY_S
 from pcc_node.config import Dashboard
 from testbed.bench import Bench
 from testbed.brokers import Kind, choose_broker, start_broker
-from testbed.chaos import Chaos, FaultTarget, random_faults
+from testbed.faults.chaos import Chaos, FaultTarget, random_faults
+from testbed.faults.promises import broken_promises_of_run
+from testbed.faults.relays import Relay
 from testbed.processes import Child, Children, cores, free_ports, is_listening, python_module
-from testbed.promises import broken_promises_of_run
-from testbed.relays import Relay
 from testbed.run_folder import RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
 from testbed.simulate import simulated_totals

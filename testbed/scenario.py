@@ -11,10 +11,10 @@ from gridpact.arrays import Floats
 from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.files import read_toml
-from gridpact.flexible import Car, Heat
 from gridpact.grid.controller import find_controller
 from gridpact.inputs.prices import read_price_files
 from gridpact.inputs.profiles import LOAD, PV, Profiles
+from gridpact.load_model import Car, Heat
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY
 from gridpact.series import Series
 from gridpact.site import Site

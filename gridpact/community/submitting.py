@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from gridpact.community.readings import Readings
 from gridpact.errors import InputError
-from gridpact.ledger.calendar import Period
+from gridpact.ledger.dated_settings import Period
 from gridpact.ledger.shared_days import UNKNOWN
 from gridpact.market.settlement import Energy
 from gridpact.protocol.messages import Exported

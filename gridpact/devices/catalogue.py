@@ -15,7 +15,7 @@ from gridpact.devices.presets import presets
 from gridpact.devices.stream import StreamMeter
 from gridpact.devices.tables import Source
 from gridpact.errors import InputError
-from gridpact.flexible import Car, Heat
+from gridpact.load_model import Car, Heat
 
 if TYPE_CHECKING:
     from gridpact.devices.load import LoadDriver

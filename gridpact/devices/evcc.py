@@ -11,7 +11,7 @@ from gridpact.devices.json_paths import find, number_at
 from gridpact.devices.settings import EvccLoad
 from gridpact.devices.switchboard import Value
 from gridpact.devices.tables import RELEASE, States, Write
-from gridpact.flexible import VOLTS, Car, Heat
+from gridpact.load_model import VOLTS, Car, Heat
 from gridpact.units import DAY_S
 
 # evcc hands a battery back to itself this long after the last call.

@@ -9,7 +9,7 @@ from gridpact.devices.json_paths import find, number_at, total_of
 from gridpact.devices.settings import HomeAssistantServer
 from gridpact.devices.switchboard import Value
 from gridpact.devices.tables import Entity, EntityWrite
-from gridpact.flexible import VOLTS
+from gridpact.load_model import VOLTS
 
 # For the end of each value's name: the units that fit it, and their size.
 _UNITS: dict[str, dict[str, float]] = {

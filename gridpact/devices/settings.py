@@ -26,7 +26,7 @@ from gridpact.devices.tables import Register as Register
 from gridpact.devices.tables import RegisterTable as RegisterTable
 from gridpact.devices.tables import Source as Source
 from gridpact.errors import InputError
-from gridpact.flexible import Car, Heat
+from gridpact.load_model import Car, Heat
 from gridpact.mqtt.address import Broker, is_loopback
 from gridpact.schema import Count, Id, Model, NotNegative, Number, Positive, added
 

@@ -8,12 +8,13 @@ import numpy as np
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.files import decode
-from gridpact.inputs.flows import Flow, find_flows, members_of
 from gridpact.inputs.formats.green_button import green_button_flows
 from gridpact.inputs.formats.nem12 import is_nem12, nem12_flows
 from gridpact.inputs.formats.xml_tree import is_xml
 from gridpact.inputs.hints import Hints, MeterFile
-from gridpact.inputs.source import Parsed, naming, opened, parse_sheets, sheets_of
+from gridpact.inputs.import_or_export import Flow, find_flows, members_of
+from gridpact.inputs.sheets import Parsed, parse_sheets, sheets_of
+from gridpact.inputs.source import naming, opened
 from gridpact.inputs.times.intervals import as_intervals
 from gridpact.series import Series
 from gridpact.units import DAY_S, HOUR_S, WH_PER_KWH, iso

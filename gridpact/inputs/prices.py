@@ -10,7 +10,8 @@ from gridpact.files import decode
 from gridpact.inputs.formats.entsoe import entsoe_prices
 from gridpact.inputs.formats.xml_tree import is_xml, xml_tree
 from gridpact.inputs.hints import Ambiguous, PriceFile
-from gridpact.inputs.source import opened, parse_sheets, sheets_of, understood
+from gridpact.inputs.sheets import parse_sheets, sheets_of, understood
+from gridpact.inputs.source import opened
 from gridpact.inputs.tables import words
 from gridpact.inputs.tables.channels import Channel, listed, named
 from gridpact.inputs.times.intervals import as_intervals

@@ -9,10 +9,10 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.customer import Customer
 from gridpact.errors import InputError
-from gridpact.flexible import Car, Heat
 from gridpact.inputs.hints import MeterFile
 from gridpact.inputs.meter import MeterFiles, read_columns
 from gridpact.inputs.tables.numbers import is_number
+from gridpact.load_model import Car, Heat
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.units import DAY_S, iso

@@ -19,10 +19,10 @@ from gridpact.devices.settings import ModbusInverter
 from gridpact.devices.tables import InverterTable
 from gridpact.errors import InputError
 from gridpact.files import load_toml, read_toml
-from gridpact.flexible import Car, next_need, next_time
 from gridpact.grid.controller import find_controller
 from gridpact.inputs.prices import USUAL_PRICES, read_prices
 from gridpact.inputs.profiles import Profiles
+from gridpact.load_model import Car, next_need, next_time
 from gridpact.schema import WEEK, parse
 from gridpact.series import Series
 from gridpact.site import UNRELATED, Site

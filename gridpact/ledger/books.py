@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from gridpact.changes import Correction
 from gridpact.errors import PeerError
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.dated_settings import Calendar
 from gridpact.ledger.meter_accounts import BILLED_AFTER_LEAVING, MeterAccounts, Part
 from gridpact.ledger.slot_bills import bill_readings, end_sharing, is_open, share_the_rest, unmetered
 from gridpact.market.contracts import Contract

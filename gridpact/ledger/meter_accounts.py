@@ -7,7 +7,7 @@ A home of release 0.1.0 signs no registers. Its readings only have to come in or
 from collections.abc import KeysView
 from dataclasses import dataclass
 
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.dated_settings import Calendar
 from gridpact.ledger.submitted_accounts import ExportAccounts
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.protocol.checks import most_metered_wh

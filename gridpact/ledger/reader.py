@@ -10,7 +10,7 @@ from typing import Annotated, TypeVar
 from pydantic import Field, TypeAdapter, ValidationError
 
 from gridpact.errors import InputError
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.dated_settings import Calendar
 from gridpact.ledger.packing import unpack
 from gridpact.ledger.sqlite_layout import damaged, schema_version
 from gridpact.protocol.archive import E

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable
 
-from gridpact.ledger.calendar import Calendar, Period
+from gridpact.ledger.dated_settings import Calendar, Period
 from gridpact.protocol.checks import NOT_ENDED, most_metered_wh
 from gridpact.protocol.messages import Exported, Metered
 from gridpact.protocol.state import MetersState

@@ -13,9 +13,9 @@ from gridpact.files import read_toml
 from gridpact.ledger.store import open_store
 from gridpact.market.settlement import Prices
 from gridpact.member.config import CustomerConfig
-from gridpact.member.health import Health, serve_health
+from gridpact.member.doctor_socket import Health, serve_health
 from gridpact.member.household import Household
-from gridpact.member.loads import Loads
+from gridpact.member.loads.switching import Loads
 from gridpact.member.machine import Member
 from gridpact.member.offers import OwnPrices
 from gridpact.member.page.listener import serve_page
@@ -121,7 +121,7 @@ def _observers(config: CustomerConfig, folder: Path) -> list[Observer]:
     """A testbed may have thousands of homes, so there only those that are given a page serve one."""
     observers: list[Observer] = [partial(serve_page, config, folder)] if config.page or not config.testbed else []
     if config.home_assistant:
-        from gridpact.member.home_assistant import announce
+        from gridpact.member.page.home_assistant_entities import announce
 
         observers.append(partial(announce, config, folder))
     return observers

@@ -2,17 +2,17 @@
 
 It has these parts, which share the household's forecast and the store:
 
-    greeter.py     Takes the time from the PCC.
-    trader.py      Answers the PCC in each slot's market.
-    inbox.py       Keeps what is committed and billed.
-    offers.py      Works out what the trader offers: from the forecast or, with planner.py, from the day's plan.
-    sharing.py     Holds what a bill shares to the home's own meter and tariff.
-    lead.py        Has it plan alone while the street's plans have cost it more than that would have.
-    metering.py    Turns the meter's registers into one reading a slot.
-    reporter.py    Signs each, and sends whichever the PCC's account needs next.
-    setpoints.py   Follows the controller each tick, and its plan or self-consumption when that is silent.
-    limiter.py     Keeps it within its envelope when the controller is silent, and under an operator's cap.
-    loads.py       Runs its cars and its heat, each within the corridor that needs.py makes of its owner's wishes.
+    time_sync.py             Takes the time from the PCC.
+    trader.py                Answers the PCC in each slot's market.
+    inbox.py                 Keeps what is committed and billed.
+    offers.py                Works out what it offers: from the forecast or, with planner.py, from the day's plan.
+    sharing_check.py         Holds what a bill shares to the home's own meter and tariff.
+    no_worse_than_alone.py   Keeps the street's plans from costing it more than its own would have.
+    metering.py              Turns the meter's registers into one reading a slot.
+    reporter.py              Signs each, and sends whichever the PCC's account needs next.
+    setpoints.py             Follows the controller each tick, and its plan or self-consumption when that is silent.
+    envelopes_and_caps.py    Keeps it within its envelope when the controller is silent, and under an operator's cap.
+    loads/                   Runs its cars and its heat, each within a corridor made of its owner's needs.
 
 A home never begins an exchange in the market. For each slot it goes through these states, storing each before it
 answers, so that after a crash it says the same again:
@@ -34,8 +34,8 @@ from gridpact.errors import PeerError
 from gridpact.grid.span import Span
 from gridpact.member.household import Household, Position
 from gridpact.member.inbox import Inbox
+from gridpact.member.loads.needs import HeatNeeds
 from gridpact.member.metering import Metering
-from gridpact.member.needs import HeatNeeds
 from gridpact.member.no_worse_than_alone import Lead
 from gridpact.member.offers import OwnPrices
 from gridpact.member.phases import phase_span

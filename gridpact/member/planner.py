@@ -11,7 +11,7 @@ from gridpact.errors import PeerError, SolverError
 from gridpact.market.settlement import Prices
 from gridpact.member.battery_policy import PlannedPower
 from gridpact.member.household import Household, Position
-from gridpact.member.loads import SteeredLoad
+from gridpact.member.loads.switching import SteeredLoad
 from gridpact.member.no_worse_than_alone import Lead
 from gridpact.planning.corridor import Corridor
 from gridpact.planning.horizon import Horizon, horizon_from

@@ -2,8 +2,8 @@
 
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
+from gridpact.member.envelopes_and_caps import Limiter
 from gridpact.member.household import Household, Position
-from gridpact.member.limiter import Limiter
 from gridpact.member.trader import Trader
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from gridpact.flexible import level_after
+from gridpact.load_model import level_after
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,1 @@
-"""Each command's arguments. The work is done elsewhere."""
+"""One file for each command, with its arguments and its output. The work is done elsewhere."""

@@ -1,4 +1,4 @@
-"""Commands that turn other tools' files into gridpact's."""
+"""The arguments and the output of `gridpact import`."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Literal
@@ -49,7 +49,7 @@ def pandapower(
     as_json: Json = False,
 ) -> None:
     """Write a site for a radial low-voltage network."""
-    from gridpact.inputs.grids.pandapower_site import import_pandapower
+    from gridpact.inputs.grids.pandapower.json_file import import_pandapower
 
     imported = import_pandapower(net, out, zone=timezone, transformer=transformer)
     _show(imported.document, imported.lines, as_json)

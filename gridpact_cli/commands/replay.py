@@ -1,4 +1,4 @@
-"""The replay command, in its three uses."""
+"""The arguments and the output of `gridpact replay`."""
 
 import asyncio
 from dataclasses import asdict

@@ -1,4 +1,4 @@
-"""The command that brings a fleet's changes to its running nodes."""
+"""The arguments and the output of `gridpact rollout`."""
 
 import asyncio
 import sys
@@ -13,7 +13,7 @@ from gridpact_cli.options import Fleet, Json
 from gridpact_cli.screen import err, out, say, show_json
 
 if TYPE_CHECKING:
-    from deploy.rolling_out import Rollout
+    from deploy.remote.rolling_out import Rollout
 
 _MOST_LINES = 30
 
@@ -35,8 +35,8 @@ def rollout(
     as_json: Json = False,
 ) -> None:
     """Deliver what provision has changed to the running nodes, and wait for them."""
-    from deploy.admin import admin_line
-    from deploy.rolling_out import Rollout
+    from deploy.remote.pcc_connection import admin_line
+    from deploy.remote.rolling_out import Rollout
 
     screen = err if as_json else out
 

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from gridpact.errors import PeerError
 from gridpact.ledger.books import Books
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.dated_settings import Calendar
 from gridpact.ledger.stuck import Stuck, stuck
 from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.machine import Context

@@ -1,6 +1,6 @@
 """Giving a home its own contracts and bills again, from the ledger."""
 
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.dated_settings import Calendar
 from gridpact.protocol.archive import Archive
 from gridpact.protocol.messages import Billed, Commit, History
 from gridpact.protocol.records import Committed, Settled, signed_contracts

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from gridpact.ledger import price_log
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.dated_settings import Calendar
 from gridpact.market.settlement import Prices
 from gridpact.protocol.machine import Context
 from gridpact.series import Series

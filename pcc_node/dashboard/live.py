@@ -10,8 +10,8 @@ from gridpact.node.runner import Runner
 from gridpact.protocol.upkeep import NodeView
 from gridpact.wiring import ByPhase
 from pcc_node.backups import Backups
-from pcc_node.depot import Depot
 from pcc_node.machine import Pcc
+from pcc_node.upkeep import Depot
 
 # A tick this late is a stalled loop, and no longer a busy machine.
 _LATE_TICK_S = 60

@@ -22,7 +22,7 @@ from pcc_node.dashboard.live import snapshot
 from pcc_node.dashboard.metrics import Metrics, ledger_figures
 from pcc_node.dashboard.page import ASSETS, asset
 from pcc_node.dashboard.views import Simulated, Views, residuals_wh
-from pcc_node.depot import Depot
+from pcc_node.upkeep import Depot
 
 _RETRY_S = 30
 _COOKIE = "gridpact_token"

@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from gridpact.ledger.calendar import Calendar
+from gridpact.ledger.dated_settings import Calendar
 from gridpact.ledger.reader import FAR_FUTURE, Ledger, open_ledger
 from gridpact.ledger.statement_lines import LINES, statement_lines
 from gridpact.market.settlement import Bill, Statement

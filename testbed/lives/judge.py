@@ -14,9 +14,9 @@ from gridpact.protocol.state import MetersState
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC
 from gridpact.units import HOUR_S, iso
+from testbed.faults.seeded_loads import missed_needs
 from testbed.lives.street import START, TICK_S, Period, Street
 from testbed.memory_archive import MemoryArchive
-from testbed.needs import missed_needs
 
 # Each end of a period is rounded to a Wh, on the meter and on the bill.
 _ROUNDING_WH = 3

@@ -19,7 +19,7 @@ from gridpact.site import PCC, Site
 from gridpact.units import DAY_S, HOUR_S
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup
-from testbed.needs import add_flexible_loads
+from testbed.faults.seeded_loads import add_flexible_loads
 from testbed.network import SimulatedNetwork
 from testbed.world import House
 

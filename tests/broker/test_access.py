@@ -7,7 +7,7 @@ import ssl
 import aiomqtt
 import pytest
 
-from deploy.fleet import Fleet, provision
+from deploy.bundles.fleet import Fleet, provision
 from gridpact.errors import InputError
 from gridpact.mqtt.address import Broker
 from gridpact.mqtt.link import tls_context

@@ -7,16 +7,16 @@ from itertools import product
 
 import pytest
 
-from deploy.fleet import Fleet, broker_bundle, provision
-from deploy.node_configs import Placement, with_certificate
+from deploy.bundles.fleet import Fleet, broker_bundle, provision
+from deploy.bundles.node_configs import Placement, with_certificate
 from gridpact.files import read_toml
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Committed, Settled
 from gridpact.site import PCC, Site
 from pcc_node.config import CoordinatorConfig, Dashboard, Members
 from testbed.brokers import start_broker
+from testbed.faults.relays import Relay
 from testbed.processes import Children, free_ports, is_listening
-from testbed.relays import Relay
 
 from helpers import gridpact_json, needs_mosquitto, street, write_site
 from support.clients import Clients, heard, publish

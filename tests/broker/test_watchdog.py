@@ -13,7 +13,7 @@ import psutil
 import pytest
 
 from broker.watchdog import __file__ as watchdog_file
-from deploy.provisioning import provision_fleet
+from deploy.bundles.provisioning import provision_fleet
 from testbed.processes import free_port, is_listening
 
 from helpers import needs_mosquitto, street, wait_for, write_site

@@ -16,8 +16,8 @@ from pathlib import Path
 import psutil
 import pytest
 
-from deploy import software
-from deploy.provisioning import provision_fleet
+from deploy.bundles import software
+from deploy.bundles.provisioning import provision_fleet
 from gridpact.protocol.records import Settled
 
 from helpers import street, wait_for, write_site

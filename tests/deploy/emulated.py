@@ -6,7 +6,7 @@ import sys
 
 import pytest
 
-from deploy.software import SYSTEMS
+from deploy.bundles.software import SYSTEMS
 from testbed.brokers import start_broker
 from testbed.processes import Children
 

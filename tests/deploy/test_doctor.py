@@ -6,13 +6,13 @@ import signal
 
 import pytest
 
-from deploy.device_findings import device_findings
+from deploy.doctor.device_findings import device_findings
 from gridpact.devices.counting import Values
 from gridpact.devices.readings import InverterReading, MeterReading
 from gridpact.files import read_toml
 from gridpact.ledger.store import open_store
 from gridpact.member.config import CustomerConfig
-from gridpact.member.health import Health
+from gridpact.member.doctor_socket import Health
 
 from helpers import PLANNING, ROOT, command, needs_mosquitto, street, write_site
 from support.flexible import CAR

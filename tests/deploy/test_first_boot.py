@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from deploy.software import pack_wheel
+from deploy.bundles.software import pack_wheel
 from testbed.processes import Children
 
 from helpers import gridpact_json, needs, street, write_site

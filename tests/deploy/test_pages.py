@@ -7,7 +7,7 @@ from contextlib import ExitStack, asynccontextmanager
 import aiohttp
 import segno
 
-from deploy.provisioning import provision_fleet
+from deploy.bundles.provisioning import provision_fleet
 from gridpact.files import read_toml
 from gridpact.member.config import CustomerConfig
 from gridpact.mqtt.packet import Packet

@@ -8,8 +8,8 @@ import tomllib
 import psutil
 import pytest
 
-from deploy import software
-from deploy.provisioning import provision_fleet
+from deploy.bundles import software
+from deploy.bundles.provisioning import provision_fleet
 from gridpact.protocol.records import Abandoned, Committed, Settled
 
 from helpers import needs_mosquitto, wait_for, write_site

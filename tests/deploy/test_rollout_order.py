@@ -4,9 +4,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from deploy.provisioning import provision_fleet
-from deploy.rolling_out import Rollout, Target
-from deploy.stamps import read_stamp
+from deploy.bundles.numbering import read_stamp
+from deploy.bundles.provisioning import provision_fleet
+from deploy.remote.rolling_out import Rollout, Target
 from gridpact.errors import CheckFailed
 from gridpact.protocol.upkeep import Change, NodeView, Status, Surveyed
 

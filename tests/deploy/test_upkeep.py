@@ -8,8 +8,8 @@ import pytest
 import yaml
 
 from broker import mosquitto
-from deploy.provisioning import provision_fleet
-from deploy.software import closure, pack_wheel
+from deploy.bundles.provisioning import provision_fleet
+from deploy.bundles.software import closure, pack_wheel
 from gridpact import __version__
 from gridpact.errors import InputError
 from gridpact.files import read_toml

@@ -8,8 +8,8 @@ from typing import get_args
 import pytest
 
 from broker.keeper import KeeperConfig
-from deploy.admin import AdminConfig
-from deploy.provisioning import Manifest
+from deploy.bundles.provisioning import Manifest
+from deploy.remote.pcc_connection import AdminConfig
 from gridpact.devices.tables import InverterTable
 from gridpact.files import read_toml
 from gridpact.ledger.reader import open_ledger
@@ -24,7 +24,7 @@ from gridpact.protocol.messages import Message
 from gridpact.site import ADMIN, PCC, Site
 from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, Members, PccConfig
-from pcc_node.depot import Depot
+from pcc_node.upkeep import Depot
 
 from helpers import ADMIN_IDENTITY, HOUR, network, restart
 from support.phases import row

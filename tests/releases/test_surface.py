@@ -99,7 +99,7 @@ def test_every_json_field_is_there(release, today, tmp_path):
     ("part", "old", "new", "noticed"),
     [
         ("commands", '"--vat", "--vat-percent"', '"--vat"', ".gridpact import tariff.--vat-percent is gone"),
-        ("commands", "    watching.status,\n", "", ".gridpact status is gone"),
+        ("commands", "    status.status,\n", "", ".gridpact status is gone"),
         ("api", "def clear(case: Case, *,", "def clear(case: Case, *, how: str,", "clear parameters how is new"),
         ("api", "def traded_kwh(", "def sold_kwh(", ".Outcome.traded_kwh is gone"),
     ],

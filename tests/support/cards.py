@@ -13,7 +13,7 @@ from pathlib import Path
 import yaml
 from packaging.requirements import Requirement
 
-from deploy.software import pack_wheel, requirements
+from deploy.bundles.software import pack_wheel, requirements
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Settled
 from gridpact.runtime import cancel_all

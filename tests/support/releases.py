@@ -3,7 +3,7 @@
 import io
 import zipfile
 
-from deploy.software import own_wheel, pack_wheel
+from deploy.bundles.software import own_wheel, pack_wheel
 from gridpact import __version__
 
 

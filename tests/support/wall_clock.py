@@ -7,8 +7,8 @@ from dataclasses import replace
 from functools import partial
 
 from broker.mosquitto import find_mosquitto
-from deploy.fleet import Fleet, provision
-from deploy.node_configs import Placement, with_certificate
+from deploy.bundles.fleet import Fleet, provision
+from deploy.bundles.node_configs import Placement, with_certificate
 from gridpact.devices.readings import InverterReading, MeterReading
 from gridpact.files import read_toml
 from gridpact.ledger.store import open_store

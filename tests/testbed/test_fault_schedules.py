@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import pytest
 
-from gridpact.member.loads import SteeredLoad
+from gridpact.member.loads.switching import SteeredLoad
 from gridpact.protocol.records import Committed, Notified, Settled
 from gridpact.site import PCC
-from testbed.fault_schedules import Schedule, run_schedule
-from testbed.promises import broken_promises
+from testbed.faults.promises import broken_promises
+from testbed.faults.schedules import Schedule, run_schedule
 
 from helpers import HOUR, NOON, entries, gridpact_json, network
 

@@ -5,8 +5,8 @@ from contextlib import closing, suppress
 
 import pytest
 
+from testbed.faults.relays import Relay
 from testbed.processes import free_port, free_ports
-from testbed.relays import Relay
 
 
 async def test_a_cut_resets_old_and_new_connections_until_it_is_mended():

@@ -9,7 +9,7 @@ import numpy as np
 from gridpact.arrays import Flags, Ints
 from gridpact.errors import InputError
 from gridpact.files import new_folder, write_file
-from gridpact.inputs.grids.network import Imported, LowVoltageGrid, write_site
+from gridpact.inputs.grids.pandapower.customers import Imported, LowVoltageGrid, write_site
 from gridpact.units import iso, parse_time
 
 _ZONE = "Europe/Berlin"

@@ -5,7 +5,7 @@ from dataclasses import asdict, replace
 
 from gridpact.ledger import price_log
 from gridpact.ledger.books import Books, Waits
-from gridpact.ledger.calendar import Calendar, T
+from gridpact.ledger.dated_settings import Calendar, T
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.settlement import Prices
 from gridpact.protocol.archive import Archive, NoArchive

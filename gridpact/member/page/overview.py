@@ -7,13 +7,13 @@ from datetime import datetime
 from zoneinfo import ZoneInfo
 
 from gridpact import __version__
-from gridpact.flexible import Car
 from gridpact.ledger.own_bills import OwnAccount
+from gridpact.load_model import Car
 from gridpact.market.settlement import Prices, Statement
 from gridpact.member.config import CustomerConfig
-from gridpact.member.loads import SteeredLoad
+from gridpact.member.loads.needs import CarNeeds
+from gridpact.member.loads.switching import SteeredLoad
 from gridpact.member.machine import Member
-from gridpact.member.needs import CarNeeds
 from gridpact.member.page.agenda import Reason, Run, Step, Stretch, cheap, runs, steps_of
 from gridpact.member.planner import schedule_of
 from gridpact.node.updates.installation import Generation

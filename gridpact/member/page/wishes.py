@@ -5,7 +5,7 @@ from typing import Annotated
 from pydantic import Field, StrictBool
 
 from gridpact.errors import InputError
-from gridpact.flexible import Car, Kwh
+from gridpact.load_model import Car, Kwh
 from gridpact.member.machine import Member
 from gridpact.node.runner import Runner
 from gridpact.protocol.state import CarChoice, Choices

@@ -7,9 +7,9 @@ import pytest
 
 from gridpact.devices import control as module
 from gridpact.devices.control import Control, Order
-from gridpact.devices.load_levels import HeatLevel
 from gridpact.devices.settings import Steered
-from gridpact.flexible import Heat
+from gridpact.devices.stored_energy import HeatLevel
+from gridpact.load_model import Heat
 from gridpact.modes import ModeSwitch
 
 from helpers import DAY, HOUR

@@ -15,7 +15,7 @@ from gridpact.grid.phases.envelopes import Envelopes, Wishes
 from gridpact.grid.phases.homes import Phases
 from gridpact.grid.power_flow import power_flow
 from gridpact.grid.span import PhaseSpan, Span
-from gridpact.inputs.grids.pandapower_site import import_pandapower
+from gridpact.inputs.grids.pandapower.json_file import import_pandapower
 from gridpact.planning.grid_limits import PhaseLimits
 from gridpact.site import Site
 from testbed.feeders import PhasedFeeder

@@ -15,7 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from gridpact.errors import InputError
-from gridpact.inputs.grids.pandapower_site import import_pandapower
+from gridpact.inputs.grids.pandapower.json_file import import_pandapower
 from gridpact.inputs.hints import MeterFile, PriceFile
 from gridpact.inputs.meter import read_meter
 from gridpact.inputs.prices import read_prices

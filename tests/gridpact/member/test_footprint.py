@@ -6,13 +6,13 @@ from itertools import takewhile
 
 import pytest
 
-from deploy.provisioning import provision_fleet
+from deploy.bundles.provisioning import provision_fleet
 from testbed.processes import free_port
 
 from helpers import street, write_site
 
 
-@pytest.mark.parametrize("module", ["load_node.main", "der_node.main", "deploy.doctor", "deploy.restoring"])
+@pytest.mark.parametrize("module", ["load_node.main", "der_node.main", "deploy.doctor.checks", "deploy.restoring"])
 def test_a_home_loads_no_numpy(module):
     script = f"import sys, {module}; print(*{{'numpy', 'scipy', 'aiohttp', 'h11'}} & sys.modules.keys())"
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True).stdout == "\n"

@@ -7,8 +7,8 @@ import pytest
 
 from gridpact.devices.readings import LoadReading
 from gridpact.errors import InputError
-from gridpact.flexible import Car, Need, next_need
-from gridpact.member.loads import Loads
+from gridpact.load_model import Car, Need, next_need
+from gridpact.member.loads.switching import Loads
 from gridpact.schema import parse
 from gridpact.site import PCC, Site
 from testbed.appliances import Stay

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 
-from deploy.node_configs import Placement, customer_config
+from deploy.bundles.node_configs import Placement, customer_config
 from gridpact.ledger.own_bills import OwnAccount
 from gridpact.member.page.overview import overview
 from gridpact.mqtt.address import Broker

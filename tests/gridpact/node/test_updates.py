@@ -11,10 +11,10 @@ from types import SimpleNamespace
 
 import pytest
 
-from deploy.credentials import read_signer
-from deploy.provisioning import provision_fleet
-from deploy.rolling_out import Target
-from deploy.stamps import read_stamp
+from deploy.bundles.credentials import read_signer
+from deploy.bundles.numbering import read_stamp
+from deploy.bundles.provisioning import provision_fleet
+from deploy.remote.rolling_out import Target
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.market.settlement import Prices

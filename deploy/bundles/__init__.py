@@ -1,0 +1,1 @@
+"""`gridpact provision`: each node's settings, keys and software."""

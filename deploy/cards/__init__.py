@@ -1,0 +1,1 @@
+"""`gridpact flash`: a bundle on an SD card, and what its first boot runs."""

@@ -1,0 +1,1 @@
+"""`gridpact doctor`: checking a node and its devices where they are."""
