@@ -19,11 +19,11 @@ from gridpact.errors import SolverError
 from gridpact.grid import min_loss
 from gridpact.grid.controller import checked_dispatch
 from gridpact.grid.phases.flow import phase_flows
+from gridpact.ledger.phase_check import SURE, find_phases
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import TickTrace
 from pcc_node.cycle.envelopes import EnvelopePlanner
 from pcc_node.dispatch import dispatcher
-from pcc_node.phase_check import SURE, find_phases
 from testbed.feeders import PhasedFeeder
 from testbed.run_totals import summarise
 from testbed.scenario import load_scenario

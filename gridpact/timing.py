@@ -9,8 +9,14 @@ from pydantic import Field, model_validator
 
 from gridpact.errors import InputError
 from gridpact.schema import Model, Number, Positive
-from gridpact.units import HOUR_S
+from gridpact.units import DAY_S, HOUR_S
 
+# A meter that reports later than this no longer shares, so that no slot is held for ever.
+SHARING_ENDS_S = 7 * DAY_S
+# The same where a member has no node. Many operators send a month's values some weeks after its end.
+EXPORTS_END_S = 60 * DAY_S
+# A contract lapses once it has waited this long for a meter.
+LAPSES_S = 30 * DAY_S
 # In times for an answer: a slow home's last round, its silence at the signing, and the others' signing again.
 CLOSING_ANSWERS = 2.5
 # With the offers before that, and a moment for some rounds.

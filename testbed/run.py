@@ -25,8 +25,8 @@ from gridpact.units import DAY_S
 from pcc_node.config import Dashboard
 from testbed.bench import Bench
 from testbed.brokers import Kind, choose_broker, start_broker
-from testbed.faults.chaos import Chaos, FaultTarget, random_faults
 from testbed.faults.promises import broken_promises_of_run
+from testbed.faults.real_processes import Chaos, FaultTarget, random_faults
 from testbed.faults.relays import Relay
 from testbed.processes import Child, Children, cores, free_ports, is_listening, python_module
 from testbed.run_folder import RunInfo, Watcher, append_physics, write_info

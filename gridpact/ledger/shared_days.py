@@ -8,10 +8,10 @@ from gridpact.ledger import price_log
 from gridpact.ledger.slot_bills import forgone, sharing_terms
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Bill, Energy, Prices, Statement
-from gridpact.market.sharing import share
+from gridpact.market.sharing import share, within_keys
 from gridpact.protocol.records import SharedDay
 from gridpact.site import Site
-from gridpact.units import FAR_FUTURE, NOISE
+from gridpact.units import FAR_FUTURE
 
 UNKNOWN = -1
 
@@ -57,13 +57,7 @@ def movable(statements: Collection[Statement]) -> tuple[int, int]:
 def _shared(
     site: Site, slot: int, metered: Mapping[str, Energy], prices: Mapping[str, Prices]
 ) -> dict[str, list[Contract]]:
-    if not (export_wh := sum([each.export_wh for each in metered.values()])):
+    if not any(each.export_wh for each in metered.values()):
         return {}
     terms = sharing_terms(site, slot, metered, prices, seller_share=None)
-    if keys := site.keys:
-        # What a member does not use of its own share is not passed on.
-        metered = {
-            name: Energy(min(own.import_wh, int(keys.get(name, 0) * export_wh + NOISE)), own.export_wh)
-            for name, own in metered.items()
-        }
-    return share(metered, prices, terms)
+    return share(within_keys(metered, site.keys) if site.keys else metered, prices, terms)

@@ -6,8 +6,8 @@ from typing import Literal
 
 from gridpact.ledger.books import Books
 from gridpact.ledger.meter_accounts import BILLED_AFTER_LEAVING
-from gridpact.protocol.checks import EXPORTS_END_S
 from gridpact.protocol.records import Gap
+from gridpact.timing import EXPORTS_END_S
 from gridpact.units import DAY_S, iso
 
 Kind = Literal["meter", "gap", "price", "correction", "notices", "refusal", "clock", "backup", "cap"]

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field
 
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import STREET, Energy, Prices
+from gridpact.units import NOISE
 
 # However scarce or plentiful local energy is, the other side keeps this share of the gain.
 LEAST_SHARE = 0.1
@@ -41,6 +42,15 @@ class SharingTerms:
 def scarcity_share(supply: float, demand: float) -> float:
     """The sellers' share of the gain where no plan gives one."""
     return min(max(demand / (supply + demand), LEAST_SHARE), 1 - LEAST_SHARE) if supply + demand else 0.5
+
+
+def within_keys(metered: Mapping[str, Energy], keys: Mapping[str, float]) -> dict[str, Energy]:
+    """Under fixed keys a member buys at most its own part of all export. What it does not use is not passed on."""
+    export_wh = sum(each.export_wh for each in metered.values())
+    return {
+        name: Energy(min(own.import_wh, int(keys.get(name, 0) * export_wh + NOISE)), own.export_wh)
+        for name, own in metered.items()
+    }
 
 
 def share(left: Mapping[str, Energy], prices: Mapping[str, Prices], terms: SharingTerms) -> dict[str, list[Contract]]:

@@ -19,6 +19,7 @@ class PlannedPower:
     exchange_w: float
     is_flexible: bool  # whether the battery also helps to keep the street on its plan
     loads_w: float = 0
+    keep_wh: float = 0
 
     def on_its_side(self, exchange_w: float) -> float:
         """The nearest exchange that does not cross to the side that the plan is not on."""
@@ -64,10 +65,10 @@ class BatteryPolicy:
 
 def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float) -> Powers:
     """The planned power, as long as the meter does not cross to the side that the plan is not on."""
-    # What the owner keeps back is for the house alone, and some owners store only their own surplus.
-    spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
+    # What the owner or the plan keeps back is for the house alone, and some owners store only their own surplus.
+    spare_wh = stored_wh - max(battery.keep_share * battery.capacity_wh, plan.keep_wh)
     lowest_w, highest_w = battery.reach_w(surplus_w)
-    highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w, 0))
+    highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w))
     lowest_w, highest_w = (
         battery.possible_w(lowest_w, stored_wh, hours),
         battery.possible_w(highest_w, stored_wh, hours),

@@ -5,13 +5,13 @@ from a backup or on a new card. The node then asks for its history, which takes 
 """
 
 from gridpact.errors import PeerError
-from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, Commit, History, Notice, Recall, Receipt
 from gridpact.protocol.records import Notified
 from gridpact.protocol.state import InboxState
 from gridpact.protocol.wire import peek
 from gridpact.site import PCC
+from gridpact.timing import LAPSES_S
 
 # The PCC rests between two answers, so the next is asked for a little later.
 _PAUSE_S = 0.25

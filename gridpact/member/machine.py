@@ -47,7 +47,6 @@ from gridpact.member.time_sync import Greeter
 from gridpact.member.trader import Trader
 from gridpact.planning.forecast import DAYS_KEPT
 from gridpact.protocol import wire
-from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.machine import Context, Machine, Tick
 from gridpact.protocol.messages import Account, Message, Open, Reading, Welcome
@@ -56,7 +55,7 @@ from gridpact.protocol.records import Rewound
 from gridpact.protocol.signing import Identity
 from gridpact.protocol.state import Choices, HeatUse, PastDay, State
 from gridpact.site import PCC
-from gridpact.timing import Timing
+from gridpact.timing import LAPSES_S, Timing
 from gridpact.units import DAY_S, HOUR_S
 
 

@@ -1,7 +1,11 @@
-"""How far a home is ahead of where it would be, had it always planned alone. While it is behind, it plans alone.
+"""How far a home is ahead of where it would be, had it always planned alone. It risks only that lead.
 
 The street's plan is good for each home at the forecast prices, but forecasts fail and prices are the PCC's word. So the
 home runs a twin of its battery, on paper and by its own best plan, and holds the twin's bill against its real one.
+
+    ahead           It trades on the forecast, as far as its lead would cover a day that turns out otherwise.
+    level           It makes only those trades that pay in any weather.
+    well behind     Its trades have not been paid as promised, so it leaves the rounds and plans alone.
 """
 
 import math
@@ -17,6 +21,8 @@ from gridpact.units import DAY_S, HOUR_S, MICRO
 
 # The home may fall behind by this share of what it costs to fill its battery, since any one trade can turn out badly.
 _ALLOWANCE = 0.02
+# A kWh that is sold and must be bought back, or bought and then spilled, loses about this share of the tariffs' spread.
+_LOSS_ON_A_KWH = 0.3
 # A lead or a loss fades over this time, so that a good summer does not excuse a bad winter.
 _MEMORY_S = 30 * DAY_S
 
@@ -37,12 +43,20 @@ class Lead:
         self.twin_wh: float | None = None
         self.twin_w = 0.0
         self._slot_money = 0.0  # the twin's bill in this slot less the home's, both at the tariff
+        self._more_wh = 0.0  # what the battery held beyond its twin at the end of the last slot
         self._last: _Tick | None = None
 
     def is_behind(self, prices: Prices) -> bool:
         """As of the end of the last slot, since the present one is not billed yet."""
         allowance = _ALLOWANCE * self.battery.capacity_wh * abs(prices.retail_micro)
         return self._state.money + self._state.stored_money < -allowance
+
+    def leeway_wh(self, prices: Prices) -> tuple[float, float]:
+        """How much less the battery may come to hold than its own plan would have it, and how much more."""
+        lead = self._state.money + self.battery.efficiency * self._more_wh * prices.retail_micro
+        loss_micro = _LOSS_ON_A_KWH * max(prices.retail_micro - prices.feed_in_micro, 1)
+        covered_wh = max(lead, 0) / loss_micro
+        return covered_wh + max(self._more_wh, 0), covered_wh
 
     def on_tick(
         self, sample: Sample | None, battery_w: float, twin_plan: PlannedPower | None, prices: Prices | None
@@ -58,7 +72,7 @@ class Lead:
 
         if self.twin_wh is None or not (last and twin_plan):
             # After a time with no reading or no plan, the twin starts again from the real battery.
-            self.twin_wh, self.twin_w = sample.stored_wh, battery_w
+            self.twin_wh, self.twin_w, self._more_wh = sample.stored_wh, battery_w, 0
             if self._state.stored_money:
                 self._keep(money=self._state.money + self._state.stored_money, stored_money=0)
         if twin_plan and prices:
@@ -81,8 +95,8 @@ class Lead:
 
         if context.timing.slot_of(since) != context.slot:
             money = self._state.money * math.exp(-context.timing.slot_s / _MEMORY_S) + self._slot_money
-            self._keep(money=money, stored_money=_worth(battery, stored_wh - self.twin_wh, prices))
-            self._slot_money = 0
+            self._slot_money, self._more_wh = 0, stored_wh - self.twin_wh
+            self._keep(money=money, stored_money=_worth(battery, self._more_wh, prices))
 
     def _keep(self, **changes: float) -> None:
         self._state = self._context.keep(self._state.model_copy(update=changes | {"has_planned": True}))

@@ -6,11 +6,12 @@ from gridpact.errors import PeerError
 from gridpact.market.settlement import Bill, Energy
 from gridpact.member.inbox import Inbox
 from gridpact.member.offers import OwnPrices
-from gridpact.protocol.checks import SHARING_ENDS_S, objection_to_sharing
+from gridpact.protocol.checks import objection_to_sharing
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, History, Metered
 from gridpact.protocol.records import Reported
 from gridpact.protocol.state import Unshared
+from gridpact.timing import SHARING_ENDS_S
 from gridpact.units import iso
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.market.settlement import Prices
 from gridpact.market.sharing import LEAST_SHARE
-from gridpact.planning.grid_limits import PhaseLimits
 from gridpact.planning.horizon import Horizon
+from gridpact.planning.line_and_voltage_limits import PhaseLimits
+from gridpact.planning.scarcity_price import seller_shares
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.planning.worth import per_kwh, typical_price
 from gridpact.protocol.messages import Gains, Offer, PlanStep
@@ -164,9 +165,12 @@ class Day:
     def _seller_shares(self) -> Floats:
         if (fixed := self._site.market.seller_share) != "scarcity":
             return np.full(len(self._horizon), fixed)
-        gain = self._tariffs.gain / self._unit_price
-        beyond_half = np.divide(self._sharing_price, gain, out=np.zeros(len(gain)), where=gain > 0)
-        return np.asarray((1 / 2 + beyond_half).clip(LEAST_SHARE, 1 - LEAST_SHARE))
+        return seller_shares(
+            self._sharing_price,
+            self._tariffs.gain / self._unit_price,
+            planned_kw=self._power_kw[:, 0],
+            alone_kw=np.array([offer.span.natural_w for offer in self._offers.values()]) / 1000,
+        )
 
     def gains(self) -> Gains:
         """The long side shares only part of its energy."""

@@ -33,8 +33,13 @@ _DISCOMFORT = 0.001
 _BEYOND_CONNECTION = 10
 # Two plans cost the same within this price for each kWh that can be moved. Rounds that stop early leave such errors.
 _INDIFFERENCE = 0.01
-# An interior-point method needs some room between a variable's bounds.
+# An interior-point method needs some room between a variable's bounds, and more around a solution that it has found.
 _ROOM = 1e-5
+_ROOM_AROUND = 1e-3
+# What a house would not use in this many horizons, which is about a week, is of no use to it.
+_KEPT_HORIZONS = 7
+# A home with nothing to risk keeps room for this many times the sun that it expects for the rest of the day.
+_BRIGHTER = 2
 # Charging and discharging by more than this share of the battery's power is not the solver's rounding.
 _WASTEFUL = 1e-3
 
@@ -97,12 +102,36 @@ class HomeDay:
         losses = tuple(corridor.loss_per_hour for corridor in self._loads.values())
         self._physics = _physics(hours, battery.efficiency if battery else None, losses)
         self._programs: dict[float, Program] = {}
+        self._levels = np.zeros(len(hours))  # of the battery, in the last solution
 
     def alone(self, gains: Gains | None = None) -> Schedule:
         """At the tariffs, or with what it expects of the street."""
         buying, selling = self._prices(gains)
         extra, crowding = self._caution, self._crowding(gains)
         return self._solve(buying + extra + crowding, np.minimum(selling, buying) - extra, 0, 0 * extra)
+
+    def hedge(self, less_wh: float, more_wh: float) -> float:
+        """Call after `alone`. Bound what later plans can lose against that one, if the sun is not as forecast.
+
+        They may sell this much of what the house would need on a dark day, and buy this much into the room that its
+        sun would need on a bright one. Return what the battery is to keep at the end of the first step.
+        """
+        if not (battery := self._battery):
+            return 0
+        part, unit_w, surplus = self._devices[0], self._unit_w, self._hours * self._surplus
+        _, self_consumed_wh = self._carried_out(battery, (-unit_w * self._surplus).tolist())
+        kept = np.minimum(self._levels, np.array(self_consumed_wh) / unit_w) - less_wh / unit_w
+        kept = kept.clip(0, -_KEPT_HORIZONS * surplus.clip(max=0).sum())
+        part.lower[_STORED] = np.maximum(part.lower[_STORED], kept - _ROOM_AROUND)
+
+        sun_to_come = np.zeros(len(surplus))
+        for step in reversed(range(len(surplus) - 1)):
+            sun_to_come[step] = sun_to_come[step + 1] + surplus[step + 1] if surplus[step + 1] > 0 else 0
+        fullest = part.upper[_STORED] - _BRIGHTER * battery.efficiency * sun_to_come
+        part.upper[_STORED] = np.clip(self._levels + more_wh / unit_w + _ROOM_AROUND, fullest, part.upper[_STORED])
+
+        self._programs = {}
+        return float(kept[0] * unit_w)
 
     def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> Schedule:
         """A step of ADMM. `gain` is on each kWh that crosses the meter, and `penalty` per kWh and kW off the point."""
@@ -222,6 +251,7 @@ class HomeDay:
         loads_w = devices_w[1 if self._battery else 0 :, _POWER].clip(0)
         battery_w = [0.0] * len(hours)
         if self._battery:
+            self._levels = devices_w[0, _STORED] / self._unit_w
             battery_w = self._battery_w(self._battery, devices_w[0], loads_w.sum(axis=0))
         return Schedule(battery_w, dict(zip(self._loads, loads_w.tolist(), strict=True)))
 

@@ -7,7 +7,7 @@ from gridpact.market.contracts import Contract
 from gridpact.market.settlement import STREET, Bill, Energy, Prices
 from gridpact.protocol.messages import Offer, Reply
 from gridpact.site import Site
-from gridpact.units import DAY_S, HOUR_S
+from gridpact.units import HOUR_S
 from gridpact.wiring import are_shares
 
 
@@ -51,12 +51,6 @@ def objection(name: str, offer: Offer, contracts: Sequence[Contract]) -> str | N
     return None
 
 
-# A meter that reports later than this no longer shares, so that no slot is held for ever.
-SHARING_ENDS_S = 7 * DAY_S
-# The same where a member has no node. Many operators send a month's values some weeks after its end.
-EXPORTS_END_S = 60 * DAY_S
-# A contract lapses once it has waited this long for a meter.
-LAPSES_S = 30 * DAY_S
 # Why the PCC does not take a reading. A home acts on these words.
 NOT_NEXT = "it does not go on from the account"
 UNKNOWN_CONTRACTS = "the ledger lacks its contracts"

@@ -17,7 +17,7 @@ def faults(
     """Drive the state machines through seeded faults, and check the promises after each schedule."""
     from rich.progress import track
 
-    from testbed.faults.schedules import run_schedules
+    from testbed.faults.simulated_nodes import run_schedules
 
     results = run_schedules(range(seed, seed + schedules))
     shown = track(results, "Schedules", schedules, console=err, transient=True, disable=not err.is_terminal)

@@ -22,9 +22,9 @@ def phases(
 ) -> None:
     """Infer each home's phase from its meter's voltages, and say where the site file seems wrong."""
     from gridpact.files import read_toml
+    from gridpact.ledger.phase_check import find_phases
     from gridpact.ledger.reader import open_ledger
     from gridpact.site import Site
-    from pcc_node.phase_check import find_phases
 
     with open_ledger(run) as ledger:
         stated = read_toml(site, Site) if site else ledger.configuration().site

@@ -6,13 +6,12 @@ from gridpact.errors import PeerError
 from gridpact.ledger.books import Books
 from gridpact.ledger.dated_settings import Calendar
 from gridpact.ledger.stuck import Stuck, stuck
-from gridpact.protocol.checks import LAPSES_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Recall
 from gridpact.protocol.records import Configured, Rewound
 from gridpact.protocol.state import MetersState, Unsettled
 from gridpact.site import PCC
-from gridpact.timing import common_edge
+from gridpact.timing import LAPSES_S, common_edge
 from gridpact.units import DAY_S, iso
 from pcc_node.accounts.billing import Biller
 from pcc_node.accounts.corrections import Corrections

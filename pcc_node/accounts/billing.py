@@ -12,12 +12,11 @@ from gridpact.ledger.slot_bills import unmetered
 from gridpact.ledger.stuck import describe
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import Prices
-from gridpact.protocol.checks import EXPORTS_END_S, LAPSES_S, SHARING_ENDS_S
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Billed, Exported, Metered
 from gridpact.protocol.records import Settled
 from gridpact.protocol.state import Unsettled
-from gridpact.timing import common_edge
+from gridpact.timing import EXPORTS_END_S, LAPSES_S, SHARING_ENDS_S, common_edge
 from gridpact.units import DAY_S, iso
 from pcc_node.accounts.outbox import Outbox
 from pcc_node.accounts.prices import SlotPrices

@@ -173,6 +173,20 @@ def test_a_battery_sells_to_neighbours_only_at_a_price_that_can_be_paid(floor, c
     assert min(entries(net, Planned)[0].day.prices_micro) >= 1e6 * floor
 
 
+def test_a_battery_does_not_sell_today_what_its_house_buys_back_dearer_tomorrow():
+    """It holds 38 hours of its house's use, which is more than a plan looks ahead, and no sun comes."""
+    sun, near, far = with_battery()
+    net = planning(
+        customers=[sun | {"pv_kw": 0}, near, far | {"load_kw": 0.5}],
+        tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
+        market=PLANNING["market"] | {"grid_fee": 0.05},
+    )
+    net.houses["far"].stored_wh = 20_000
+    net.run(NOON + 40 * HOUR + 30)
+    bill = sum(statement(net, NOON + hour * HOUR, "far").bill for hour in range(40))
+    assert bill / 1e9 == pytest.approx(0.3 * (40 * 0.5 - 20 * 0.95), abs=0.04)
+
+
 def test_what_a_battery_does_while_its_node_is_down_is_no_loss_to_it():
     net = planning(tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}})
     net.houses["far"].stored_wh = 20_000

@@ -8,7 +8,7 @@ from gridpact.member.loads.switching import SteeredLoad
 from gridpact.protocol.records import Committed, Notified, Settled
 from gridpact.site import PCC
 from testbed.faults.promises import broken_promises
-from testbed.faults.schedules import Schedule, run_schedule
+from testbed.faults.simulated_nodes import Schedule, run_schedule
 
 from helpers import HOUR, NOON, entries, gridpact_json, network
 

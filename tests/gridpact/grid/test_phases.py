@@ -16,7 +16,7 @@ from gridpact.grid.phases.homes import Phases
 from gridpact.grid.power_flow import power_flow
 from gridpact.grid.span import PhaseSpan, Span
 from gridpact.inputs.grids.pandapower.json_file import import_pandapower
-from gridpact.planning.grid_limits import PhaseLimits
+from gridpact.planning.line_and_voltage_limits import PhaseLimits
 from gridpact.site import Site
 from testbed.feeders import PhasedFeeder
 

@@ -24,7 +24,7 @@ from gridpact.site import PCC, Site
 from gridpact.units import iso
 from pcc_node.cycle import steps
 from pcc_node.setup import Setup
-from testbed.faults.schedules import Schedule
+from testbed.faults.simulated_nodes import Schedule
 from testbed.processes import Children, free_port, is_listening, python_module
 
 from helpers import HOUR, NOON, command, entries, network, save, street, traded, wait_for, write_site

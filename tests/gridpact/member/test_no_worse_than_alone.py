@@ -20,3 +20,9 @@ def test_a_home_is_back_once_its_gains_cover_all_but_2_percent_of_a_full_battery
     lead = Lead(context, Battery(capacity_kwh=10, power_kw=5))
     lead.on_bill(Bill("far", PRICES, [], Energy(0, sold_wh), (Contract("far", STREET, sold_wh, 180_000, 0, 0),)))
     assert lead.is_behind(PRICES) == is_behind
+
+
+@pytest.mark.parametrize(("money", "leeway_wh"), [(-1e9, 0), (0, 0), (0.66e9, 10_000)])
+def test_a_home_risks_only_what_it_has_won(money, leeway_wh):
+    lead = Lead(Context(ADMIN_IDENTITY, Timing(), [LeadState(money=money)]), Battery(capacity_kwh=10, power_kw=5))
+    assert lead.leeway_wh(PRICES) == pytest.approx((leeway_wh, leeway_wh))

@@ -12,6 +12,7 @@ from gridpact.planning.forecast import History
 from gridpact.planning.home import HomeDay
 from gridpact.planning.horizon import horizon_from
 from gridpact.planning.price_outlook import outlooks
+from gridpact.planning.scarcity_price import seller_shares
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.protocol.messages import Gains
@@ -72,6 +73,40 @@ def test_what_the_owner_keeps_back_is_not_planned_away():
     assert sum(home([-2000] * 24, stored_wh=8000, keep_share=0.5).alone().battery_w) == pytest.approx(
         8000 * 0.95, abs=5
     )
+
+
+def pulled(day, sign):
+    """The battery's first step, where the street offers about 0.25 a kWh for more export, or for more import."""
+    return day.toward([sign * 1e6] + [0] * 23, penalty=0.25e-3, gain=[0] * 24).battery_w[0]
+
+
+@pytest.mark.parametrize(("load_w", "less_wh", "sold_wh"), [(200, 0, 0), (200, 2000, 1900), (0, 0, 5000)])
+def test_a_battery_sells_what_its_house_could_need_only_as_far_as_it_may_risk(load_w, less_wh, sold_wh):
+    day = home([-load_w] * 24, stored_wh=10_000)
+    day.alone()
+    keep_wh = day.hedge(less_wh, 0)
+    assert pulled(day, 1) - load_w == pytest.approx(sold_wh, abs=10)
+    assert keep_wh == pytest.approx(10_000 - load_w / 0.95 - less_wh if load_w else 0, abs=10)
+
+
+@pytest.mark.parametrize(
+    ("sun_w", "more_wh", "bought_wh"), [(0, 0, 5000), (1000, 0, 2526), (2000, 0, 0), (2000, 950, 1000)]
+)
+def test_a_battery_keeps_room_for_twice_the_sun_that_it_expects(sun_w, more_wh, bought_wh):
+    day = home([0] + [sun_w] * 4 + [-1000] * 19)
+    day.alone()
+    day.hedge(0, more_wh)
+    assert -pulled(day, -1) == pytest.approx(bought_wh, abs=10)
+
+
+@pytest.mark.parametrize(
+    ("planned_kw", "alone_kw", "share"),
+    [([9, -9], [9, -1], 0.1), ([9, -9], [1, -9], 0.9), ([9, -9], [5, -5], 0.6), ([9, -5], [1, -9], 0.6)],
+    ids=["batteries take a surplus", "they fill a gap", "they are not needed", "the street is not balanced"],
+)
+def test_a_slot_that_batteries_balance_is_priced_as_it_would_be_without_them(planned_kw, alone_kw, share):
+    powers = {"planned_kw": np.array(planned_kw), "alone_kw": np.array(alone_kw)}
+    assert seller_shares(np.array([0.02, 0.02]), np.array([0.2, 0.2]), **powers) == pytest.approx([share, 0.6])
 
 
 def test_a_plan_is_the_same_in_any_currency():
