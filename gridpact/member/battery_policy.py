@@ -1,5 +1,6 @@
 """What a battery may do for its home: by its owner's reserve or, where the site plans, by the day's plan."""
 
+import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -19,7 +20,7 @@ class PlannedPower:
     exchange_w: float
     is_flexible: bool  # whether the battery also helps to keep the street on its plan
     loads_w: float = 0
-    keep_wh: float = 0
+    hedged_wh: tuple[int, int] | None = None  # beyond these, the battery serves only its own house
 
     def on_its_side(self, exchange_w: float) -> float:
         """The nearest exchange that does not cross to the side that the plan is not on."""
@@ -65,9 +66,11 @@ class BatteryPolicy:
 
 def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float) -> Powers:
     """The planned power, as long as the meter does not cross to the side that the plan is not on."""
-    # What the owner or the plan keeps back is for the house alone, and some owners store only their own surplus.
-    spare_wh = stored_wh - max(battery.keep_share * battery.capacity_wh, plan.keep_wh)
+    least_wh, most_wh = plan.hedged_wh or (0, math.inf)
+    # What the owner keeps back is for the house alone, and some owners store only their own surplus.
+    spare_wh = stored_wh - max(battery.keep_share * battery.capacity_wh, least_wh)
     lowest_w, highest_w = battery.reach_w(surplus_w)
+    lowest_w = max(lowest_w, min((stored_wh - most_wh) / battery.efficiency / hours, -surplus_w, 0))
     highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w))
     lowest_w, highest_w = (
         battery.possible_w(lowest_w, stored_wh, hours),

@@ -76,7 +76,7 @@ class Planner:
     def plan_alone(self, slot: int, prices: list[Prices], gains: Gains | None = None) -> HomePlan:
         """The home's best day from a slot on: at the tariffs, or with the gains that it expects from its neighbours."""
         surplus_w = self.surplus_w(slot)
-        day, alone, keep_wh = self._set_up(slot, surplus_w, prices, gains)
+        day, alone = self._set_up(slot, surplus_w, prices, gains)
         if slot > self._context.slot:
             self._days = {slot: day}
         battery_w, loads_w = _whole(alone)
@@ -86,7 +86,6 @@ class Planner:
             alone_w=battery_w,
             twin_w=round(self._twin_w(slot, surplus_w, prices, alone)),
             keep_share=self._household.choices.keep_share,
-            keep_wh=round(keep_wh),
             needs=self.needs,
             alone_loads_w=loads_w,
         )
@@ -100,12 +99,15 @@ class Planner:
             raise PeerError("malformed", "the step is for another horizon")
 
         if not (day := self._days.get(step.slot)):
-            day, *_ = self._set_up(step.slot, plan.surplus_w, plan.prices, None)
+            day, _ = self._set_up(step.slot, plan.surplus_w, plan.prices, None)
             self._days = {step.slot: day}
+        if step.is_binding:
+            day.drop_hedge()
         together, gains = day.toward(step.point_w, step.penalty, step.gain), step.closing
         is_worse = gains and day.is_worse(together, schedule_of(plan, alone=True), gains)
         battery_w, loads_w = (None, {}) if is_worse else _whole(together)
-        return plan.model_copy(update={"together_w": battery_w, "together_loads_w": loads_w})
+        hedged_wh = None if is_worse else day.hedged_wh
+        return plan.model_copy(update={"together_w": battery_w, "together_loads_w": loads_w, "hedged_wh": hedged_wh})
 
     def _twin_w(self, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], alone: Schedule) -> float:
         """The twin has the same loads around it, and needs a plan of its own only where its battery differs."""
@@ -124,14 +126,16 @@ class Planner:
 
     def _set_up(
         self, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], gains: Gains | None
-    ) -> tuple["HomeDay", Schedule, float]:
-        """Return the problem as it is for the rounds, the home's own plan, and the Wh that the rounds must leave it."""
+    ) -> tuple["HomeDay", Schedule]:
+        """Return the problem as it is for the rounds, and the home's own plan."""
         if not ((sample := self._household.latest) and self.flexible_w):
             raise SolverError("its devices cannot be read")
         corridors = {name: load.corridor(self._edges(slot)) for name, load in self._loads.items()}
         day = self._problem(slot, surplus_w, prices, sample.stored_wh or 0, self._household.battery_w, corridors)
         alone = day.alone(gains)
-        return day, alone, day.hedge(*self._lead.leeway_wh(prices[0])) if self._lead else 0
+        if self._lead:
+            day.hedge(*self._lead.leeway_wh(prices[0]))
+        return day, alone
 
     def _problem(
         self,
@@ -175,11 +179,9 @@ def following(plan: HomePlan, position: Position) -> Position:
     loads_w = {name: powers_w[0] for name, powers_w in schedule.loads_w.items()}
     battery_w, all_loads_w = schedule.battery_w[0], sum(loads_w.values())
     surplus_w = plan.surplus_w[0] - all_loads_w
-    is_together = plan.together_w is not None
-    keep_wh = plan.keep_wh if is_together else 0
     return replace(
         position,
-        plan=PlannedPower(battery_w, surplus_w + battery_w, is_together, all_loads_w, keep_wh),
+        plan=PlannedPower(battery_w, surplus_w + battery_w, plan.together_w is not None, all_loads_w, plan.hedged_wh),
         twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, False, all_loads_w),
         prices=plan.prices[0],
         loads_w=loads_w,

@@ -76,6 +76,7 @@ class Day:
                 penalty=PENALTY * self._unit_price / self._flexible_kw[name],
                 gain=gain,
                 closing=closing,
+                is_binding=bool(self._shadow_price.round(3).any()),
             )
             for name, point_kw in zip(self.planners, points_kw, strict=True)
         }

@@ -6,7 +6,7 @@ Powers are solved for as shares of all that the home steers, and prices as share
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -103,6 +103,7 @@ class HomeDay:
         self._physics = _physics(hours, battery.efficiency if battery else None, losses)
         self._programs: dict[float, Program] = {}
         self._levels = np.zeros(len(hours))  # of the battery, in the last solution
+        self._unhedged: _Part | None = None
 
     def alone(self, gains: Gains | None = None) -> Schedule:
         """At the tariffs, or with what it expects of the street."""
@@ -110,15 +111,17 @@ class HomeDay:
         extra, crowding = self._caution, self._crowding(gains)
         return self._solve(buying + extra + crowding, np.minimum(selling, buying) - extra, 0, 0 * extra)
 
-    def hedge(self, less_wh: float, more_wh: float) -> float:
+    def hedge(self, less_wh: float, more_wh: float) -> None:
         """Call after `alone`. Bound what later plans can lose against that one, if the sun is not as forecast.
 
         They may sell this much of what the house would need on a dark day, and buy this much into the room that its
-        sun would need on a bright one. Return what the battery is to keep at the end of the first step.
+        sun would need on a bright one.
         """
         if not (battery := self._battery):
-            return 0
+            return
         part, unit_w, surplus = self._devices[0], self._unit_w, self._hours * self._surplus
+        self._unhedged = replace(part, lower=part.lower.copy(), upper=part.upper.copy())
+
         _, self_consumed_wh = self._carried_out(battery, (-unit_w * self._surplus).tolist())
         kept = np.minimum(self._levels, np.array(self_consumed_wh) / unit_w) - less_wh / unit_w
         kept = kept.clip(0, -_KEPT_HORIZONS * surplus.clip(max=0).sum())
@@ -129,9 +132,19 @@ class HomeDay:
             sun_to_come[step] = sun_to_come[step + 1] + surplus[step + 1] if surplus[step + 1] > 0 else 0
         fullest = part.upper[_STORED] - _BRIGHTER * battery.efficiency * sun_to_come
         part.upper[_STORED] = np.clip(self._levels + more_wh / unit_w + _ROOM_AROUND, fullest, part.upper[_STORED])
-
         self._programs = {}
-        return float(kept[0] * unit_w)
+
+    def drop_hedge(self) -> None:
+        if self._unhedged:
+            self._devices[0], self._unhedged, self._programs = self._unhedged, None, {}
+
+    @property
+    def hedged_wh(self) -> tuple[int, int] | None:
+        """The least and the most that the battery may hold at the end of the first step."""
+        if not self._unhedged:
+            return None
+        part = self._devices[0]
+        return round(part.lower[_STORED, 0] * self._unit_w), round(part.upper[_STORED, 0] * self._unit_w)
 
     def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> Schedule:
         """A step of ADMM. `gain` is on each kWh that crosses the meter, and `penalty` per kWh and kW off the point."""

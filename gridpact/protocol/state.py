@@ -134,7 +134,7 @@ class HomePlan(Data):
     twin_w: int  # in the first step, for the twin of `gridpact.member.no_worse_than_alone`
     together_w: list[int] | None = None  # in the street's plan, if the home follows that
     keep_share: float | None = added(None)  # as the residents had set it
-    keep_wh: int = added(0)  # in the first step of the street's plan, what the battery keeps for its house
+    hedged_wh: tuple[int, int] | None = added(None)  # what the battery may hold in the first step of the street's plan
     # By the id of each flexible load: what was asked of it then, and its power
     needs: dict[str, str] = added({})
     alone_loads_w: dict[str, list[int]] = added({})

@@ -187,6 +187,24 @@ def test_a_battery_does_not_sell_today_what_its_house_buys_back_dearer_tomorrow(
     assert bill / 1e9 == pytest.approx(0.3 * (40 * 0.5 - 20 * 0.95), abs=0.04)
 
 
+def test_a_battery_with_no_lead_still_keeps_room_for_a_noon_that_would_overload_the_transformer():
+    """Left to itself it is full by 10:00. Nobody buys its power, so it never wins anything by planning together."""
+
+    def powers(name, time):
+        hour = (time - NOON + 12 * HOUR) % (24 * HOUR) // HOUR
+        return [1000, 0, 16_000 if hour in (12, 13) else 6000 if 7 <= hour < 17 else 0] if name == "far" else [0, 0, 0]
+
+    sun, near, far = with_battery(capacity_kwh=14)
+    net = planning(
+        powers=powers,
+        customers=[sun, near, far | {"pv_kw": 16, "inverter_kva": 24}],
+        tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
+        grid=street()["grid"] | {"transformer": {"rating_kva": 12}},
+    )
+    net.run(NOON + 50 * HOUR + 30)
+    assert max(statement(net, NOON + hour * HOUR).export_wh for hour in (48, 49)) <= 12_000
+
+
 def test_what_a_battery_does_while_its_node_is_down_is_no_loss_to_it():
     net = planning(tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}})
     net.houses["far"].stored_wh = 20_000

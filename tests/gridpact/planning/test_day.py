@@ -84,9 +84,9 @@ def pulled(day, sign):
 def test_a_battery_sells_what_its_house_could_need_only_as_far_as_it_may_risk(load_w, less_wh, sold_wh):
     day = home([-load_w] * 24, stored_wh=10_000)
     day.alone()
-    keep_wh = day.hedge(less_wh, 0)
+    day.hedge(less_wh, 0)
     assert pulled(day, 1) - load_w == pytest.approx(sold_wh, abs=10)
-    assert keep_wh == pytest.approx(10_000 - load_w / 0.95 - less_wh if load_w else 0, abs=10)
+    assert day.hedged_wh[0] == pytest.approx(10_000 - load_w / 0.95 - less_wh if load_w else 0, abs=10)
 
 
 @pytest.mark.parametrize(
