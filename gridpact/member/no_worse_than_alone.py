@@ -47,13 +47,17 @@ class Lead:
         self._last: _Tick | None = None
 
     def is_behind(self, prices: Prices) -> bool:
-        """As of the end of the last slot, since the present one is not billed yet."""
+        """As of the end of the last slot, since the present one is not billed yet, and if all goes well from there.
+
+        What it holds beyond its twin may yet serve the house, and what it lacks may yet come from its own sun.
+        """
+        price_micro = prices.retail_micro if self._more_wh > 0 else prices.feed_in_micro
         allowance = _ALLOWANCE * self.battery.capacity_wh * abs(prices.retail_micro)
-        return self._state.money + self._state.stored_money < -allowance
+        return self._state.money + self._stored_money(price_micro) < -allowance
 
     def leeway_wh(self, prices: Prices) -> tuple[float, float]:
         """How much less the battery may come to hold than its own plan would have it, and how much more."""
-        lead = self._state.money + self.battery.efficiency * self._more_wh * prices.retail_micro
+        lead = self._state.money + self._stored_money(prices.retail_micro)
         loss_micro = _LOSS_ON_A_KWH * max(prices.retail_micro - prices.feed_in_micro, 1)
         covered_wh = max(lead, 0) / loss_micro
         return covered_wh + max(self._more_wh, 0), covered_wh
@@ -96,16 +100,13 @@ class Lead:
         if context.timing.slot_of(since) != context.slot:
             money = self._state.money * math.exp(-context.timing.slot_s / _MEMORY_S) + self._slot_money
             self._slot_money, self._more_wh = 0, stored_wh - self.twin_wh
-            self._keep(money=money, stored_money=_worth(battery, self._more_wh, prices))
+            self._keep(money=money, stored_money=self._stored_money(prices.retail_micro))
+
+    def _stored_money(self, price_micro: int) -> float:
+        return self.battery.efficiency * self._more_wh * price_micro
 
     def _keep(self, **changes: float) -> None:
         self._state = self._context.keep(self._state.model_copy(update=changes | {"has_planned": True}))
-
-
-def _worth(battery: Battery, more_wh: float, prices: Prices) -> float:
-    """What is stored beyond the twin was bought for the house or for a dear hour, so it is no loss until it is used."""
-    price_micro = prices.retail_micro if more_wh > 0 else (prices.retail_micro + prices.feed_in_micro) / 2
-    return battery.efficiency * more_wh * price_micro
 
 
 def _cost(battery: Battery, surplus_w: float, battery_w: float, prices: Prices) -> float:

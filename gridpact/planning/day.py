@@ -3,7 +3,7 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -46,6 +46,8 @@ class Day:
         ]
         self._offers = dict(offers)
         self.prices: dict[str, list[float]] = {}
+        # The end of the last step in which a limit or the peak has had a price. A plan that keeps clear of it has none.
+        self.binding_until = 0.0
         self._rounds: StreetDay | None = None
 
         self._tariffs = self._mean_tariffs(outlooks)
@@ -63,6 +65,8 @@ class Day:
         self.prices = dict(zip(self.planners, rounds.price.tolist(), strict=True))
         self._sharing_price, self._shadow_price = rounds.sharing_price(), rounds.shadow_price()
         self._crowding_price = rounds.crowding_price()
+        ends = compress(self._horizon.edges[1:], self._shadow_price.round(3))
+        self.binding_until = max([self.binding_until, *ends])
         return points_kw
 
     def steps(self, slot: int, round_: int, points_kw: Floats, *, is_last: bool) -> dict[str, PlanStep]:
@@ -76,7 +80,7 @@ class Day:
                 penalty=PENALTY * self._unit_price / self._flexible_kw[name],
                 gain=gain,
                 closing=closing,
-                is_binding=bool(self._shadow_price.round(3).any()),
+                is_binding=self.binding_until > slot,
             )
             for name, point_kw in zip(self.planners, points_kw, strict=True)
         }

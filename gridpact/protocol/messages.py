@@ -103,7 +103,7 @@ class PlanStep(Turn):
     penalty: Annotated[float, Field(gt=0, le=1e12)]  # per kWh, for each kW away from the point
     gain: Steps[PerKwh]  # on each kWh through the meter, either way
     closing: Gains | None = None  # in the last round, which is answered with a new offer
-    is_binding: bool = added(False)  # whether a limit or the peak has a price in some step
+    is_binding: bool = added(False)  # whether the plan has to keep clear of a limit or a peak
 
 
 class PlanIterate(Turn):

@@ -27,6 +27,7 @@ class DayPlanner:
         self._context = context
         self._last: tuple[Horizon, dict[str, list[float]]] | None = None  # the price on each home's export
         self._gains: Gains | None = None
+        self._binding_until = 0.0
 
     def gains(self, slot: int) -> Gains | None:
         """Those of the last plan, over a later slot's horizon."""
@@ -40,6 +41,8 @@ class DayPlanner:
         """Plan the day. The offers of the homes that took part are replaced by their new ones."""
         context, horizon = self._context, horizon_from(slot, self._context.timing.slot_s)
         day = Day(setup.site, horizon, offers.replies, outlooks)
+        # Homes hedge no plan up to then. A clock that has been set back leaves no later time than the horizon's end.
+        day.binding_until = min(self._binding_until, horizon.edges[-1])
         if self._last:
             day.prices = {name: horizon.carry_over(self._last[0], own) for name, own in self._last[1].items()}
 
@@ -66,7 +69,7 @@ class DayPlanner:
                 offers.payloads |= answers.payloads
                 break
 
-        self._last, self._gains = (horizon, day.prices), day.gains()
+        self._last, self._gains, self._binding_until = (horizon, day.prices), day.gains(), day.binding_until
         return day.result(rounds)
 
 
