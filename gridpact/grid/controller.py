@@ -34,6 +34,7 @@ class SlotPlan:
     past_hours: float
     left_hours: float
     switching: Mapping[int, Switching] = field(default_factory=dict)  # by position among the homes
+    hedged_w: Mapping[int, tuple[float, float]] = field(default_factory=dict)  # likewise: how far below and above
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,8 @@ something, since its owner pays for it:
   or the peak has a price in the plan, all of them help.
 - If it exchanges less, it is left to.
 
+For all that a battery goes only as far as its home cares to risk. A limit gets the whole of it.
+
 A load is off or above its least power, and some batteries have only modes. A small share of a request would be lost on
 those, or stop them. So they are switched only for what nobody can do steplessly, and only where a whole step is wanted.
 """
@@ -39,15 +41,22 @@ class Delivery:
         return MinLoss(stays_near=True).dispatch(grid, replace(homes, natural_w=active_w))
 
 
+def is_balanced(planned: Floats) -> bool:
+    """Whether the homes' planned powers, in any unit, leave the street with no exchange."""
+    return bool(abs(planned.sum()) <= _BALANCED * np.abs(planned).sum())
+
+
 def _on_the_plan(homes: Homes) -> Floats:
     if not (plan := homes.plan):
         return homes.natural_w
     exchange_w, planned_w = homes.natural_w.sum(), plan.power_w.sum()
-    if abs(planned_w) <= _BALANCED * np.abs(plan.power_w).sum():
+    if is_balanced(plan.power_w):
         planned_w = 0
     wanted_w = np.clip(exchange_w, *_allowed_w(plan, planned_w)) - exchange_w
 
     room_w = (homes.highest_w if wanted_w > 0 else homes.lowest_w) - homes.natural_w
+    for home, (below_w, above_w) in plan.hedged_w.items():
+        room_w[home] = min(max(room_w[home], -below_w), above_w)
     if exchange_w * planned_w > 0 and not plan.is_binding:
         room_w = np.where(np.sign(wanted_w) * plan.power_w > _TRADING_W, room_w, 0)
 

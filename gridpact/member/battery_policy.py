@@ -20,7 +20,7 @@ class PlannedPower:
     exchange_w: float
     is_flexible: bool  # whether the battery also helps to keep the street on its plan
     loads_w: float = 0
-    hedged_wh: tuple[int, int] | None = None  # beyond these, the battery serves only its own house
+    hedged_wh: tuple[int, int] | None = None  # beyond these, the battery serves only its own house, or a limit
 
     def on_its_side(self, exchange_w: float) -> float:
         """The nearest exchange that does not cross to the side that the plan is not on."""
@@ -36,6 +36,7 @@ class Powers(NamedTuple):
     natural_w: float  # with no word from a controller
     lowest_w: float
     highest_w: float
+    hedged_w: tuple[float, float] | None = None  # if it goes less far below and above the natural for the plan's sake
 
 
 class BatteryPolicy:
@@ -66,17 +67,22 @@ class BatteryPolicy:
 
 def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float) -> Powers:
     """The planned power, as long as the meter does not cross to the side that the plan is not on."""
-    least_wh, most_wh = plan.hedged_wh or (0, math.inf)
     # What the owner keeps back is for the house alone, and some owners store only their own surplus.
-    spare_wh = stored_wh - max(battery.keep_share * battery.capacity_wh, least_wh)
+    spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
     lowest_w, highest_w = battery.reach_w(surplus_w)
-    lowest_w = max(lowest_w, min((stored_wh - most_wh) / battery.efficiency / hours, -surplus_w, 0))
-    highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w))
+    highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w, 0))
     lowest_w, highest_w = (
         battery.possible_w(lowest_w, stored_wh, hours),
         battery.possible_w(highest_w, stored_wh, hours),
     )
 
+    least_wh, most_wh = plan.hedged_wh or (-math.inf, math.inf)
+    least_w = max(lowest_w, min((stored_wh - most_wh) / battery.efficiency / hours, -surplus_w, 0))
+    most_w = min(highest_w, max((stored_wh - least_wh) * battery.efficiency / hours, -surplus_w, lowest_w))
+
     wanted_w = plan.on_its_side(surplus_w + plan.battery_w) - surplus_w
-    natural_w = min(max(wanted_w, lowest_w), highest_w)
-    return Powers(natural_w, lowest_w, highest_w) if plan.is_flexible else Powers(natural_w, natural_w, natural_w)
+    natural_w = min(max(wanted_w, least_w), most_w)
+    if not plan.is_flexible:
+        return Powers(natural_w, natural_w, natural_w)
+    is_hedged = (least_w, most_w) != (lowest_w, highest_w)
+    return Powers(natural_w, lowest_w, highest_w, (natural_w - least_w, most_w - natural_w) if is_hedged else None)

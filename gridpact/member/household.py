@@ -64,6 +64,7 @@ class Household:
         self.battery_w = 0.0  # as it was last read or, since then, told
         self._loads_w = 0.0  # their part of it
         self._own_span: Span | None = None  # of this tick, with those loads at their natural power
+        self._hedged_w: tuple[float, float] | None = None  # the battery's, in this tick
         self._ignores: tuple[Ability, ...] = ()
         self._now, self._tick_hours, self._modes = 0.0, 1.0, ModeSwitch[BatteryMode](_LEAST_MODE_S)
         self.choose(Choices())
@@ -122,7 +123,7 @@ class Household:
 
     def span(self, now: float, slot: int, slot_s: int, tick_s: float, position: Position) -> Span | None:
         """Return what the home can do until the next tick."""
-        self._tick_hours = tick_s / HOUR_S
+        self._tick_hours, self._hedged_w = tick_s / HOUR_S, None
         if not (sample := self.latest):
             if self.loads:
                 self.loads.prepare(now, slot, slot_s, None)
@@ -154,9 +155,9 @@ class Household:
             return self._span(sample, natural_w, natural_w, natural_w)
 
         if position.plan:
-            return self._with_battery(
-                sample, surplus_w, powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours)
-            )
+            powers = powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours)
+            self._hedged_w = powers.hedged_w
+            return self._with_battery(sample, surplus_w, powers)
 
         reserve_wh = policy.reserve_wh(slot, slot_s)
         left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
@@ -169,12 +170,19 @@ class Household:
             span.highest_w = min(span.highest_w, max(span.natural_w, position.contracted_w))
         return span
 
+    def hedged_w(self) -> tuple[float, float] | None:
+        """How far below and above its natural power it goes to keep the street on its plan, if not as far as it can."""
+        if not self._hedged_w:
+            return None
+        (below_w, above_w), (less_w, more_w) = self._hedged_w, self.loads.room_w if self.loads else (0, 0)
+        return round(below_w + more_w, 1), round(above_w + less_w, 1)
+
     def switching(self, span: Span, position: Position) -> Switching | None:
         """Of this tick's span. Only a PCC that plans is told."""
         if not position.plan and position.loads_w is None:
             return None
         own, widest_w = self._own_span or span, span.highest_w - span.lowest_w
-        battery_w = own.natural_w - own.lowest_w, own.highest_w - own.natural_w
+        battery_w = self._hedged_w or (own.natural_w - own.lowest_w, own.highest_w - own.natural_w)
         parts = [load.switching for load in self.loads.read.values()] if self.loads else []
         has_modes = self.home.battery and self.home.battery.modes is not None
         parts.append(Switching((0, 0), battery_w) if has_modes else Switching(battery_w, (0, 0)))

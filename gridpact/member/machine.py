@@ -151,6 +151,7 @@ class Member(Machine):
             by_phase=phase_span(self.household, span, tick),
             voltages_v=[round(volts, 1) for volts in meter.voltages_v],
             switching=self.household.switching(span, position),
+            hedged_w=self.household.hedged_w(),
         )
         if not is_on_change or self._readings.is_due(context.tick, reading.values):
             context.send(PCC, reading)

@@ -9,6 +9,7 @@ home runs a twin of its battery, on paper and by its own best plan, and holds th
 """
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gridpact.battery_model import Battery
@@ -46,17 +47,15 @@ class Lead:
         self._more_wh = 0.0  # what the battery held beyond its twin at the end of the last slot
         self._last: _Tick | None = None
 
-    def is_behind(self, prices: Prices) -> bool:
-        """As of the end of the last slot, since the present one is not billed yet, and if all goes well from there.
-
-        What it holds beyond its twin may yet serve the house, and what it lacks may yet come from its own sun.
-        """
-        price_micro = prices.retail_micro if self._more_wh > 0 else prices.feed_in_micro
+    def is_behind(self, outlook: Sequence[Prices]) -> bool:
+        """As of the end of the last slot, since the present one is not billed yet, and if all goes well from there."""
+        prices = _mean(outlook)
         allowance = _ALLOWANCE * self.battery.capacity_wh * abs(prices.retail_micro)
-        return self._state.money + self._stored_money(price_micro) < -allowance
+        return self._state.money + self._stored_money_at_best(prices) < -allowance
 
-    def leeway_wh(self, prices: Prices) -> tuple[float, float]:
+    def leeway_wh(self, outlook: Sequence[Prices]) -> tuple[float, float]:
         """How much less the battery may come to hold than its own plan would have it, and how much more."""
+        prices = _mean(outlook)
         lead = self._state.money + self._stored_money(prices.retail_micro)
         loss_micro = _LOSS_ON_A_KWH * max(prices.retail_micro - prices.feed_in_micro, 1)
         covered_wh = max(lead, 0) / loss_micro
@@ -100,13 +99,23 @@ class Lead:
         if context.timing.slot_of(since) != context.slot:
             money = self._state.money * math.exp(-context.timing.slot_s / _MEMORY_S) + self._slot_money
             self._slot_money, self._more_wh = 0, stored_wh - self.twin_wh
-            self._keep(money=money, stored_money=self._stored_money(prices.retail_micro))
+            self._keep(money=money, stored_money=self._stored_money_at_best(prices))
 
     def _stored_money(self, price_micro: int) -> float:
         return self.battery.efficiency * self._more_wh * price_micro
 
+    def _stored_money_at_best(self, prices: Prices) -> float:
+        """What it holds beyond its twin may yet serve the house, and what it lacks may yet come from its own sun."""
+        return self._stored_money(prices.retail_micro if self._more_wh > 0 else prices.feed_in_micro)
+
     def _keep(self, **changes: float) -> None:
         self._state = self._context.keep(self._state.model_copy(update=changes | {"has_planned": True}))
+
+
+def _mean(outlook: Sequence[Prices]) -> Prices:
+    """What is in a battery is not all spent at one slot's price."""
+    retail_micro = sum(each.retail_micro for each in outlook) // len(outlook)
+    return Prices(retail_micro, sum(each.feed_in_micro for each in outlook) // len(outlook))
 
 
 def _cost(battery: Battery, surplus_w: float, battery_w: float, prices: Prices) -> float:

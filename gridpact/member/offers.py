@@ -64,7 +64,7 @@ class Offers:
             plan_w = planner.at_the_meter([offer.span.natural_w]) + planner.surplus_w(slot)[1:]
             return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}))
 
-        flexible_w = 0 if self._lead and self._lead.is_behind(request.prices) else planner.flexible_w
+        flexible_w = 0 if self._lead and self._lead.is_behind(plan.prices) else planner.flexible_w
         offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, schedule_of(plan)), flexible_w)
         if flexible_w and last and last.plan and last.plan.together_w:
             # The rounds start from where the street's last plan stood.
@@ -122,7 +122,7 @@ class Offers:
         update: dict[str, object] = {"needs": needs, "keep_share": keep_share}
         update |= {"alone_loads_w": plan.alone_loads_w | loads_w, "together_loads_w": plan.together_loads_w | loads_w}
         if has_new_reserve:
-            update |= {"alone_w": new.alone_w, "together_w": plan.together_w and new.alone_w}
+            update |= {"alone_w": new.alone_w, "together_w": plan.together_w and new.alone_w, "hedged_wh": None}
         return plan.model_copy(update=update)
 
     def steers_loads(self, plan: HomePlan | None) -> bool:

@@ -106,8 +106,8 @@ class Planner:
         together, gains = day.toward(step.point_w, step.penalty, step.gain), step.closing
         is_worse = gains and day.is_worse(together, schedule_of(plan, alone=True), gains)
         battery_w, loads_w = (None, {}) if is_worse else _whole(together)
-        hedged_wh = None if is_worse else day.hedged_wh
-        return plan.model_copy(update={"together_w": battery_w, "together_loads_w": loads_w, "hedged_wh": hedged_wh})
+        update = {"together_w": battery_w, "together_loads_w": loads_w, "hedged_wh": day.hedged_wh}
+        return plan.model_copy(update=update)
 
     def _twin_w(self, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], alone: Schedule) -> float:
         """The twin has the same loads around it, and needs a plan of its own only where its battery differs."""
@@ -134,7 +134,7 @@ class Planner:
         day = self._problem(slot, surplus_w, prices, sample.stored_wh or 0, self._household.battery_w, corridors)
         alone = day.alone(gains)
         if self._lead:
-            day.hedge(*self._lead.leeway_wh(prices[0]))
+            day.hedge(*self._lead.leeway_wh(prices))
         return day, alone
 
     def _problem(
@@ -178,10 +178,11 @@ def following(plan: HomePlan, position: Position) -> Position:
     schedule = schedule_of(plan)
     loads_w = {name: powers_w[0] for name, powers_w in schedule.loads_w.items()}
     battery_w, all_loads_w = schedule.battery_w[0], sum(loads_w.values())
-    surplus_w = plan.surplus_w[0] - all_loads_w
+    surplus_w, is_together = plan.surplus_w[0] - all_loads_w, plan.together_w is not None
+    hedged_wh = plan.hedged_wh if is_together else None
     return replace(
         position,
-        plan=PlannedPower(battery_w, surplus_w + battery_w, plan.together_w is not None, all_loads_w, plan.hedged_wh),
+        plan=PlannedPower(battery_w, surplus_w + battery_w, is_together, all_loads_w, hedged_wh),
         twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, False, all_loads_w),
         prices=plan.prices[0],
         loads_w=loads_w,

@@ -45,8 +45,13 @@ class Day:
             name for name in self._row if self._flexible_kw[name] and len(offers[name].plan_w) == len(horizon)
         ]
         self._offers = dict(offers)
+        # A planner's offer is for its own plan, and its `plan_w` is where the street's last plan stood.
+        self._alone_kw = self._power_kw[:, 0].copy()
+        for name in self.planners:
+            self._alone_kw[self._row[name]] = offers[name].span.natural_w / 1000
         self.prices: dict[str, list[float]] = {}
-        # The end of the last step in which a limit or the peak has had a price. A plan that keeps clear of it has none.
+        # Homes hedge no plan until the end of the last step in which a limit or the peak has had a price. That is
+        # remembered, since the price is gone as soon as they make room, and would be back with their hedges.
         self.binding_until = 0.0
         self._rounds: StreetDay | None = None
 
@@ -170,12 +175,8 @@ class Day:
     def _seller_shares(self) -> Floats:
         if (fixed := self._site.market.seller_share) != "scarcity":
             return np.full(len(self._horizon), fixed)
-        return seller_shares(
-            self._sharing_price,
-            self._tariffs.gain / self._unit_price,
-            planned_kw=self._power_kw[:, 0],
-            alone_kw=np.array([offer.span.natural_w for offer in self._offers.values()]) / 1000,
-        )
+        gain = self._tariffs.gain / self._unit_price
+        return seller_shares(self._sharing_price, gain, planned_kw=self._power_kw[:, 0], alone_kw=self._alone_kw)
 
     def gains(self) -> Gains:
         """The long side shares only part of its energy."""

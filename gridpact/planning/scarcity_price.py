@@ -8,19 +8,13 @@ So the coming slot, which is the one that is billed, is priced as the street wou
 import numpy as np
 
 from gridpact.arrays import Floats
+from gridpact.grid.delivery import is_balanced
 from gridpact.market.sharing import LEAST_SHARE
-
-# An exchange below this share of all the homes' powers is the rounds' way of saying none.
-_BALANCED = 0.03
 
 
 def seller_shares(sharing_price: Floats, gain: Floats, *, planned_kw: Floats, alone_kw: Floats) -> Floats:
     """The prices are by step. The powers are each home's in the coming slot, by the street's plan and by its own."""
     shares = 1 / 2 + np.divide(sharing_price, gain, out=np.zeros(len(gain)), where=gain > 0)
-    if _is_balanced(planned_kw) and not _is_balanced(alone_kw):
+    if is_balanced(planned_kw) and not is_balanced(alone_kw):
         shares[0] = 0 if alone_kw.sum() > 0 else 1
     return np.asarray(shares.clip(LEAST_SHARE, 1 - LEAST_SHARE))
-
-
-def _is_balanced(powers_kw: Floats) -> bool:
-    return bool(abs(powers_kw.sum()) <= _BALANCED * np.abs(powers_kw).sum())

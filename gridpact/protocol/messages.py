@@ -293,6 +293,7 @@ class Awaited(Body):
 
 _W_A_VOLT = 100
 _SPAN = attrgetter("natural_w", "lowest_w", "highest_w", "curtailable_w", "natural_var", "adjustable_var")
+_BelowAndAbove = tuple[Annotated[float, Field(ge=0)], Annotated[float, Field(ge=0)]]
 
 
 class Live(Body):
@@ -308,6 +309,7 @@ class Reading(Live):
     by_phase: PhaseSpan | None = added(None)
     voltages_v: Voltages = added([])
     switching: Switching | None = added(None)
+    hedged_w: _BelowAndAbove | None = added(None)  # how far it moves for the plan; the rest of its span is for limits
 
     @property
     def values(self) -> list[float]:
@@ -318,6 +320,7 @@ class Reading(Live):
             self.reactive_var,
             *_SPAN(self.span),
             *by_phase_w,
+            *(self.hedged_w or ()),
             *(_W_A_VOLT * v for v in self.voltages_v),
         ]
 
@@ -330,6 +333,7 @@ class RegionReading(Body):
     by_phase: dict[str, PhaseSpan] = added({})
     voltages_v: dict[str, Voltages] = added({})
     switching: dict[str, Switching] = added({})
+    hedged_w: dict[str, _BelowAndAbove] = added({})
 
     @classmethod
     def of(cls, slot: int, readings: Mapping[str, Reading]) -> Self:
@@ -339,7 +343,10 @@ class RegionReading(Body):
         by_phase = {name: each.by_phase for name, each in readings.items() if each.by_phase}
         voltages_v = {name: each.voltages_v for name, each in readings.items() if each.voltages_v}
         switching = {name: each.switching for name, each in readings.items() if each.switching}
-        return cls(slot=slot, rows=rows, by_phase=by_phase, voltages_v=voltages_v, switching=switching)
+        hedged_w = {name: each.hedged_w for name, each in readings.items() if each.hedged_w}
+        return cls(
+            slot=slot, rows=rows, by_phase=by_phase, voltages_v=voltages_v, switching=switching, hedged_w=hedged_w
+        )
 
     def reading(self, name: str) -> Reading:
         tick, watts, var, *span = self.rows[name]
@@ -352,6 +359,7 @@ class RegionReading(Body):
             by_phase=self.by_phase.get(name),
             voltages_v=self.voltages_v.get(name, []),
             switching=self.switching.get(name),
+            hedged_w=self.hedged_w.get(name),
         )
 
 

@@ -41,7 +41,7 @@ class DayPlanner:
         """Plan the day. The offers of the homes that took part are replaced by their new ones."""
         context, horizon = self._context, horizon_from(slot, self._context.timing.slot_s)
         day = Day(setup.site, horizon, offers.replies, outlooks)
-        # Homes hedge no plan up to then. A clock that has been set back leaves no later time than the horizon's end.
+        # A clock that has been set back leaves no later time than the horizon's end.
         day.binding_until = min(self._binding_until, horizon.edges[-1])
         if self._last:
             day.prices = {name: horizon.carry_over(self._last[0], own) for name, own in self._last[1].items()}

@@ -111,6 +111,7 @@ class Dispatcher:
                 past_hours=past_s / HOUR_S,
                 left_hours=(context.timing.slot_s - past_s) / HOUR_S,
                 switching={home: each.switching for home, each in enumerate(readings.values()) if each.switching},
+                hedged_w={home: each.hedged_w for home, each in enumerate(readings.values()) if each.hedged_w},
             )
             homes = replace(homes, plan=plan)
         work = partial(checked_dispatch, self._controller, site.tree, homes)

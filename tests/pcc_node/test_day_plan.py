@@ -8,13 +8,13 @@ import pytest
 
 from gridpact.market.settlement import Statement
 from gridpact.protocol.machine import Now, Tick
-from gridpact.protocol.messages import Billed, Open, PlanIterate
+from gridpact.protocol.messages import Billed, Offer, Open, PlanIterate
 from gridpact.protocol.records import Committed, Planned, Settled
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
 from pcc_node.accounts import billing
 
-from helpers import HOUR, NOON, PLANNING, body, entries, network, save, street, with_battery
+from helpers import HOUR, NOON, PLANNING, body, entries, network, restart, save, street, with_battery
 
 # Dear from 14:00 to 18:00, so that a battery has a reason to fill at noon.
 PEAK = [{"from": "14:00", "price": 0.6}, {"from": "18:00", "price": 0.3}]
@@ -125,6 +125,23 @@ def test_a_home_that_lies_in_the_rounds_does_not_stop_the_market(lie_w):
     assert entries(net, Committed)[0].slot == NOON and statement(net, NOON, "near").saving > 0
 
 
+def test_a_home_that_does_not_plan_cannot_turn_the_price_by_a_span_that_belies_its_forecast():
+    def seller_shares(lie_w):
+        net = planning()
+
+        def lying(sender, receiver, packet):
+            if lie_w and sender == "near" and isinstance(message := body(packet), Offer):
+                span = replace(message.span, natural_w=lie_w, lowest_w=lie_w, highest_w=lie_w)
+                packet = seal(net.hosts[sender].identity, PCC, message.model_copy(update={"span": span}))
+            return [(0.01, packet)]
+
+        net.route = lying
+        net.run(NOON + 3 * HOUR)
+        return [each.day.seller_shares[0] for each in entries(net, Planned)]
+
+    assert seller_shares(-20_000) == seller_shares(0)
+
+
 @pytest.mark.parametrize("restarts", [False, True])
 def test_with_the_pcc_dead_a_home_goes_on_planning_alone(restarts):
     net = planning(start=NOON - 4 * HOUR - 600)
@@ -187,7 +204,8 @@ def test_a_battery_does_not_sell_today_what_its_house_buys_back_dearer_tomorrow(
     assert bill / 1e9 == pytest.approx(0.3 * (40 * 0.5 - 20 * 0.95), abs=0.04)
 
 
-def test_a_battery_with_no_lead_still_keeps_room_for_a_noon_that_would_overload_the_transformer():
+@pytest.mark.parametrize("restarts", [False, True])
+def test_a_battery_with_no_lead_still_keeps_room_for_a_noon_that_would_overload_the_transformer(restarts):
     """Left to itself it is full by 10:00. Nobody buys its power, so it never wins anything by planning together."""
 
     def powers(name, time):
@@ -201,8 +219,37 @@ def test_a_battery_with_no_lead_still_keeps_room_for_a_noon_that_would_overload_
         tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
         grid=street()["grid"] | {"transformer": {"rating_kva": 12}},
     )
+    net.run(NOON + 46 * HOUR + 700)
+    if restarts:
+        restart(net, "far")
     net.run(NOON + 50 * HOUR + 30)
     assert max(statement(net, NOON + hour * HOUR).export_wh for hour in (48, 49)) <= 12_000
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [{}, {"market": PLANNING["market"] | {"method": "regional"}, "network": {"bridged": True}}],
+    ids=["one broker", "bridged"],
+)
+def test_a_battery_that_risks_nothing_for_its_neighbours_still_holds_a_limit_that_nobody_foresaw(changes):
+    """Its house needs all that it holds. From 14:20 a neighbour draws more than the transformer carries."""
+
+    def powers(name, time):
+        return [{"far": 500, "near": 14_000 if time >= NOON + 2 * HOUR + 1200 else 0}.get(name, 0), 0, 0]
+
+    sun, near, far = with_battery()
+    net = planning(
+        powers=powers,
+        customers=[sun | {"pv_kw": 0}, near, far],
+        tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
+        grid=street()["grid"] | {"transformer": {"rating_kva": 12}},
+        timing={"tick_seconds": 60},
+        **changes,
+    )
+    net.houses["far"].stored_wh = 10_000
+    net.run(NOON + 3 * HOUR + 30)
+    excess_wh = 2 / 3 * 2000  # the losses come on top
+    assert excess_wh < statement(net, NOON + 2 * HOUR, "far").export_wh < 1.3 * excess_wh
 
 
 def test_what_a_battery_does_while_its_node_is_down_is_no_loss_to_it():

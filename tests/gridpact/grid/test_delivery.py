@@ -14,10 +14,10 @@ from helpers import street
 
 
 def delivered_w(
-    natural_w, planned_w, *, exchanged_wh=0, past_hours=0, is_binding=False, room_w=(5000, 5000, 0), switching=None
+    natural_w, planned_w, *, exchanged_wh=0, past_hours=0, is_binding=False, room_w=(5000, 5000, 0), **by_home
 ):
     spans = [Span(w, w - room, w + room, 0, 0, 0) for w, room in zip(natural_w, room_w, strict=True)]
-    plan = SlotPlan(np.array(planned_w), is_binding, exchanged_wh, past_hours, 1 - past_hours, switching or {})
+    plan = SlotPlan(np.array(planned_w), is_binding, exchanged_wh, past_hours, 1 - past_hours, **by_home)
     homes = replace(Homes.of([1, 2, 3], spans), plan=plan)
     return Delivery().dispatch(Site.model_validate(street()).tree, homes).active_w
 
@@ -47,3 +47,8 @@ def test_a_load_is_started_only_for_what_batteries_cannot_take_and_only_by_a_who
     natural_w, steps = [export_w, 0, 0], {1: Switching((0, 0), (1380, 0)), 2: Switching((0, 0), (3700, 0))}
     moved_w = delivered_w(natural_w, [0, 0, -1000], room_w=(5000, 7400, 3700), switching=steps) - natural_w
     assert -moved_w == pytest.approx(taken_w)
+
+
+def test_a_battery_keeps_the_street_on_its_plan_only_as_far_as_its_hedge():
+    powers_w = delivered_w([0, 0, 7000], [0, 0, -1000], hedged_w={0: (1000, 0)})
+    assert powers_w == pytest.approx([-1000, -5000, 7000])

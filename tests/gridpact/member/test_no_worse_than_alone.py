@@ -19,10 +19,10 @@ def test_a_home_is_back_once_its_gains_cover_all_but_2_percent_of_a_full_battery
     context = Context(ADMIN_IDENTITY, Timing(), [LeadState(money=-20e9, has_planned=True)])
     lead = Lead(context, Battery(capacity_kwh=10, power_kw=5))
     lead.on_bill(Bill("far", PRICES, [], Energy(0, sold_wh), (Contract("far", STREET, sold_wh, 180_000, 0, 0),)))
-    assert lead.is_behind(PRICES) == is_behind
+    assert lead.is_behind([PRICES]) == is_behind
 
 
 @pytest.mark.parametrize(("money", "leeway_wh"), [(-1e9, 0), (0, 0), (0.66e9, 10_000)])
 def test_a_home_risks_only_what_it_has_won(money, leeway_wh):
     lead = Lead(Context(ADMIN_IDENTITY, Timing(), [LeadState(money=money)]), Battery(capacity_kwh=10, power_kw=5))
-    assert lead.leeway_wh(PRICES) == pytest.approx((leeway_wh, leeway_wh))
+    assert lead.leeway_wh([Prices(200_000, 130_000), Prices(400_000, 30_000)]) == pytest.approx((leeway_wh, leeway_wh))
