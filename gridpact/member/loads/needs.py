@@ -19,7 +19,7 @@ _SLACK_S = 5
 _EXPECTED_S = 22 * HOUR_S
 # Heat is steered within this share of its corridor.
 _SURE_CORRIDOR = 0.995
-# The hours at which heat is used are remembered for this long.
+# The hours at which heat is used are remembered for this long. For how much is used, see `usual_after`.
 _HABIT_S = 7 * DAY_S
 
 
