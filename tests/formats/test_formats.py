@@ -32,6 +32,8 @@ from support.phases import row
 FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 # What a site that plans and shares adds to version 1.
 PLANNING = Path(__file__).parent / "planning"
+# What a battery's hedge adds to the messages.
+HEDGED = Path(__file__).parent / "hedged"
 # What registers, dates and recovery add, in databases of schema version 2.
 DATED = Path(__file__).parent / "dated"
 # What flexible loads and the household's page add.
@@ -86,7 +88,7 @@ def holds(new, old):
 
 
 @pytest.mark.parametrize(
-    "folder", [*FORMATS, PLANNING, DATED, FLEXIBLE, EXPORTS, PHASES, UPKEEP], ids=lambda path: path.name
+    "folder", [*FORMATS, PLANNING, HEDGED, DATED, FLEXIBLE, EXPORTS, PHASES, UPKEEP], ids=lambda path: path.name
 )
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts | network(**row({}, {})).hosts
