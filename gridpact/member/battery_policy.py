@@ -18,9 +18,10 @@ class PlannedPower:
 
     battery_w: float
     exchange_w: float
-    is_flexible: bool  # whether the battery also helps to keep the street on its plan
     loads_w: float = 0
-    hedged_wh: tuple[int, int] | None = None  # beyond these, the battery serves only its own house, or a limit
+    serves_limits: bool = False  # whether the PCC may move the battery to hold a limit
+    serves_street: bool = False  # and to keep the street on its plan
+    hedged_wh: tuple[int, int] | None = None  # beyond these at the slot's end, it serves only its house, or a limit
 
     def on_its_side(self, exchange_w: float) -> float:
         """The nearest exchange that does not cross to the side that the plan is not on."""
@@ -65,8 +66,13 @@ class BatteryPolicy:
         return Powers(natural_w, min(natural_w, policy_w), max(natural_w, policy_w))
 
 
-def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float) -> Powers:
-    """The planned power, as long as the meter does not cross to the side that the plan is not on."""
+def powers_under(
+    battery: Battery, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float, later_hours: float = 0
+) -> Powers:
+    """The planned power, as long as the meter does not cross to the side that the plan is not on.
+
+    It holds for `hours`, and `later_hours` of the slot are left after that.
+    """
     # What the owner keeps back is for the house alone, and some owners store only their own surplus.
     spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
     lowest_w, highest_w = battery.reach_w(surplus_w)
@@ -76,13 +82,19 @@ def powers_under(battery: Battery, plan: PlannedPower, surplus_w: float, stored_
         battery.possible_w(highest_w, stored_wh, hours),
     )
 
+    # Until the slot ends, the hedge also covers what the house is yet to take, or its sun to bring.
     least_wh, most_wh = plan.hedged_wh or (-math.inf, math.inf)
+    to_come_wh = (plan.exchange_w - plan.battery_w) * later_hours
+    least_wh += max(-to_come_wh, 0) / battery.efficiency
+    most_wh -= max(to_come_wh, 0) * battery.efficiency
     least_w = max(lowest_w, min((stored_wh - most_wh) / battery.efficiency / hours, -surplus_w, 0))
     most_w = min(highest_w, max((stored_wh - least_wh) * battery.efficiency / hours, -surplus_w, lowest_w))
 
     wanted_w = plan.on_its_side(surplus_w + plan.battery_w) - surplus_w
     natural_w = min(max(wanted_w, least_w), most_w)
-    if not plan.is_flexible:
+    if not plan.serves_limits:
         return Powers(natural_w, natural_w, natural_w)
+    if not plan.serves_street:
+        least_w = most_w = natural_w
     is_hedged = (least_w, most_w) != (lowest_w, highest_w)
     return Powers(natural_w, lowest_w, highest_w, (natural_w - least_w, most_w - natural_w) if is_hedged else None)

@@ -154,13 +154,13 @@ class Household:
             natural_w = surplus_w + sample.battery_w
             return self._span(sample, natural_w, natural_w, natural_w)
 
+        left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
         if position.plan:
-            powers = powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours)
+            powers = powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours, left_hours - hours)
             self._hedged_w = powers.hedged_w
             return self._with_battery(sample, surplus_w, powers)
 
         reserve_wh = policy.reserve_wh(slot, slot_s)
-        left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
         powers = policy.toward(reserve_wh, surplus_w, sample.stored_wh, hours, left_hours)
         span = self._with_battery(sample, surplus_w, powers)
 

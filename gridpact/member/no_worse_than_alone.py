@@ -44,22 +44,22 @@ class Lead:
         self.twin_wh: float | None = None
         self.twin_w = 0.0
         self._slot_money = 0.0  # the twin's bill in this slot less the home's, both at the tariff
-        self._more_wh = 0.0  # what the battery held beyond its twin at the end of the last slot
+        self._more_wh = self._state.more_wh  # as of the last tick
         self._last: _Tick | None = None
 
     def is_behind(self, outlook: Sequence[Prices]) -> bool:
         """As of the end of the last slot, since the present one is not billed yet, and if all goes well from there."""
         prices = _mean(outlook)
         allowance = _ALLOWANCE * self.battery.capacity_wh * abs(prices.retail_micro)
-        return self._state.money + self._stored_money_at_best(prices) < -allowance
+        # What it holds beyond its twin may yet serve the house, and what it lacks may yet come from its own sun.
+        return self._money(prices.retail_micro if self._state.more_wh > 0 else prices.feed_in_micro) < -allowance
 
     def leeway_wh(self, outlook: Sequence[Prices]) -> tuple[float, float]:
         """How much less the battery may come to hold than its own plan would have it, and how much more."""
         prices = _mean(outlook)
-        lead = self._state.money + self._stored_money(prices.retail_micro)
         loss_micro = _LOSS_ON_A_KWH * max(prices.retail_micro - prices.feed_in_micro, 1)
-        covered_wh = max(lead, 0) / loss_micro
-        return covered_wh + max(self._more_wh, 0), covered_wh
+        covered_wh = max(self._money(prices.retail_micro), 0) / loss_micro
+        return covered_wh + max(self._state.more_wh, 0), covered_wh
 
     def on_tick(
         self, sample: Sample | None, battery_w: float, twin_plan: PlannedPower | None, prices: Prices | None
@@ -74,10 +74,9 @@ class Lead:
             self._add_tick(last, battery_w, sample.stored_wh)
 
         if self.twin_wh is None or not (last and twin_plan):
-            # After a time with no reading or no plan, the twin starts again from the real battery.
-            self.twin_wh, self.twin_w, self._more_wh = sample.stored_wh, battery_w, 0
-            if self._state.stored_money:
-                self._keep(money=self._state.money + self._state.stored_money, stored_money=0)
+            # In a time with no reading or no plan, the twin is taken to have done as the real battery did.
+            self.twin_wh = min(max(sample.stored_wh - self._more_wh, 0), self.battery.capacity_wh)
+            self.twin_w = battery_w
         if twin_plan and prices:
             surplus_w, hours = sample.generation_w - sample.consumption_w, context.timing.tick_seconds / HOUR_S
             self.twin_w = powers_under(self.battery, twin_plan, surplus_w, self.twin_wh, hours).natural_w
@@ -95,18 +94,16 @@ class Lead:
         twin, real = (_cost(battery, surplus_w, watts, prices) for watts in (self.twin_w, battery_w))
         self._slot_money += hours * (twin - real)
         self.twin_wh = battery.stored_after(self.twin_w, twin_wh, hours)
+        self._more_wh = stored_wh - self.twin_wh
 
         if context.timing.slot_of(since) != context.slot:
             money = self._state.money * math.exp(-context.timing.slot_s / _MEMORY_S) + self._slot_money
-            self._slot_money, self._more_wh = 0, stored_wh - self.twin_wh
-            self._keep(money=money, stored_money=self._stored_money_at_best(prices))
+            self._slot_money = 0
+            self._keep(money=money, more_wh=self._more_wh)
 
-    def _stored_money(self, price_micro: int) -> float:
-        return self.battery.efficiency * self._more_wh * price_micro
-
-    def _stored_money_at_best(self, prices: Prices) -> float:
-        """What it holds beyond its twin may yet serve the house, and what it lacks may yet come from its own sun."""
-        return self._stored_money(prices.retail_micro if self._more_wh > 0 else prices.feed_in_micro)
+    def _money(self, price_micro: int) -> float:
+        """The lead, with the difference between the batteries at this price."""
+        return self._state.money + self.battery.efficiency * self._state.more_wh * price_micro
 
     def _keep(self, **changes: float) -> None:
         self._state = self._context.keep(self._state.model_copy(update=changes | {"has_planned": True}))

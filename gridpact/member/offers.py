@@ -64,7 +64,7 @@ class Offers:
             plan_w = planner.at_the_meter([offer.span.natural_w]) + planner.surplus_w(slot)[1:]
             return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}))
 
-        flexible_w = 0 if self._lead and self._lead.is_behind(plan.prices) else planner.flexible_w
+        flexible_w = 0 if self.is_behind(plan) else planner.flexible_w
         offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, schedule_of(plan)), flexible_w)
         if flexible_w and last and last.plan and last.plan.together_w:
             # The rounds start from where the street's last plan stood.
@@ -77,6 +77,9 @@ class Offers:
             plan_w = planner.exchange_w(plan, Schedule(carry_over(last.plan.together_w), loads_w))
             offer = offer.model_copy(update={"plan_w": plan_w})
         return TradeState(slot=slot, offer=offer, plan=plan)
+
+    def is_behind(self, plan: HomePlan) -> bool:
+        return self._lead is not None and self._lead.is_behind(plan.prices)
 
     def step(self, step: PlanStep, trade: TradeState) -> tuple[PlanIterate | Offer, TradeState]:
         """Answer a round of the day's plan. The last one changes the offer."""

@@ -173,17 +173,24 @@ def schedule_of(plan: HomePlan, *, alone: bool = False) -> Schedule:
     return Schedule(plan.alone_w, plan.alone_loads_w)
 
 
-def following(plan: HomePlan, position: Position) -> Position:
-    """Add a plan's first slot to a position."""
+def following(plan: HomePlan, position: Position, *, is_behind: bool) -> Position:
+    """Add a plan's first slot to a position. A home that is behind its twin leaves its battery to nobody."""
     schedule = schedule_of(plan)
     loads_w = {name: powers_w[0] for name, powers_w in schedule.loads_w.items()}
     battery_w, all_loads_w = schedule.battery_w[0], sum(loads_w.values())
     surplus_w, is_together = plan.surplus_w[0] - all_loads_w, plan.together_w is not None
-    hedged_wh = plan.hedged_wh if is_together else None
+    planned = PlannedPower(
+        battery_w,
+        surplus_w + battery_w,
+        all_loads_w,
+        serves_limits=is_together or not is_behind,
+        serves_street=is_together,
+        hedged_wh=plan.hedged_wh if is_together else None,
+    )
     return replace(
         position,
-        plan=PlannedPower(battery_w, surplus_w + battery_w, is_together, all_loads_w, hedged_wh),
-        twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, False, all_loads_w),
+        plan=planned,
+        twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, all_loads_w),
         prices=plan.prices[0],
         loads_w=loads_w,
     )

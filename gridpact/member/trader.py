@@ -193,5 +193,5 @@ class Trader:
 
     def _follow(self, slot: int, plan: HomePlan | None, own: Position) -> tuple[HomePlan | None, Position]:
         self._positions = {known: each for known, each in self._positions.items() if known >= self._context.slot}
-        self._positions[slot] = plan, following(plan, own) if plan else own
+        self._positions[slot] = plan, following(plan, own, is_behind=self.offers.is_behind(plan)) if plan else own
         return self._positions[slot]

@@ -237,7 +237,7 @@ class LeadState(SoleState):
     kind: Literal["lead"] = "lead"
     has_planned: bool = False
     money: float = 0
-    stored_money: float = 0  # the worth of what the battery holds beyond its twin
+    more_wh: float = 0  # what the battery held beyond its twin at the end of the last slot
 
 
 class EnvelopeState(SoleState):

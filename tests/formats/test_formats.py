@@ -32,7 +32,7 @@ from support.phases import row
 FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 # What a site that plans and shares adds to version 1.
 PLANNING = Path(__file__).parent / "planning"
-# What a battery's hedge adds to the messages.
+# What a battery's hedge adds to messages and stores.
 HEDGED = Path(__file__).parent / "hedged"
 # What registers, dates and recovery add, in databases of schema version 2.
 DATED = Path(__file__).parent / "dated"
@@ -116,6 +116,14 @@ def test_other_terms_need_offers(refused):
     assert "no offers" in refused(
         "replay", Path(__file__).parent / "simulated/without-offers.sqlite", "--json", "--alpha", 0
     )
+
+
+def test_a_homes_lead_over_its_twin_still_opens(tmp_path):
+    with open_store(
+        shutil.copy(HEDGED / "store.sqlite", tmp_path / "store.sqlite"), network().hosts["far"].identity
+    ) as store:
+        (lead,) = (record for record in store.state() if record.kind == "lead")
+    assert (round(lead.money / 1e7), round(lead.more_wh)) == (69, -3552)
 
 
 def test_the_files_of_a_site_that_plans_still_open_and_replay(run, tmp_path):

@@ -252,6 +252,52 @@ def test_a_battery_that_risks_nothing_for_its_neighbours_still_holds_a_limit_tha
     assert excess_wh < statement(net, NOON + 2 * HOUR, "far").export_wh < 1.3 * excess_wh
 
 
+def with_a_fee(drawn_w, stored_wh, **changes):
+    """Under a grid fee, a kWh earns the battery's home less at the neighbour's than in its own house."""
+    sun, near, far = with_battery()
+    net = planning(
+        powers=lambda name, time: [drawn_w(time - NOON).get(name, 0), 0, 0],
+        customers=[sun | {"pv_kw": 0}, near, far],
+        tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}},
+        market=PLANNING["market"] | {"grid_fee": 0.05},
+        timing={"tick_seconds": 300},
+        **changes,
+    )
+    net.houses["far"].stored_wh = stored_wh
+    return net
+
+
+def test_a_home_that_keeps_to_its_own_plan_still_gives_its_battery_to_a_limit():
+    grid = street()["grid"] | {"transformer": {"rating_kva": 12}}
+    net = with_a_fee(lambda since_s: {"far": 500, "near": 14_000 * (since_s >= 2 * HOUR + 1200)}, 20_000, grid=grid)
+    net.run(NOON + 8 * HOUR + 30)
+    for hour in range(3, 8):
+        total = statement(net, NOON + hour * HOUR)
+        assert total.import_wh - total.export_wh < 12_000
+
+
+def test_a_restart_gives_a_home_no_lead_to_risk():
+    """It has sold what its house will not need for a week, and a neighbour would buy more."""
+
+    def sold_wh(restarts):
+        net = with_a_fee(lambda since_s: {"far": 100, "near": 4000}, 20_000)
+        net.run(NOON + 3 * HOUR + 630)
+        if restarts:
+            restart(net, "far")
+        net.run(NOON + 9 * HOUR + 30)
+        return sum(statement(net, NOON + hour * HOUR, "far").export_wh for hour in range(9))
+
+    assert sold_wh(restarts=True) == pytest.approx(sold_wh(restarts=False), abs=100)
+
+
+def test_a_battery_that_risks_nothing_keeps_what_its_house_needs_later_in_the_slot():
+    net = with_a_fee(
+        lambda since_s: {"far": 1000, "near": 6000 * (since_s > 0 and 300 <= since_s % HOUR < 1800)}, 12_000
+    )
+    net.run(NOON + 6 * HOUR + 30)
+    assert sum(statement(net, NOON + hour * HOUR, "far").export_wh for hour in range(6)) < 100
+
+
 def test_what_a_battery_does_while_its_node_is_down_is_no_loss_to_it():
     net = planning(tariffs={"flat": {"retail_price": 0.3, "feed_in_price": 0.08}})
     net.houses["far"].stored_wh = 20_000

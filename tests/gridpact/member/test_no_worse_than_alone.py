@@ -3,9 +3,12 @@ import pytest
 from gridpact.battery_model import Battery
 from gridpact.market.contracts import Contract
 from gridpact.market.settlement import STREET, Bill, Energy, Prices
+from gridpact.member.battery_policy import PlannedPower, powers_under
+from gridpact.member.household import Position
 from gridpact.member.no_worse_than_alone import Lead
+from gridpact.member.planner import following
 from gridpact.protocol.machine import Context
-from gridpact.protocol.state import LeadState
+from gridpact.protocol.state import HomePlan, LeadState
 from gridpact.timing import Timing
 
 from helpers import ADMIN_IDENTITY
@@ -26,3 +29,19 @@ def test_a_home_is_back_once_its_gains_cover_all_but_2_percent_of_a_full_battery
 def test_a_home_risks_only_what_it_has_won(money, leeway_wh):
     lead = Lead(Context(ADMIN_IDENTITY, Timing(), [LeadState(money=money)]), Battery(capacity_kwh=10, power_kw=5))
     assert lead.leeway_wh([Prices(200_000, 130_000), Prices(400_000, 30_000)]) == pytest.approx((leeway_wh, leeway_wh))
+
+
+@pytest.mark.parametrize(("is_behind", "span_w"), [(False, (-5000, 5000)), (True, (500, 500))])
+def test_only_a_home_that_is_behind_keeps_its_battery_from_a_limit(is_behind, span_w):
+    plan = HomePlan(prices=[PRICES], surplus_w=[-500], alone_w=[500], twin_w=500)
+    position = following(plan, Position(), is_behind=is_behind)
+    powers = powers_under(Battery(capacity_kwh=10, power_kw=5), position.plan, -500, 5000, 0.1)
+    assert (powers.lowest_w, powers.highest_w) == span_w
+
+
+@pytest.mark.parametrize(("later_hours", "below_w"), [(0, 4000), (0.5, 0)])
+def test_a_hedged_battery_keeps_room_for_the_sun_of_the_rest_of_the_slot(later_hours, below_w):
+    """Its 1 kW of sun is to fill it to the hedge by the end of the slot."""
+    plan = PlannedPower(-1000, 0, serves_limits=True, serves_street=True, hedged_wh=(5000, 5570))
+    powers = powers_under(Battery(capacity_kwh=10, power_kw=5), plan, 1000, 5000, 0.1, later_hours)
+    assert powers.hedged_w[0] == pytest.approx(below_w)
