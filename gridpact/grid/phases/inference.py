@@ -7,17 +7,21 @@ single homes, go to the phase that fits. Only changes from one reading to the ne
 Voltages cannot say which group the operator calls a. The site file's phases name them, as far as it has any.
 """
 
-from dataclasses import dataclass
-from itertools import permutations
+from dataclasses import dataclass, replace
+from itertools import permutations, product
 
 import numpy as np
 from scipy.special import softmax
 
-from gridpact.arrays import Complexes, Floats, Ints
+from gridpact.arrays import Complexes, Flags, Floats, Ints
 from gridpact.grid.phases.model import PhaseGrid
 
 _MOST_ROUNDS = 10
+# Branches that fit each other on the wrong phases hold each other there, so the search starts from several.
+_STARTS = 3
 _NAMINGS = np.array([*permutations(range(3))])
+# Groups may share a phase: where most of a branch is on one, its near and far homes make two groups.
+_PLACINGS = np.array([*product(range(3), repeat=3)])
 # Errors of a model last, so readings are far from independent. A record counts as at most this many.
 _INDEPENDENT_READINGS = 24
 # The variance of the step between two readings that are rounded to 0.1 V.
@@ -37,28 +41,25 @@ class Record:
 
 def infer_phases(grid: PhaseGrid, record: Record, asked: Ints) -> Floats:
     """For each home that is asked about, the chance of each phase."""
-    fit, regions = _Fit(grid, record, asked), grid.region[record.nodes[asked]]
-    branches = sorted((np.flatnonzero(regions == each) for each in np.unique(regions)), key=len, reverse=True)
-    phases = np.zeros(len(asked), dtype=np.int64)
-    for homes in branches:
-        phases[homes] = _groups(fit.steps_v[homes])
+    regions = grid.region[record.nodes[asked]]
+    branches = sorted((regions == each for each in np.unique(regions)), key=np.count_nonzero, reverse=True)
+    fit, orders = _Fit(grid, record, asked), [branches[n:] + branches[:n] for n in range(min(len(branches), _STARTS))]
+    phases = min((_first_guess(grid, record, asked, order) for order in orders), key=fit.total_misfit)
 
     # By branch: how sure it is that its groups are named like those of the others.
     aligned = np.ones(len(asked))
     for _ in range(_MOST_ROUNDS):
         before = phases
-        for homes in branches:
-            tried = [np.where(regions == regions[homes[0]], naming[phases], phases) for naming in _NAMINGS]
-            misfits = np.array([np.log(fit.misfit_v2(each)[np.arange(len(asked)), each]).sum() for each in tried])
-            phases = tried[misfits.round(6).argmin()]
-            if homes is not branches[0]:
-                aligned[homes] = softmax(-_INDEPENDENT_READINGS / 2 * misfits / len(homes)).max()
-        phases = (misfit_v2 := fit.misfit_v2(phases)).argmin(axis=1)
+        for branch in branches:
+            phases, misfits = fit.best_move(phases, branch, _NAMINGS)
+            if branch is not branches[0]:
+                aligned[branch] = softmax(-_INDEPENDENT_READINGS / 2 * misfits / branch.sum()).max()
+        phases = fit.settled(phases)
         if (phases == before).all():
             break
 
     readings = np.minimum(np.isfinite(fit.steps_v).sum(axis=1), _INDEPENDENT_READINGS)
-    chances = softmax(-readings[:, None] / 2 * np.log(misfit_v2), axis=1)
+    chances = softmax(-readings[:, None] / 2 * np.log(fit.misfit_v2(phases)), axis=1)
     chances = aligned[:, None] * chances + (1 - aligned[:, None]) / 3
 
     def agreement(naming: Ints) -> tuple[int, bool]:
@@ -66,6 +67,19 @@ def infer_phases(grid: PhaseGrid, record: Record, asked: Ints) -> Floats:
         return round((chances[:, naming] * (record.shares[asked] == 1)).sum()), (naming[1] - naming[0]) % 3 == 1
 
     return np.asarray(chances[:, max(_NAMINGS, key=agreement)])
+
+
+def _first_guess(grid: PhaseGrid, record: Record, asked: Ints, branches: list[Flags]) -> Ints:
+    """Branches join one at a time, and until then count as balanced. On guessed phases they would mislead the rest."""
+    shares = record.shares.copy()
+    shares[asked] = 1 / 3
+    phases, has_joined = np.zeros(len(asked), dtype=np.int64), np.zeros(len(asked), dtype=bool)
+    for branch in branches:
+        has_joined |= branch
+        phases[branch] = _groups(np.diff(record.voltage_v[asked[branch]]))
+        fit = _Fit(grid, replace(record, shares=shares), asked[has_joined])
+        phases[has_joined] = fit.settled(fit.best_move(phases[has_joined], branch[has_joined], _PLACINGS)[0])
+    return phases
 
 
 def _groups(steps_v: Floats) -> Ints:
@@ -110,6 +124,25 @@ class _Fit:
         others_va.real = np.where(np.isnan(told_w), others_va.real, told_w)
         others_va[asked] = 0
         self._others_v = sum(by_w[n] @ others_va[..., n].real + by_var[n] @ others_va[..., n].imag for n in range(3))
+
+    def best_move(self, phases: Ints, branch: Flags, placings: Ints) -> tuple[Ints, Floats]:
+        """The phases with one branch's groups placed in the best of these ways, and the misfit of each way."""
+        tried = np.unique(np.where(branch, placings[:, phases], phases), axis=0)
+        misfits = np.array([*map(self.total_misfit, tried)])
+        return tried[misfits.round(6).argmin()], misfits
+
+    def settled(self, phases: Ints) -> Ints:
+        """Homes move one at a time, the worst first. Two neighbours that moved at once could swap for ever."""
+        phases, has_moved = phases.copy(), np.zeros(len(phases), dtype=bool)
+        while True:
+            misfit_v2 = self.misfit_v2(phases)
+            gain = np.where(has_moved, 1, misfit_v2[np.arange(len(phases)), phases] / misfit_v2.min(axis=1))
+            if gain[home := gain.argmax()] <= 1:
+                return phases
+            phases[home], has_moved[home] = misfit_v2[home].argmin(), True
+
+    def total_misfit(self, phases: Ints) -> float:
+        return float(np.log(self.misfit_v2(phases)[np.arange(len(phases)), phases]).sum())
 
     def misfit_v2(self, phases: Ints) -> Floats:
         """Of each home on each phase, with the others on these."""
