@@ -26,6 +26,8 @@ _ALLOWANCE = 0.02
 _LOSS_ON_A_KWH = 0.3
 # A lead or a loss fades over this time, so that a good summer does not excuse a bad winter.
 _MEMORY_S = 30 * DAY_S
+# A restart forgets what the battery has risked for at most this long. Each tick would wear out an SD card.
+_STORE_EVERY_S = 300
 
 
 class _Tick(NamedTuple):
@@ -43,8 +45,8 @@ class Lead:
         self._state = context.recall_one(LeadState) or LeadState()
         self.twin_wh: float | None = None
         self.twin_w = 0.0
-        self._slot_money = 0.0  # the twin's bill in this slot less the home's, both at the tariff
-        self._more_wh = self._state.more_wh  # as of the last tick
+        self._slot_money = self._state.slot_money
+        self._more_wh = self._state.more_wh + self._state.slot_wh  # as of the last tick
         self._last: _Tick | None = None
 
     def is_behind(self, outlook: Sequence[Prices]) -> bool:
@@ -100,13 +102,21 @@ class Lead:
             money = self._state.money * math.exp(-context.timing.slot_s / _MEMORY_S) + self._slot_money
             self._slot_money = 0
             self._keep(money=money, more_wh=self._more_wh)
+        elif context.now.time // _STORE_EVERY_S > since // _STORE_EVERY_S:
+            self._store()
 
     def _money(self, price_micro: int) -> float:
         """The lead, with the difference between the batteries at this price."""
         return self._state.money + self.battery.efficiency * self._state.more_wh * price_micro
 
     def _keep(self, **changes: float) -> None:
-        self._state = self._context.keep(self._state.model_copy(update=changes | {"has_planned": True}))
+        self._state = self._state.model_copy(update=changes | {"has_planned": True})
+        self._store()
+
+    def _store(self) -> None:
+        """With the slot so far, since its bill will count after a restart too."""
+        so_far = {"slot_money": self._slot_money, "slot_wh": self._more_wh - self._state.more_wh}
+        self._context.keep(self._state.model_copy(update=so_far))
 
 
 def _mean(outlook: Sequence[Prices]) -> Prices:

@@ -238,6 +238,8 @@ class LeadState(SoleState):
     has_planned: bool = False
     money: float = 0
     more_wh: float = 0  # what the battery held beyond its twin at the end of the last slot
+    slot_money: float = 0  # since then, the twin's bill less the home's, both at the tariff
+    slot_wh: float = 0  # since then, the rise in `more_wh`
 
 
 class EnvelopeState(SoleState):

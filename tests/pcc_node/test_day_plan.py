@@ -276,12 +276,13 @@ def test_a_home_that_keeps_to_its_own_plan_still_gives_its_battery_to_a_limit():
         assert total.import_wh - total.export_wh < 12_000
 
 
-def test_a_restart_gives_a_home_no_lead_to_risk():
+@pytest.mark.parametrize("since_s", [3330, HOUR + 1830, HOUR + 3330, 3 * HOUR + 630])
+def test_a_restart_gives_a_home_no_lead_to_risk(since_s):
     """It has sold what its house will not need for a week, and a neighbour would buy more."""
 
     def sold_wh(restarts):
         net = with_a_fee(lambda since_s: {"far": 100, "near": 4000}, 20_000)
-        net.run(NOON + 3 * HOUR + 630)
+        net.run(NOON + since_s)
         if restarts:
             restart(net, "far")
         net.run(NOON + 9 * HOUR + 30)
