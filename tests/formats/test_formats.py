@@ -118,12 +118,15 @@ def test_other_terms_need_offers(refused):
     )
 
 
-def test_a_homes_lead_over_its_twin_still_opens(tmp_path):
-    with open_store(
-        shutil.copy(HEDGED / "store.sqlite", tmp_path / "store.sqlite"), network().hosts["far"].identity
-    ) as store:
+@pytest.mark.parametrize(
+    ("name", "cents", "energies_wh"), [("store", (69, 0), (-3552, 0)), ("within-a-slot", (6, 1), (-287, -97))]
+)
+def test_a_homes_lead_over_its_twin_still_opens(tmp_path, name, cents, energies_wh):
+    copy = shutil.copy(HEDGED / f"{name}.sqlite", tmp_path / "store.sqlite")
+    with open_store(copy, network().hosts["far"].identity) as store:
         (lead,) = (record for record in store.state() if record.kind == "lead")
-    assert (round(lead.money / 1e7), round(lead.more_wh)) == (69, -3552)
+    assert (round(lead.money / 1e7), round(lead.slot_money / 1e7)) == cents
+    assert (round(lead.more_wh), round(lead.slot_wh)) == energies_wh
 
 
 def test_the_files_of_a_site_that_plans_still_open_and_replay(run, tmp_path):
