@@ -4,14 +4,15 @@ usage: python benchmarks/planning.py [emhass|rounds|simulating]
 """
 
 import json
+import os
 import random
-import resource
 import shutil
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -121,17 +122,26 @@ def rounds(folder: Path) -> None:
 
 
 def simulating(folder: Path) -> None:
-    def cpu_s(feeder: str, controller: str) -> float:
-        before, out = resource.getrusage(resource.RUSAGE_CHILDREN), tempfile.mkdtemp(dir=folder)
-        gridpact("simulate", folder / feeder / "site.toml", "--slots", 168, "--controller", controller, "--out", out)
-        after = resource.getrusage(resource.RUSAGE_CHILDREN)
-        return after.ru_utime + after.ru_stime - before.ru_utime - before.ru_stime
+    """A virtual machine's speed drifts, so the run with a plan shares one core with two runs in a row without."""
+    core = {min(os.sched_getaffinity(0))}
+
+    def cpu_s(feeder: str, controller: str, runs: int) -> float:
+        os.sched_setaffinity(0, core)  # of this thread, and so of what it starts
+        seconds = []
+        for _ in range(runs):
+            flags = "--slots", 168, "--controller", controller, "--out", tempfile.mkdtemp(dir=folder)
+            command = python_module("gridpact_cli", "simulate", folder / feeder / "site.toml", *flags)
+            with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+                _, status, usage = os.wait4(process.pid, 0)
+            assert status == 0, command
+            seconds.append(usage.ru_utime + usage.ru_stime)
+        return statistics.mean(seconds)
 
     print("\n| A week, CPU seconds | `min-loss` | `plan` | Ratio |\n|---|--:|--:|--:|")
     for feeder in "rural1", "semiurb4", "rural3":
         gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--week", "2016-07-04", "--out", folder / feeder)
-        pairs = [(cpu_s(feeder, "min-loss"), cpu_s(feeder, "plan")) for _ in range(2)]
-        without, with_ = map(statistics.median, zip(*pairs, strict=True))
+        with ThreadPoolExecutor() as threads:
+            without, with_ = threads.map(cpu_s, [feeder] * 2, ["min-loss", "plan"], [2, 1])
         print(f"| `{feeder}` | {without:.1f} | {with_:.1f} | {with_ / without:.2f} |", flush=True)
 
 
