@@ -5,16 +5,15 @@ usage: python benchmarks/community.py [MEMBERS [DAYS [FOLDER]]]
 Given a folder, it only writes the operator's made-up file there.
 """
 
-import os
-import subprocess
 import sys
 import tempfile
-import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
 import numpy as np
+
+from usage import usage_of
 
 ZONE = ZoneInfo("Europe/Vienna")
 
@@ -41,11 +40,8 @@ def write_export(path, members, days, first=datetime(2026, 1, 1, tzinfo=ZONE)):
 
 
 def measured(label, *arguments):
-    started = time.monotonic()
-    process = subprocess.Popen([sys.executable, "-m", "gridpact_cli", *map(str, arguments)], stdout=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    assert not status
-    print(f"{label}: {time.monotonic() - started:.1f} s, {usage.ru_maxrss / 1024:.0f} MB", flush=True)
+    used = usage_of(*arguments)
+    print(f"{label}: {used.seconds:.1f} s, {used.peak_mb:.0f} MB", flush=True)
 
 
 def main(members=100, days=365, folder=None):

@@ -26,6 +26,7 @@ from testbed.processes import python_module
 from testbed.scenario import example, load_scenario
 
 from district import district
+from usage import usage_of
 
 HERE = Path(__file__).parent
 BATTERY = Battery(capacity_kwh=10, power_kw=5)
@@ -127,15 +128,8 @@ def simulating(folder: Path) -> None:
 
     def cpu_s(feeder: str, controller: str, runs: int) -> float:
         os.sched_setaffinity(0, core)  # of this thread, and so of what it starts
-        seconds = []
-        for _ in range(runs):
-            flags = "--slots", 168, "--controller", controller, "--out", tempfile.mkdtemp(dir=folder)
-            command = python_module("gridpact_cli", "simulate", folder / feeder / "site.toml", *flags)
-            with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
-                _, status, usage = os.wait4(process.pid, 0)
-            assert status == 0, command
-            seconds.append(usage.ru_utime + usage.ru_stime)
-        return statistics.mean(seconds)
+        command = "simulate", folder / feeder / "site.toml", "--slots", 168, "--controller", controller
+        return statistics.mean(usage_of(*command, "--out", tempfile.mkdtemp(dir=folder)).cpu_s for _ in range(runs))
 
     print("\n| A week, CPU seconds | `min-loss` | `plan` | Ratio |\n|---|--:|--:|--:|")
     for feeder in "rural1", "semiurb4", "rural3":

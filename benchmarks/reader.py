@@ -3,15 +3,13 @@
 usage: python benchmarks/reader.py
 """
 
-import os
 import random
-import subprocess
-import sys
 import tempfile
-import time
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from zoneinfo import ZoneInfo
+
+from usage import usage_of
 
 
 def write_export(path: Path, years: int) -> None:
@@ -29,21 +27,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         for years in 1, 10:
             write_export(path := Path(folder, "export.csv"), years)
-            command = [
-                sys.executable,
-                "-m",
-                "gridpact_cli",
-                "import",
-                "meter",
-                str(path),
-                "--timezone",
-                "Europe/Berlin",
-            ]
-            started, process = time.perf_counter(), subprocess.Popen(command, stdout=subprocess.DEVNULL)
-            _, status, usage = os.wait4(process.pid, 0)
-            seconds = time.perf_counter() - started
-            assert status == 0
-            print(f"| {years} | {path.stat().st_size / 1e6:.1f} | {seconds:.1f} | {usage.ru_maxrss / 1024:.0f} |")
+            used = usage_of("import", "meter", path, "--timezone", "Europe/Berlin")
+            print(f"| {years} | {path.stat().st_size / 1e6:.1f} | {used.seconds:.1f} | {used.peak_mb:.0f} |")
 
 
 if __name__ == "__main__":

@@ -1,0 +1,22 @@
+"""What one command takes. This imports nothing large, since a child's peak memory starts from its parent's."""
+
+import os
+import subprocess
+import sys
+import time
+from typing import NamedTuple
+
+
+class Usage(NamedTuple):
+    seconds: float
+    cpu_s: float
+    peak_mb: float
+
+
+def usage_of(*arguments: object) -> Usage:
+    """Run `gridpact` with these arguments, which must succeed."""
+    command, started = [sys.executable, "-P", "-m", "gridpact_cli", *map(str, arguments)], time.monotonic()
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL) as process:
+        _, status, used = os.wait4(process.pid, 0)
+    assert status == 0, command
+    return Usage(time.monotonic() - started, used.ru_utime + used.ru_stime, used.ru_maxrss / 1024)
