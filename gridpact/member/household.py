@@ -179,12 +179,12 @@ class Household:
 
     def switching(self, span: Span, position: Position) -> Switching | None:
         """Of this tick's span. Only a PCC that plans is told."""
-        if not position.plan and position.loads_w is None:
+        has_modes = self.home.battery and self.home.battery.modes is not None
+        if not (self.loads or has_modes) or (not position.plan and position.loads_w is None):
             return None
         own, widest_w = self._own_span or span, span.highest_w - span.lowest_w
         battery_w = self._hedged_w or (own.natural_w - own.lowest_w, own.highest_w - own.natural_w)
         parts = [load.switching for load in self.loads.read.values()] if self.loads else []
-        has_modes = self.home.battery and self.home.battery.modes is not None
         parts.append(Switching((0, 0), battery_w) if has_modes else Switching(battery_w, (0, 0)))
 
         def side_w(side: int) -> tuple[float, float]:

@@ -103,6 +103,8 @@ class Planner:
             self._days = {step.slot: day}
         if step.is_binding:
             day.drop_hedge()
+        elif self._lead and not day.has_stepped:
+            day.hedge(*self._lead.leeway_wh(plan.prices))
         together, gains = day.toward(step.point_w, step.penalty, step.gain), step.closing
         is_worse = gains and day.is_worse(together, schedule_of(plan, alone=True), gains)
         battery_w, loads_w = (None, {}) if is_worse else _whole(together)
@@ -127,15 +129,12 @@ class Planner:
     def _set_up(
         self, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], gains: Gains | None
     ) -> tuple["HomeDay", Schedule]:
-        """Return the problem as it is for the rounds, and the home's own plan."""
+        """Return the problem, and the home's own plan."""
         if not ((sample := self._household.latest) and self.flexible_w):
             raise SolverError("its devices cannot be read")
         corridors = {name: load.corridor(self._edges(slot)) for name, load in self._loads.items()}
         day = self._problem(slot, surplus_w, prices, sample.stored_wh or 0, self._household.battery_w, corridors)
-        alone = day.alone(gains)
-        if self._lead:
-            day.hedge(*self._lead.leeway_wh(prices))
-        return day, alone
+        return day, day.alone(gains)
 
     def _problem(
         self,

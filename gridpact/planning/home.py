@@ -43,8 +43,8 @@ _BRIGHTER = 2
 # Charging and discharging by more than this share of the battery's power is not the solver's rounding.
 _WASTEFUL = 1e-3
 
-# The unknowns of each part, one row of steps each. The exchange is export less import.
-_IMPORT, _EXPORT, _EXCHANGE = range(3)
+# The unknowns of each part, one row of steps each.
+_IMPORT, _EXPORT, _BEYOND = range(3)
 _CHARGE, _DISCHARGE, _STORED = range(3)
 _POWER, _AHEAD, _BEHIND = range(3)
 
@@ -87,12 +87,11 @@ class HomeDay:
 
         tariffs = per_kwh(prices)
         self._unit_price = typical_price(tariffs)
-        # Where feeding in pays more than buying costs, a plan could do both at once, which no meter can.
         self._retail, self._feed_in = tariffs[0] / self._unit_price, tariffs.min(axis=0) / self._unit_price
         # The most that the home lets itself gain on a kWh that it sells.
         self._most_gain = ((np.inf if price_cap is None else price_cap) / self._unit_price - self._feed_in).clip(0)
         self._wear = battery.wear_price / self._unit_price if battery else 0
-        self._caution = caution(self._hours)
+        self._caution = caution(hours)
         # The mean feed-in price and the mean retail price, between which lies the worth of what is left at the end.
         self._worths = np.array([self._feed_in, self._retail]) @ self._hours / sum(hours)
 
@@ -104,15 +103,16 @@ class HomeDay:
         self._programs: dict[float, Program] = {}
         self._levels = np.zeros(len(hours))  # of the battery, in the last solution
         self._unhedged: _Part | None = None
+        self.has_stepped = False
 
     def alone(self, gains: Gains | None = None) -> Schedule:
         """At the tariffs, or with what it expects of the street."""
         buying, selling = self._prices(gains)
         extra, crowding = self._caution, self._crowding(gains)
-        return self._solve(buying + extra + crowding, np.minimum(selling, buying) - extra, 0, 0 * extra)
+        return self._solve(buying + extra + crowding, selling - extra, 0, 0 * extra)
 
     def hedge(self, less_wh: float, more_wh: float) -> None:
-        """Call after `alone`. Bound what later plans can lose against that one, if the sun is not as forecast.
+        """Bound what the steps can lose against `alone`, if the sun is not as forecast. Call it before the first.
 
         They may sell this much of what the house would need on a dark day, and buy this much into the room that its
         sun would need on a bright one.
@@ -148,6 +148,7 @@ class HomeDay:
 
     def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> Schedule:
         """A step of ADMM. `gain` is on each kWh that crosses the meter, and `penalty` per kWh and kW off the point."""
+        self.has_stepped = True
         gains, stiffness = np.array(gain) / self._unit_price, penalty * self._unit_w / 1000 / self._unit_price
         # Where the street is short, its price adds as much again.
         selling = self._feed_in + np.minimum(gains, self._most_gain - gains)
@@ -236,17 +237,21 @@ class HomeDay:
     def _meter_part(self, connection: float) -> _Part:
         """With loads, it has one more row: what is imported beyond the connection's rating."""
         surplus, steps = self._surplus, len(self._hours)
-        part = _Part.blank(3 + bool(self._loads), np.concatenate([surplus, np.zeros(steps)]), steps)
+        part = _Part.blank(2 + bool(self._loads), surplus, steps)
         part.upper[_IMPORT] = np.minimum((1 - surplus).clip(0), np.maximum(connection, -surplus))
         part.upper[_EXPORT] = np.minimum((1 + surplus).clip(0), np.maximum(connection, surplus))
-        part.lower[_EXCHANGE], part.upper[_EXCHANGE] = surplus - 2, surplus + 2
-        part.upper[_EXCHANGE + 1 :] = 1
+        part.upper[_BEYOND:] = 1
         return part
 
     def _solve(self, buying: Floats, selling: Floats, stiffness: float, point: Floats) -> Schedule:
+        """Where selling paid more than buying costs, a plan would do both at once, which no meter can.
+
+        Without that only one of import and export is above 0, so the exchange's square is the sum of theirs.
+        """
+        selling = np.minimum(selling, buying)
         meter, hours, parts = self._meter, self._hours, [*self._devices, self._meter]
         if stiffness not in self._programs:
-            meter.curvature[_EXCHANGE] = stiffness * hours
+            meter.curvature[:] = stiffness * hours
             program = Program(
                 np.concatenate([part.curvature for part in parts]).ravel(),
                 equal=Rows(self._physics, np.concatenate([part.known for part in parts])),
@@ -255,9 +260,9 @@ class HomeDay:
             )
             self._programs = {stiffness: program}
 
-        meter.pull[_IMPORT], meter.pull[_EXPORT] = -buying * hours, selling * hours
-        meter.pull[_EXCHANGE] = stiffness * point * hours
-        meter.pull[_EXCHANGE + 1 :] = -(buying + _BEYOND_CONNECTION) * hours
+        outward = stiffness * point
+        meter.pull[_IMPORT], meter.pull[_EXPORT] = -(buying + outward) * hours, (selling + outward) * hours
+        meter.pull[_BEYOND:] = meter.pull[_IMPORT] - _BEYOND_CONNECTION * hours
         solution = self._programs[stiffness].minimise(np.concatenate([part.pull for part in parts]).ravel())
         devices_w = self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours))
 
@@ -288,7 +293,7 @@ class HomeDay:
 
 @lru_cache(maxsize=64)
 def _physics(hours: tuple[float, ...], efficiency: float | None, losses: tuple[float, ...]) -> sparse.csc_matrix:
-    """For each step: each store follows its power, the exchange follows them all, and it has two sides."""
+    """For each step: each store follows its power, and the meter follows them all."""
     lengths, same = np.diag(hours), np.eye(len(hours))
     before, none = np.eye(len(hours), k=-1), 0 * same
     rise = same - before
@@ -297,9 +302,8 @@ def _physics(hours: tuple[float, ...], efficiency: float | None, losses: tuple[f
     draws = [same, none, none] * len(losses)
     if efficiency:
         stores, draws = [[-efficiency * lengths, lengths / efficiency, rise], *stores], [same, -same, none, *draws]
-    exchange = [*draws, none, none, same, *[none] * bool(losses)]
-    sides = [*[none] * len(draws), same, -same, same, *[same] * bool(losses)]
+    meter = [*draws, -same, same, -same] if losses else [*draws, -same, same]
 
     rows = [[*[none] * 3 * place, *store] for place, store in enumerate(stores)]
-    rows = [row + [none] * (len(sides) - len(row)) for row in rows]
-    return sparse.csc_matrix(np.block([*rows, exchange, sides]))
+    rows = [row + [none] * (len(meter) - len(row)) for row in rows]
+    return sparse.csc_matrix(np.block([*rows, meter]))

@@ -14,6 +14,7 @@ Arrays are shaped (home, step). Powers are in kW, and prices in shares of the ty
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -53,6 +54,10 @@ class Street:
     peak_price: float  # for each kW of the horizon's largest exchange
     phase_limits: PhaseLimits | None = None  # then each home counts as a bus of its own
 
+    @cached_property
+    def caution(self) -> Floats:
+        return caution(tuple(self.hours.tolist()))
+
 
 class StreetDay:
     def __init__(self, street: Street, price: Floats) -> None:
@@ -88,12 +93,12 @@ class StreetDay:
 
     def shadow_price(self) -> Floats:
         """The part that is owed to a limit or to the peak, at the home where that is highest."""
-        ordinary = self._street.gain / 2 + caution(self._street.hours) + _LOSS_PRICE + _HEADROOM_PRICE
+        ordinary = self._street.gain / 2 + self._street.caution + _LOSS_PRICE + _HEADROOM_PRICE
         return np.asarray((np.abs(self.price).max(axis=0) - ordinary).clip(0))
 
     def crowding_price(self) -> Floats:
         """The part that is owed to the grid for import, or nothing at all where that is only for its losses."""
-        price = self.price.max(axis=0) - self._street.gain / 2 - caution(self._street.hours)
+        price = self.price.max(axis=0) - self._street.gain / 2 - self._street.caution
         return np.asarray(price.clip(0) if price.max() > _LOSS_PRICE else [])
 
     def _size_kw(self, gap_kw: Floats) -> float:
@@ -155,7 +160,7 @@ class _GridStep:
         curvature[export] = curvature[import_] = hours * _LOSS_PRICE * unit_kw / most_kw
         curvature[crowding] = hours * _HEADROOM_PRICE * unit_kw / ((1 - _HEADROOM_FROM) * most_kw)
         self._pull[crowding] = -_TRIFLE
-        self._pull[export] = self._pull[import_] = -hours * (street.gain / 2 + caution(hours))
+        self._pull[export] = self._pull[import_] = -hours * (street.gain / 2 + street.caution)
         self._pull[excess] = -hours * _EXCESS_PRICE
         self._pull[others] = -hours[[limit.step for limit in limits]] * _EXCESS_PRICE
         self._pull[peak] = -street.peak_price - _TRIFLE

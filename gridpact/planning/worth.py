@@ -1,6 +1,7 @@
 """What the homes and the PCC assume alike when they plan. Prices here are per kWh."""
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 
@@ -23,7 +24,10 @@ def typical_price(tariffs: Floats) -> float:
     return float(np.abs(tariffs).max(axis=0).mean()) or 1.0
 
 
-def caution(hours: Floats) -> Floats:
+@lru_cache(maxsize=8)
+def caution(hours: tuple[float, ...]) -> Floats:
     """In typical prices, for each step."""
     ahead = np.cumsum(hours) - hours
-    return np.asarray(_CAUTION * (1 - ahead / hours.sum()))
+    prices = np.asarray(_CAUTION * (1 - ahead / sum(hours)))
+    prices.flags.writeable = False
+    return prices

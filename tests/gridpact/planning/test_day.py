@@ -109,6 +109,13 @@ def test_a_slot_that_batteries_balance_is_priced_as_it_would_be_without_them(pla
     assert seller_shares(np.array([0.02, 0.02]), np.array([0.2, 0.2]), **powers) == pytest.approx([share, 0.6])
 
 
+def test_a_step_does_not_jump_where_the_gain_is_wider_than_the_homes_tariffs():
+    """It would, if selling seemed to pay more than buying costs, and then the rounds would not settle."""
+    day = home([0] * 24, [Prices(300_000, 280_000)] * 24, stored_wh=5000, efficiency=1)
+    low_w, high_w = (day.toward([point_w] + [0] * 23, 0.3, [0.1] + [0.01] * 23).battery_w[0] for point_w in (-900, 900))
+    assert low_w < 0 < high_w and high_w - low_w == pytest.approx(1800, rel=0.05)
+
+
 def test_a_plan_is_the_same_in_any_currency():
     yen = [Prices(160 * each.retail_micro, 160 * each.feed_in_micro) for each in FLAT]
     assert home(100 * SUN_KW - 900, yen).alone().battery_w == pytest.approx(
