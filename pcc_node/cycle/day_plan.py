@@ -26,14 +26,15 @@ class DayPlanner:
     def __init__(self, context: Context) -> None:
         self._context = context
         self._last: tuple[Horizon, dict[str, list[float]]] | None = None  # the price on each home's export
-        self._gains: Gains | None = None
+        self._gains: dict[str, Gains] = {}
         self._binding_until = 0.0
 
-    def gains(self, slot: int) -> Gains | None:
-        """Those of the last plan, over a later slot's horizon."""
-        if not (self._last and self._gains):
-            return None
-        return horizon_from(slot, self._context.timing.slot_s).gains(self._last[0], self._gains)
+    def gains(self, slot: int) -> dict[str, Gains]:
+        """By tariff: those of the last plan, over a later slot's horizon."""
+        if not self._last:
+            return {}
+        horizon = horizon_from(slot, self._context.timing.slot_s)
+        return {tariff: horizon.gains(self._last[0], gains) for tariff, gains in self._gains.items()}
 
     def run(
         self, setup: Setup, slot: int, offers: Answers, outlooks: Mapping[str, list[Prices]], deadline: float

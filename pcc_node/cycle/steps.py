@@ -104,14 +104,19 @@ class Cycle:
         time = None if context.is_simulated else round(context.now.time, 3)
         opened = partial(Open, slot=self.slot, seconds=context.timing.slot_s, time=time, wants_reach=site.has_envelopes)
 
-        gains = self._day_planner.gains(self.slot) if outlooks else None
+        gains = self._day_planner.gains(self.slot) if outlooks else {}
 
         def opening(name: str) -> Open:
             if not outlooks:
                 return opened(prices=prices[name], wants_day_ahead=site.control.wants_day_ahead)
             # A home of an earlier release ignores the outlook. Asked for its day, it would tell its battery's charge.
-            has_battery = site.customer[name].battery is not None
-            return opened(prices=prices[name], wants_day_ahead=not has_battery, outlook=outlooks[name], gains=gains)
+            customer = site.customer[name]
+            return opened(
+                prices=prices[name],
+                wants_day_ahead=customer.battery is None,
+                outlook=outlooks[name],
+                gains=gains.get(site.tariff_name(customer)),
+            )
 
         opens = {name: opening(name) for name in prices}
         answers: Answers = yield Ask(opens, lambda name, reply: check_offer(site, name, reply, prices[name]))

@@ -190,6 +190,28 @@ def test_a_battery_sells_to_neighbours_only_at_a_price_that_can_be_paid(floor, c
     assert min(entries(net, Planned)[0].day.prices_micro) >= 1e6 * floor
 
 
+def test_a_home_on_a_high_feed_in_tariff_is_promised_no_more_than_its_neighbours_pay():
+    sun, near, far = with_battery()
+    net = planning(
+        customers=[sun | {"tariff": "new"}, near | {"tariff": "new", "load_kw": 9}, far | {"tariff": "old"}],
+        tariffs={
+            "new": {"retail_price": 0.3, "feed_in_price": 0.08},
+            "old": {"retail_price": 0.3, "feed_in_price": 0.24},
+        },
+    )
+    promised = {"sun": [], "near": [], "far": []}
+
+    def note(sender, receiver, message):
+        if gains := getattr(message, "gains", None) or getattr(message, "closing", None):
+            promised[receiver] += gains.selling
+        return True
+
+    only(net, note)
+    net.run(NOON + 2 * HOUR)
+    assert max(promised["far"]) == pytest.approx(0.9 * (0.30 - 0.24))
+    assert max(promised["sun"]) == pytest.approx(0.9 * (0.30 - 0.08))
+
+
 def test_a_battery_does_not_sell_today_what_its_house_buys_back_dearer_tomorrow():
     """It holds 38 hours of its house's use, which is more than a plan looks ahead, and no sun comes."""
     sun, near, far = with_battery()

@@ -1,0 +1,89 @@
+"""What a kWh from or to the neighbours gains over a horizon: for the street, and for a home on each tariff.
+
+Prices are per kWh. Arrays are shaped (tariff, step), and powers (home, step).
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+
+from gridpact.arrays import Floats
+from gridpact.market.settlement import Prices
+from gridpact.planning.horizon import Horizon
+from gridpact.planning.worth import per_kwh
+from gridpact.site import Site
+from gridpact.units import MICRO
+
+# A Wh an hour, which keeps a side that nobody is on from having no mean.
+_TRIFLE_KW = 1e-3
+# Even a home that can gain nothing has this stake, since a step of ADMM needs a penalty.
+_LEAST_STAKE = 0.1
+
+
+@dataclass(frozen=True)
+class MeanTariffs:
+    """For each step: the means over those who import and those who export."""
+
+    retail: Floats
+    feed_in: Floats
+    gain: Floats
+
+
+class Tariffs:
+    def __init__(self, site: Site, horizon: Horizon, outlooks: Mapping[str, list[Prices]]) -> None:
+        """The homes come in the order of their rows."""
+        self.of = {home: site.tariff_name(site.customer[home]) for home in outlooks}
+        one_home = {tariff: home for home, tariff in self.of.items()}
+        self._names = list(one_home)
+        self._is_on = np.array([[own == tariff for own in self.of.values()] for tariff in self._names], dtype=float)
+
+        by_tariff = {home: outlooks[home] for home in one_home.values()}
+        self._retail, self._feed_in = np.array([*map(per_kwh, by_tariff.values())]).swapaxes(0, 1)
+        # The most that a buyer can pay a neighbour, and the least at which any of them trades.
+        self._affordable = self._retail - site.market.grid_fee - _own_fees(site, horizon, by_tariff)
+        self.floor = max(site.market.price_floor, 0)
+
+    def mean(self, power_kw: Floats, flexible_kw: Floats) -> MeanTariffs:
+        """A home that plans may come to either side."""
+        may_kw = flexible_kw[:, None] / 2 + _TRIFLE_KW
+        buyers, sellers = (self._is_on @ (side_kw.clip(0) + may_kw) for side_kw in (-power_kw, power_kw))
+        retail, affordable = (np.array([self._retail, self._affordable]) * buyers).sum(axis=1) / buyers.sum(axis=0)
+        feed_in = (self._feed_in * sellers).sum(axis=0) / sellers.sum(axis=0)
+        return MeanTariffs(retail, feed_in, np.where(affordable < self.floor, 0, (affordable - feed_in).clip(0)))
+
+    def stakes(self, mean: MeanTariffs) -> dict[str, float]:
+        """For each tariff: the gain between its own two prices, as a share of the street's, and at most all of that."""
+        own, street = (self._affordable - self._feed_in).clip(0).sum(axis=1), mean.gain.sum()
+        stakes = (own / street).round(2).clip(_LEAST_STAKE, 1) if street else np.ones(len(own))
+        return dict(zip(self._names, stakes.tolist(), strict=True))
+
+    def gains(self, power_kw: Floats, seller_shares: Floats) -> dict[str, tuple[Floats, Floats]]:
+        """For each tariff, on a kWh bought and on one sold. The long side shares only part of its energy.
+
+        As in sharing, each two tariffs that can gain trade pro rata, at a price of their own. Here the sellers' tariff
+        is the first axis, and the buyers' the second.
+        """
+        feed_in, affordable = self._feed_in[:, None], self._affordable[None]
+        price = (feed_in + seller_shares * (affordable - feed_in)).clip(self.floor)
+        can_trade = (affordable > feed_in) & (affordable >= self.floor)
+
+        supply_kw = can_trade * (self._is_on @ power_kw.clip(0))[:, None]
+        demand_kw = can_trade * (self._is_on @ (-power_kw).clip(0))[None]
+        long_kw = np.maximum(supply_kw.sum(axis=0)[None], demand_kw.sum(axis=1)[:, None]).clip(_TRIFLE_KW)
+
+        buying = ((affordable - price) * supply_kw / long_kw).sum(axis=0)
+        selling = ((price - feed_in) * demand_kw / long_kw).sum(axis=1)
+        return dict(zip(self._names, zip(buying, selling, strict=True), strict=True))
+
+
+def _own_fees(site: Site, horizon: Horizon, outlooks: Mapping[str, list[Prices]]) -> Floats | float:
+    """By home and step: what it still pays of its tariff on a local kWh."""
+    if not site.has_parts:
+        return 0.0
+    steps = (
+        site.reliefs(start, {home: prices[step] for home, prices in outlooks.items()}, end - start)
+        for step, (start, end) in enumerate(pairwise(horizon.edges))
+    )
+    return np.array([[each.fee_micro / MICRO for each in reliefs.values()] for reliefs in steps]).T

@@ -1,0 +1,68 @@
+"""What homes on different tariffs are told that they will gain, against what sharing then pays them."""
+
+import numpy as np
+import pytest
+
+from gridpact.market.settlement import STREET, Energy, Prices
+from gridpact.market.sharing import SharingTerms, share
+from gridpact.planning.gains import Tariffs
+from gridpact.planning.horizon import horizon_from
+from gridpact.site import Site
+
+from helpers import HOUR, NOON
+
+PRICES = {
+    "usual": Prices(300_000, 80_000),
+    "old": Prices(300_000, 200_000),
+    "heat": Prices(270_000, 80_000),
+    "oldest": Prices(300_000, 400_000),
+}
+
+
+def tariffs(names, **market):
+    """Home number n is on the nth of these tariffs."""
+    rates = {
+        name: {"retail_price": own.retail_micro / 1e6, "feed_in_price": own.feed_in_micro / 1e6}
+        for name, own in PRICES.items()
+    }
+    customers = [{"id": f"h{n}", "tariff": name} for n, name in enumerate(names)]
+    site = Site.model_validate({"id": "street", "tariffs": rates, "customers": customers, "market": market})
+    return Tariffs(site, horizon_from(NOON, HOUR), {each["id"]: [PRICES[each["tariff"]]] * 24 for each in customers})
+
+
+@pytest.mark.parametrize("floor", [0, 0.21])
+@pytest.mark.parametrize("seed", range(10))
+def test_each_home_is_told_the_gain_that_sharing_pays_it(seed, floor):
+    chance, names = np.random.default_rng(seed), [*PRICES] * 3
+    power_kw, seller_share = chance.integers(1, 9, 12) * chance.choice([-1, 1], 12), chance.uniform(0.1, 0.9)
+    own = tariffs(names, grid_fee=0.05, price_floor=floor)
+    told = own.gains(np.tile(power_kw[:, None], 24), np.full(24, seller_share))
+
+    metered = {f"h{n}": Energy(max(-1000 * kw, 0), max(1000 * kw, 0)) for n, kw in enumerate(power_kw.tolist())}
+    prices = {f"h{n}": PRICES[name] for n, name in enumerate(names)}
+    shared = share(metered, prices, SharingTerms(seller_share, 50_000, round(1e6 * floor), {}))
+    assert shared
+    for (home, own), name, kw in zip(prices.items(), names, power_kw, strict=True):
+        paid = sum(
+            each.energy_wh
+            * (
+                own.retail_micro - each.price_micro - 50_000
+                if each.seller == STREET
+                else each.price_micro - own.feed_in_micro
+            )
+            for each in shared.get(home, [])
+        )
+        buying, selling = told[name]
+        assert (selling if kw > 0 else buying)[0] == pytest.approx(paid / 1e9 / abs(kw), abs=2e-4)
+
+
+@pytest.mark.parametrize(
+    ("names", "stakes"),
+    [(["heat"] * 2, {"heat": 1}), (["usual", "usual", "old", "oldest"], {"usual": 1, "old": 0.29, "oldest": 0.1})],
+)
+def test_a_homes_stake_is_its_own_gain_as_a_share_of_the_streets(names, stakes):
+    """The first home sells to the second, for a gain of 0.17 on the usual tariff. The old one leaves 0.05."""
+    power_kw = np.zeros((len(names), 24))
+    power_kw[:2] = [[5], [-5]]
+    own = tariffs(names, grid_fee=0.05)
+    assert own.stakes(own.mean(power_kw, np.zeros(len(names)))) == stakes
