@@ -30,6 +30,23 @@ class Rows:
         return self.matrix if isinstance(self.matrix, sparse.csc_matrix) else sparse.csc_matrix(self.matrix)
 
 
+@dataclass(frozen=True, eq=False)
+class Program:
+    """All of a problem but its `pull`."""
+
+    curvature: Floats
+    lower: Floats
+    upper: Floats | None = None
+    equal: Rows | None = None
+    at_most: Rows | None = None
+
+    def has_matrix_of(self, other: "Program") -> bool:
+        """Whether both have the very same equations' left sides, and no other constraints but bounds."""
+        if self.at_most or other.at_most or not (self.equal and other.equal):
+            return False
+        return self.equal.matrix is other.equal.matrix
+
+
 def minimise(
     curvature: Floats,
     pull: Floats,
@@ -43,7 +60,7 @@ def minimise(
     """Minimise Σ curvature·x²/2 − pull·x within the constraints."""
     # Badly scaled problems stall short of the tolerance asked for, and still reach a looser one.
     for accuracy in (tolerance, tolerance * 100, tolerance * 10_000):
-        solver = _set_up(curvature, pull, at_most, equal, lower, upper, accuracy)
+        solver = _set_up(Program(curvature, lower, upper, equal, at_most), pull, accuracy)
         if (status := solver.solve()) == piqp.PIQP_SOLVED:
             return np.array(solver.result.x)
     raise SolverError(f"the solver stopped with {status.name}")
@@ -62,40 +79,39 @@ def minimise_dense(
     raise SolverError(f"the solver stopped with {status.name}")
 
 
-class Program:
-    """One problem that is solved again and again with another `pull`, which is quicker than setting it up anew."""
+class Solver:
+    """Solves one program after another, to planning's accuracy, and keeps what it can of the last one's setup."""
 
-    def __init__(
-        self, curvature: Floats, *, equal: Rows, at_most: Rows | None = None, lower: Floats, upper: Floats
-    ) -> None:
-        self._solver = _set_up(curvature, np.zeros(len(curvature)), at_most, equal, lower, upper, _PLANNING_ACCURACY)
+    def __init__(self) -> None:
+        self._last: Program | None = None
+        self._piqp: Any = None
 
-    def minimise(self, pull: Floats) -> Floats:
-        self._solver.update(c=-pull)
-        if (status := self._solver.solve()) != piqp.PIQP_SOLVED:
+    def minimise(self, program: Program, pull: Floats) -> Floats:
+        if program is self._last:
+            self._piqp.update(c=-pull)
+        elif self._last and program.equal and program.has_matrix_of(self._last):
+            curvature, bounds = _diagonal(program.curvature), {"x_l": program.lower, "x_u": program.upper}
+            self._piqp.update(P=curvature, c=-pull, b=program.equal.bound, **bounds)
+        else:
+            self._piqp = _set_up(program, pull, _PLANNING_ACCURACY)
+        self._last = program
+
+        if (status := self._piqp.solve()) != piqp.PIQP_SOLVED:
             raise SolverError(f"the solver stopped with {status.name}")
-        return np.array(self._solver.result.x)
+        return np.array(self._piqp.result.x)
 
 
-def _set_up(
-    curvature: Floats,
-    pull: Floats,
-    at_most: Rows | None,
-    equal: Rows | None,
-    lower: Floats,
-    upper: Floats | None,
-    accuracy: float,
-) -> Any:
-    solver = _with_accuracy(piqp.SparseSolver(), accuracy)
+def _set_up(program: Program, pull: Floats, accuracy: float) -> Any:
+    solver, equal, at_most = _with_accuracy(piqp.SparseSolver(), accuracy), program.equal, program.at_most
     solver.setup(
-        P=_diagonal(curvature),
+        P=_diagonal(program.curvature),
         c=-pull,
         A=equal.for_piqp if equal else None,
         b=equal.bound if equal else None,
         G=at_most.for_piqp if at_most else None,
         h_u=at_most.bound if at_most else None,
-        x_l=lower,
-        x_u=upper,
+        x_l=program.lower,
+        x_u=program.upper,
     )
     return solver
 

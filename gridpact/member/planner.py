@@ -23,12 +23,14 @@ from gridpact.units import HOUR_S
 
 if TYPE_CHECKING:
     from gridpact.planning.home import HomeDay
+    from gridpact.qp import Solver
 
 
 class Planner:
     def __init__(self, context: Context, household: Household, lead: Lead | None) -> None:
         self._context, self._household, self._lead = context, household, lead
         self._days: dict[int, HomeDay] = {}  # the problem of the coming slot
+        self._solver: Solver | None = None
 
     @property
     def flexible_w(self) -> int:
@@ -154,7 +156,7 @@ class Planner:
 
         home, battery, edges = self._household.home, self._battery, self._edges(slot)
         wait_hours = max(0, slot - self._context.now.time) / HOUR_S
-        return HomeDay(
+        day = HomeDay(
             battery,
             stored_wh=battery.stored_after(watts, stored_wh, wait_hours) if battery else 0,
             surplus_w=surplus_w,
@@ -163,7 +165,10 @@ class Planner:
             prices=prices,
             price_cap=home.price_cap,
             loads=corridors,
+            solver=self._solver,
         )
+        self._solver = day.solver
+        return day
 
 
 def schedule_of(plan: HomePlan, *, alone: bool = False) -> Schedule:

@@ -19,7 +19,7 @@ from gridpact.planning.corridor import Corridor
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.worth import caution, per_kwh, typical_price
 from gridpact.protocol.messages import Gains
-from gridpact.qp import Program, Rows
+from gridpact.qp import Program, Rows, Solver
 
 # What is left at the end is worth the mean feed-in price, plus this share of the way to the retail price.
 _END_WORTH = 0.3
@@ -77,7 +77,10 @@ class HomeDay:
         prices: Sequence[Prices],
         price_cap: float | None = None,
         loads: Mapping[str, Corridor] | None = None,
+        solver: Solver | None = None,
     ) -> None:
+        """The `solver` of an earlier day saves half of the setup."""
+        self.solver = solver or Solver()
         self._battery, self._hours = battery, np.array(hours)
         self._loads = {name: corridor.within_reach() for name, corridor in (loads or {}).items()}
         self._unit_w = (1000 * battery.power_kw if battery else 0) + sum(max(c.most_w) for c in self._loads.values())
@@ -263,7 +266,8 @@ class HomeDay:
         outward = stiffness * point
         meter.pull[_IMPORT], meter.pull[_EXPORT] = -(buying + outward) * hours, (selling + outward) * hours
         meter.pull[_BEYOND:] = meter.pull[_IMPORT] - _BEYOND_CONNECTION * hours
-        solution = self._programs[stiffness].minimise(np.concatenate([part.pull for part in parts]).ravel())
+        pull = np.concatenate([part.pull for part in parts]).ravel()
+        solution = self.solver.minimise(self._programs[stiffness], pull)
         devices_w = self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours))
 
         loads_w = devices_w[1 if self._battery else 0 :, _POWER].clip(0)

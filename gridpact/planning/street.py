@@ -23,7 +23,7 @@ from gridpact.arrays import Floats, Ints
 from gridpact.grid.tree import Grid
 from gridpact.planning.line_and_voltage_limits import Limit, PhaseLimits, usable_kw, worst_limits
 from gridpact.planning.worth import caution
-from gridpact.qp import Program, Rows
+from gridpact.qp import Program, Rows, Solver
 
 # The price that moves a home by all of its flexible power in one round.
 PENALTY = 0.5
@@ -164,8 +164,7 @@ class _GridStep:
         self._pull[excess] = -hours * _EXCESS_PRICE
         self._pull[others] = -hours[[limit.step for limit in limits]] * _EXCESS_PRICE
         self._pull[peak] = -street.peak_price - _TRIFLE
-        upper = np.full(size, np.inf)
-        self._program = Program(curvature, equal=balance.rows(), at_most=bounds.rows(), lower=lower, upper=upper)
+        self._program, self._solver = Program(curvature, lower, equal=balance.rows(), at_most=bounds.rows()), Solver()
 
     def prices(self, wishes_kw: Floats) -> Floats:
         """The price that would move each home from its wish to where the PCC wants it."""
@@ -173,7 +172,8 @@ class _GridStep:
         np.add.at(zone_kw, self._zone, wishes_kw)
         self._pull[: zone_kw.size] = self._stiffness * zone_kw.ravel() / self._unit_kw
 
-        wanted_kw = self._unit_kw * self._program.minimise(self._pull)[: zone_kw.size].reshape(zone_kw.shape)
+        solution = self._solver.minimise(self._program, self._pull)
+        wanted_kw = self._unit_kw * solution[: zone_kw.size].reshape(zone_kw.shape)
         return np.asarray(((wanted_kw - zone_kw) / self._give_kw[:, None])[self._zone])
 
 

@@ -1,5 +1,7 @@
 """A home's plan, and the street's."""
 
+from functools import partial
+
 import numpy as np
 import pytest
 from scipy.optimize import linprog
@@ -16,6 +18,7 @@ from gridpact.planning.scarcity_price import seller_shares
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.protocol.messages import Gains
+from gridpact.qp import Solver
 from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.units import parse_time
@@ -245,3 +248,19 @@ def test_a_battery_with_modes_is_planned_only_for_what_they_can_do(modes):
     assert (battery_w[:4].min() < -100) == ("charge" in modes)
     assert (battery_w[:4].max() < 1) == ("hold" in modes)
     assert battery_w[10] == pytest.approx(-1500, abs=1) or "holdcharge" in modes
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_days_that_share_a_solver_come_out_as_they_do_by_themselves(seed):
+    """They take turns, as a home's plan and its twin's do, and some have another battery or another horizon."""
+    chance, solver, days = np.random.default_rng(seed), Solver(), []
+    for steps, efficiency in (24, 0.95), (24, 0.95), (24, 0.95), (24, 0.8), (12, 0.95):
+        battery = Battery(capacity_kwh=chance.uniform(5, 20), power_kw=5, efficiency=efficiency)
+        given = {"stored_wh": chance.uniform(0, 5000), "surplus_w": chance.uniform(-4000, 4000, steps)}
+        given |= {"connection_w": 1e6, "hours": DAY[:steps], "prices": FLAT[:steps]}
+        days.append((steps, HomeDay(battery, **given, solver=solver), partial(HomeDay, battery, **given)))
+
+    for turn in chance.integers(len(days), size=30):
+        steps, shared, own = days[turn]
+        step = chance.uniform(-4000, 4000, steps), chance.choice([0.03, 0.1]), [0.05] * steps
+        assert shared.toward(*step).battery_w == pytest.approx(own().toward(*step).battery_w, abs=0.01)
