@@ -30,6 +30,11 @@ from usage import usage_of
 
 HERE = Path(__file__).parent
 BATTERY = Battery(capacity_kwh=10, power_kw=5)
+# The first three were profiled while making the plan faster.
+SIMULATED_WEEKS = [
+    *((feeder, "07-04") for feeder in ("rural1", "semiurb4", "rural3")),
+    *(("rural1", "02-08"), ("rural1", "10-17"), ("rural2", "04-04"), ("semiurb5", "01-11")),
+]
 
 
 def gridpact(*arguments: object) -> str:
@@ -126,17 +131,18 @@ def simulating(folder: Path) -> None:
     """A virtual machine's speed drifts, so the run with a plan shares one core with two runs in a row without."""
     core = {min(os.sched_getaffinity(0))}
 
-    def cpu_s(feeder: str, controller: str, runs: int) -> float:
+    def cpu_s(site: Path, controller: str, runs: int) -> float:
         os.sched_setaffinity(0, core)  # of this thread, and so of what it starts
-        command = "simulate", folder / feeder / "site.toml", "--slots", 168, "--controller", controller
+        command = "simulate", site, "--slots", 168, "--controller", controller
         return statistics.mean(usage_of(*command, "--out", tempfile.mkdtemp(dir=folder)).cpu_s for _ in range(runs))
 
     print("\n| A week, CPU seconds | `min-loss` | `plan` | Ratio |\n|---|--:|--:|--:|")
-    for feeder in "rural1", "semiurb4", "rural3":
-        gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--week", "2016-07-04", "--out", folder / feeder)
+    for feeder, day in SIMULATED_WEEKS:
+        out = folder / f"{feeder}-{day}"
+        gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--week", f"2016-{day}", "--out", out)
         with ThreadPoolExecutor() as threads:
-            without, with_ = threads.map(cpu_s, [feeder] * 2, ["min-loss", "plan"], [2, 1])
-        print(f"| `{feeder}` | {without:.1f} | {with_:.1f} | {with_ / without:.2f} |", flush=True)
+            without, with_ = threads.map(cpu_s, [out / "site.toml"] * 2, ["min-loss", "plan"], [2, 1])
+        print(f"| `{feeder}`, {day} | {without:.1f} | {with_:.1f} | {with_ / without:.2f} |", flush=True)
 
 
 if __name__ == "__main__":
