@@ -107,7 +107,10 @@ class Planner:
             day.drop_hedge()
         elif self._lead and not day.has_stepped:
             day.hedge(*self._lead.leeway_wh(plan.prices))
-        together, gains = day.toward(step.point_w, step.penalty, step.gain), step.closing
+        # The grid comes first, and a load gains by buying, whatever its home is paid for selling.
+        stake = 1 if step.is_binding or plan.alone_loads_w else step.stake
+        together = day.toward(step.point_w, stake * step.penalty, [stake * gain for gain in step.gain])
+        gains = step.closing
         is_worse = gains and day.is_worse(together, schedule_of(plan, alone=True), gains)
         battery_w, loads_w = (None, {}) if is_worse else _whole(together)
         update = {"together_w": battery_w, "together_loads_w": loads_w, "hedged_wh": day.hedged_wh}

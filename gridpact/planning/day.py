@@ -67,20 +67,18 @@ class Day:
         return points_kw
 
     def steps(self, slot: int, round_: int, points_kw: Floats, *, is_last: bool) -> dict[str, PlanStep]:
-        """A home is shown the street's prices only as far as its tariff lets it earn them, unless a limit binds."""
-        is_binding, tariff_of = self.binding_until > slot, self._tariffs.of
-        stakes = dict.fromkeys(self._stakes, 1.0) if is_binding else self._stakes
-        gain = {tariff: _short(stake * self._counted_gain / 2 * self._unit_price) for tariff, stake in stakes.items()}
-        closing = self.gains() if is_last else {}
+        gain = _short(self._counted_gain / 2 * self._unit_price)
+        closing, tariff_of = self.gains() if is_last else {}, self._tariffs.of
         return {
             name: PlanStep(
                 slot=slot,
                 round=round_,
                 point_w=np.rint(1000 * point_kw).astype(int).tolist(),
-                penalty=stakes[tariff_of[name]] * PENALTY * self._unit_price / self._flexible_kw[name],
-                gain=gain[tariff_of[name]],
+                penalty=PENALTY * self._unit_price / self._flexible_kw[name],
+                gain=gain,
                 closing=closing.get(tariff_of[name]),
-                is_binding=is_binding,
+                is_binding=self.binding_until > slot,
+                stake=self._stakes[tariff_of[name]],
             )
             for name, point_kw in zip(self.planners, points_kw, strict=True)
         }

@@ -9,7 +9,7 @@ from itertools import pairwise
 
 import numpy as np
 
-from gridpact.arrays import Floats
+from gridpact.arrays import Flags, Floats
 from gridpact.market.settlement import Prices
 from gridpact.planning.horizon import Horizon
 from gridpact.planning.worth import per_kwh
@@ -42,7 +42,7 @@ class Tariffs:
         by_tariff = {home: outlooks[home] for home in one_home.values()}
         self._retail, self._feed_in = np.array([*map(per_kwh, by_tariff.values())]).swapaxes(0, 1)
         # The most that a buyer can pay a neighbour, and the least at which any of them trades.
-        self._affordable = self._retail - site.market.grid_fee - _own_fees(site, horizon, by_tariff)
+        self._affordable = _whole(self._retail - site.market.grid_fee - _own_fees(site, horizon, by_tariff))
         self.floor = max(site.market.price_floor, 0)
 
     def mean(self, power_kw: Floats, flexible_kw: Floats) -> MeanTariffs:
@@ -51,7 +51,9 @@ class Tariffs:
         buyers, sellers = (self._is_on @ (side_kw.clip(0) + may_kw) for side_kw in (-power_kw, power_kw))
         retail, affordable = (np.array([self._retail, self._affordable]) * buyers).sum(axis=1) / buyers.sum(axis=0)
         feed_in = (self._feed_in * sellers).sum(axis=0) / sellers.sum(axis=0)
-        return MeanTariffs(retail, feed_in, np.where(affordable < self.floor, 0, (affordable - feed_in).clip(0)))
+        return MeanTariffs(
+            retail, feed_in, np.where(_whole(affordable) < self.floor, 0, (affordable - feed_in).clip(0))
+        )
 
     def stakes(self, mean: MeanTariffs) -> dict[str, float]:
         """For each tariff: the gain between its own two prices, as a share of the street's, and at most all of that."""
@@ -69,13 +71,31 @@ class Tariffs:
         price = (feed_in + seller_shares * (affordable - feed_in)).clip(self.floor)
         can_trade = (affordable > feed_in) & (affordable >= self.floor)
 
-        supply_kw = can_trade * (self._is_on @ power_kw.clip(0))[:, None]
-        demand_kw = can_trade * (self._is_on @ (-power_kw).clip(0))[None]
-        long_kw = np.maximum(supply_kw.sum(axis=0)[None], demand_kw.sum(axis=1)[:, None]).clip(_TRIFLE_KW)
-
-        buying = ((affordable - price) * supply_kw / long_kw).sum(axis=0)
-        selling = ((price - feed_in) * demand_kw / long_kw).sum(axis=1)
+        flows_kw = self._is_on @ power_kw.clip(0), self._is_on @ (-power_kw).clip(0)
+        sold, bought = _matched(can_trade, *flows_kw)
+        buying, selling = ((affordable - price) * bought).sum(axis=0), ((price - feed_in) * sold).sum(axis=1)
         return dict(zip(self._names, zip(buying, selling, strict=True), strict=True))
+
+
+def _matched(can_trade: Flags, supply_kw: Floats, demand_kw: Floats) -> tuple[Floats, Floats]:
+    """For each two tariffs: the share of the sellers' energy that goes to those buyers, and of the buyers' that it is.
+
+    They are matched pro rata, and again with what is left. Each time, one side of at least one tariff is used up.
+    """
+    sold, bought = np.zeros((2, *can_trade.shape))
+    for _ in range(2 * len(can_trade) - 1):
+        unsold, unbought = 1 - sold.sum(axis=1, keepdims=True), 1 - bought.sum(axis=0, keepdims=True)
+        offered_kw, wanted_kw = can_trade * unsold * supply_kw[:, None], can_trade * unbought * demand_kw
+        long_kw = np.maximum(offered_kw.sum(axis=0), wanted_kw.sum(axis=1, keepdims=True)).clip(_TRIFLE_KW)
+        sold, bought = sold + unsold * wanted_kw / long_kw, bought + unbought * offered_kw / long_kw
+        if (offered_kw * wanted_kw / long_kw).max() < _TRIFLE_KW:
+            break
+    return sold, bought
+
+
+def _whole(prices: Floats) -> Floats:
+    """In whole millionths, as bills compare them."""
+    return prices.round(6)
 
 
 def _own_fees(site: Site, horizon: Horizon, outlooks: Mapping[str, list[Prices]]) -> Floats | float:

@@ -265,7 +265,9 @@ class HomeDay:
 
         outward = stiffness * point
         meter.pull[_IMPORT], meter.pull[_EXPORT] = -(buying + outward) * hours, (selling + outward) * hours
-        meter.pull[_BEYOND:] = meter.pull[_IMPORT] - _BEYOND_CONNECTION * hours
+        # What goes beyond the connection comes on top of all that it carries, so the penalty starts from there.
+        beyond = _BEYOND_CONNECTION + stiffness * meter.upper[_IMPORT]
+        meter.pull[_BEYOND:] = meter.pull[_IMPORT] - beyond * hours
         pull = np.concatenate([part.pull for part in parts]).ravel()
         solution = self.solver.minimise(self._programs[stiffness], pull)
         devices_w = self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours))

@@ -104,6 +104,8 @@ class PlanStep(Turn):
     gain: Steps[PerKwh]  # on each kWh through the meter, either way
     closing: Gains | None = None  # in the last round, which is answered with a new offer
     is_binding: bool = added(False)  # whether the plan has to keep clear of a limit or a peak
+    # The share of the street's prices that a battery can earn on the home's tariff.
+    stake: Annotated[float, Field(ge=0.01, le=1)] = added(1.0)
 
 
 class PlanIterate(Turn):

@@ -34,6 +34,8 @@ FORMATS = sorted(Path(__file__).parent.glob("[0-9]*"))
 PLANNING = Path(__file__).parent / "planning"
 # What a battery's hedge adds to messages and stores.
 HEDGED = Path(__file__).parent / "hedged"
+# What several tariffs add to a plan.
+STAKES = Path(__file__).parent / "stakes"
 # What registers, dates and recovery add, in databases of schema version 2.
 DATED = Path(__file__).parent / "dated"
 # What flexible loads and the household's page add.
@@ -88,7 +90,7 @@ def holds(new, old):
 
 
 @pytest.mark.parametrize(
-    "folder", [*FORMATS, PLANNING, HEDGED, DATED, FLEXIBLE, EXPORTS, PHASES, UPKEEP], ids=lambda path: path.name
+    "folder", [*FORMATS, PLANNING, HEDGED, STAKES, DATED, FLEXIBLE, EXPORTS, PHASES, UPKEEP], ids=lambda path: path.name
 )
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts | network(**row({}, {})).hosts

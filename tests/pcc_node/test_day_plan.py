@@ -13,6 +13,7 @@ from gridpact.protocol.records import Committed, Planned, Settled
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
 from pcc_node.accounts import billing
+from testbed.appliances import SimulatedCar, Stay
 
 from helpers import HOUR, NOON, PLANNING, body, entries, network, restart, save, street, with_battery
 
@@ -210,6 +211,42 @@ def test_a_home_on_a_high_feed_in_tariff_is_promised_no_more_than_its_neighbours
     net.run(NOON + 2 * HOUR)
     assert max(promised["far"]) == pytest.approx(0.9 * (0.30 - 0.24))
     assert max(promised["sun"]) == pytest.approx(0.9 * (0.30 - 0.08))
+
+
+def with_sun_at(roofs, feed_in_price, **far):
+    """Nights cost 0.26 and days 0.30. Roofs give 11 kW from 09:00 to 15:00. The far home has its own feed-in price."""
+    retail, (sun, near, own) = (
+        [{"from": "00:00", "price": 0.26}, {"from": "06:00", "price": 0.3}],
+        street()["customers"],
+    )
+    return network(
+        NOON - 900,
+        lambda name, time: [500, 0, 11_000 if name in roofs and 9 <= time / HOUR % 24 < 15 else 0],
+        **PLANNING | {"market": PLANNING["market"] | {"grid_fee": 0.05}},
+        timing={"tick_seconds": 900, "lead_seconds": 900},
+        tariffs={
+            "new": {"retail_price": retail, "feed_in_price": 0.08},
+            "own": {"retail_price": retail, "feed_in_price": feed_in_price},
+        },
+        customers=[sun | {"tariff": "new"}, near | {"tariff": "new"}, own | {"tariff": "own"} | far],
+    )
+
+
+def test_a_car_takes_its_neighbours_sun_also_where_its_home_has_a_high_feed_in_tariff():
+    net = with_sun_at({"sun"}, 0.24, flexible=[{"kind": "car", "power_kw": 11, "needs": [{"kwh": 20, "by": "17:00"}]}])
+    house, noon = net.houses["far"], NOON + 72 * HOUR
+    stay = Stay(noon - 16 * HOUR, noon + 5 * HOUR, 60_000, 20_000)
+    house.appliances = {load.id: SimulatedCar(load, [stay]) for load in house.customer.flexible}
+    net.run(noon + 4 * HOUR)
+    assert sum(statement(net, noon + hour * HOUR, "far").bought_wh for hour in range(-3, 3)) > 20_000
+
+
+@pytest.mark.parametrize(("feed_in_price", "stores"), [(0.08, True), (0.24, False)])
+def test_a_battery_does_not_store_its_sun_for_neighbours_who_pay_too_little(feed_in_price, stores):
+    """They can pay at most 0.25, which after the battery's losses is less than 0.24. Its own night takes 9 kWh."""
+    net = with_sun_at({"sun", "far"}, feed_in_price, battery={"capacity_kwh": 120, "power_kw": 8}, inverter_kva=20)
+    net.run(NOON + 76 * HOUR)
+    assert (net.houses["far"].stored_wh > 15_000) == stores
 
 
 def test_a_battery_does_not_sell_today_what_its_house_buys_back_dearer_tomorrow():

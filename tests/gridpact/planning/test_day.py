@@ -10,6 +10,7 @@ from gridpact.battery_model import Battery
 from gridpact.grid.power_flow import power_flow
 from gridpact.inputs.hints import PriceFile
 from gridpact.market.settlement import Prices
+from gridpact.planning.corridor import Corridor
 from gridpact.planning.forecast import History
 from gridpact.planning.home import HomeDay
 from gridpact.planning.horizon import horizon_from
@@ -117,6 +118,17 @@ def test_a_step_does_not_jump_where_the_gain_is_wider_than_the_homes_tariffs():
     day = home([0] * 24, [Prices(300_000, 280_000)] * 24, stored_wh=5000, efficiency=1)
     low_w, high_w = (day.toward([point_w] + [0] * 23, 0.3, [0.1] + [0.01] * 23).battery_w[0] for point_w in (-900, 900))
     assert low_w < 0 < high_w and high_w - low_w == pytest.approx(1800, rel=0.05)
+
+
+def test_the_steps_keep_a_small_load_out_of_the_dear_hour_in_which_its_house_draws_most():
+    house_w, prices = np.full(24, -500.0), list(FLAT)
+    house_w[2], prices[2], prices[5] = -9000, Prices(450_000, 80_000), Prices(200_000, 80_000)
+    car = Corridor(DAY, 0, [11_000] * 24, [0] * 24, [0] * 8 + [300] * 16, [300] * 24, 300)
+    day = HomeDay(None, stored_wh=0, surplus_w=house_w, connection_w=43e3, hours=DAY, prices=prices, loads={"car": car})
+    schedule = day.alone()
+    for _ in range(5):
+        schedule = day.toward(house_w + schedule.net_w, PENALTY, [0] * 24)
+    assert schedule.loads_w["car"][5] == pytest.approx(300, abs=5)
 
 
 def test_a_plan_is_the_same_in_any_currency():

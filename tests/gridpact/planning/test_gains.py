@@ -14,7 +14,8 @@ from helpers import HOUR, NOON
 PRICES = {
     "usual": Prices(300_000, 80_000),
     "old": Prices(300_000, 200_000),
-    "heat": Prices(270_000, 80_000),
+    "heat": Prices(210_000, 80_000),
+    "no gain": Prices(280_000, 250_000),
     "oldest": Prices(300_000, 400_000),
 }
 
@@ -30,11 +31,11 @@ def tariffs(names, **market):
     return Tariffs(site, horizon_from(NOON, HOUR), {each["id"]: [PRICES[each["tariff"]]] * 24 for each in customers})
 
 
-@pytest.mark.parametrize("floor", [0, 0.21])
+@pytest.mark.parametrize("floor", [0, 0.16, 0.21])
 @pytest.mark.parametrize("seed", range(10))
 def test_each_home_is_told_the_gain_that_sharing_pays_it(seed, floor):
-    chance, names = np.random.default_rng(seed), [*PRICES] * 3
-    power_kw, seller_share = chance.integers(1, 9, 12) * chance.choice([-1, 1], 12), chance.uniform(0.1, 0.9)
+    chance, names = np.random.default_rng(seed), [*PRICES] * 4
+    power_kw, seller_share = chance.integers(1, 9, 20) * chance.choice([-1, 1], 20), chance.uniform(0.1, 0.9)
     own = tariffs(names, grid_fee=0.05, price_floor=floor)
     told = own.gains(np.tile(power_kw[:, None], 24), np.full(24, seller_share))
 
