@@ -95,9 +95,8 @@ class Planner:
     def step(self, step: PlanStep, plan: HomePlan) -> HomePlan:
         """Return the plan with the street's schedule in it, or without one if the home closes on its own."""
         steps = len(self.horizon(step.slot))
-        if {len(step.point_w), len(step.gain), len(plan.prices)} != {steps} or (
-            step.closing and not step.closing.fit(steps)
-        ):
+        fits = all(part.fit(steps) for part in (step.closing, step.stakes) if part)
+        if not fits or {len(step.point_w), len(step.gain), len(plan.prices)} != {steps}:
             raise PeerError("malformed", "the step is for another horizon")
 
         if not (day := self._days.get(step.slot)):
@@ -107,9 +106,7 @@ class Planner:
             day.drop_hedge()
         elif self._lead and not day.has_stepped:
             day.hedge(*self._lead.leeway_wh(plan.prices))
-        # The grid comes first, and a load gains by buying, whatever its home is paid for selling.
-        stake = 1 if step.is_binding or plan.alone_loads_w else step.stake
-        together = day.toward(step.point_w, stake * step.penalty, [stake * gain for gain in step.gain])
+        together = day.toward(step.point_w, step.penalty, step.gain, step.stakes)
         gains = step.closing
         is_worse = gains and day.is_worse(together, schedule_of(plan, alone=True), gains)
         battery_w, loads_w = (None, {}) if is_worse else _whole(together)

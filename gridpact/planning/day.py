@@ -15,7 +15,7 @@ from gridpact.planning.line_and_voltage_limits import PhaseLimits
 from gridpact.planning.scarcity_price import seller_shares
 from gridpact.planning.street import PENALTY, Street, StreetDay
 from gridpact.planning.worth import typical_price
-from gridpact.protocol.messages import Gains, Offer, PlanStep
+from gridpact.protocol.messages import Gains, Offer, PlanStep, Stakes
 from gridpact.protocol.records import DayPlan
 from gridpact.site import Site
 from gridpact.units import HOUR_S, MICRO
@@ -50,7 +50,11 @@ class Day:
         self._tariffs = Tariffs(site, horizon, {name: outlooks[name] for name in self._row})
         self._mean = self._tariffs.mean(self._power_kw, np.array([*self._flexible_kw.values()]))
         self._unit_price = typical_price(np.array([self._mean.retail, self._mean.feed_in]))
-        self._stakes = self._tariffs.stakes(self._mean)
+        self._stakes = {
+            tariff: Stakes(buying=buying.tolist(), selling=selling.tolist())
+            for tariff, (buying, selling) in self._tariffs.stakes(self._power_kw, self._mean).items()
+            if min(buying.min(), selling.min()) < 1
+        }
         self._shadow_price = np.zeros(len(horizon))
 
     @property
@@ -69,6 +73,7 @@ class Day:
     def steps(self, slot: int, round_: int, points_kw: Floats, *, is_last: bool) -> dict[str, PlanStep]:
         gain = _short(self._counted_gain / 2 * self._unit_price)
         closing, tariff_of = self.gains() if is_last else {}, self._tariffs.of
+        is_binding = self.binding_until > slot
         return {
             name: PlanStep(
                 slot=slot,
@@ -77,8 +82,8 @@ class Day:
                 penalty=PENALTY * self._unit_price / self._flexible_kw[name],
                 gain=gain,
                 closing=closing.get(tariff_of[name]),
-                is_binding=self.binding_until > slot,
-                stake=self._stakes[tariff_of[name]],
+                is_binding=is_binding,
+                stakes=None if is_binding else self._stakes.get(tariff_of[name]),
             )
             for name, point_kw in zip(self.planners, points_kw, strict=True)
         }

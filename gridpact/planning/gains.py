@@ -47,19 +47,18 @@ class Tariffs:
 
     def mean(self, power_kw: Floats, flexible_kw: Floats) -> MeanTariffs:
         """A home that plans may come to either side."""
-        may_kw = flexible_kw[:, None] / 2 + _TRIFLE_KW
-        buyers, sellers = (self._is_on @ (side_kw.clip(0) + may_kw) for side_kw in (-power_kw, power_kw))
-        retail, affordable = (np.array([self._retail, self._affordable]) * buyers).sum(axis=1) / buyers.sum(axis=0)
-        feed_in = (self._feed_in * sellers).sum(axis=0) / sellers.sum(axis=0)
-        return MeanTariffs(
-            retail, feed_in, np.where(_whole(affordable) < self.floor, 0, (affordable - feed_in).clip(0))
-        )
+        buyers, sellers = self._sides(power_kw, flexible_kw[:, None] / 2)
+        retail, affordable = (np.array([self._retail, self._affordable]) * buyers).sum(axis=1)
+        feed_in = (self._feed_in * sellers).sum(axis=0)
+        return MeanTariffs(retail, feed_in, self._gain(feed_in, affordable))
 
-    def stakes(self, mean: MeanTariffs) -> dict[str, float]:
-        """For each tariff: the gain between its own two prices, as a share of the street's, and at most all of that."""
-        own, street = (self._affordable - self._feed_in).clip(0).sum(axis=1), mean.gain.sum()
-        stakes = (own / street).round(2).clip(_LEAST_STAKE, 1) if street else np.ones(len(own))
-        return dict(zip(self._names, stakes.tolist(), strict=True))
+    def stakes(self, power_kw: Floats, mean: MeanTariffs) -> dict[str, tuple[Floats, Floats]]:
+        """For each tariff, in buying and in selling: the gain with the other side, as a share of the street's."""
+        buyers, sellers = self._sides(power_kw)
+        gain = self._gain(self._feed_in[:, None], self._affordable[None])
+        own = np.array([(gain * sellers[:, None]).sum(axis=0), (gain * buyers).sum(axis=1)])
+        stakes = np.divide(own, mean.gain, out=np.ones_like(own), where=mean.gain > 0).round(2).clip(_LEAST_STAKE, 1)
+        return dict(zip(self._names, zip(*stakes, strict=True), strict=True))
 
     def gains(self, power_kw: Floats, seller_shares: Floats) -> dict[str, tuple[Floats, Floats]]:
         """For each tariff, on a kWh bought and on one sold. The long side shares only part of its energy.
@@ -75,6 +74,14 @@ class Tariffs:
         sold, bought = _matched(can_trade, *flows_kw)
         buying, selling = ((affordable - price) * bought).sum(axis=0), ((price - feed_in) * sold).sum(axis=1)
         return dict(zip(self._names, zip(buying, selling, strict=True), strict=True))
+
+    def _sides(self, power_kw: Floats, may_kw: Floats | float = 0) -> tuple[Floats, Floats]:
+        """Each tariff's share of what is imported, and of what is exported."""
+        buyers, sellers = (self._is_on @ (side_kw.clip(0) + may_kw + _TRIFLE_KW) for side_kw in (-power_kw, power_kw))
+        return buyers / buyers.sum(axis=0), sellers / sellers.sum(axis=0)
+
+    def _gain(self, feed_in: Floats, affordable: Floats) -> Floats:
+        return np.where(_whole(affordable) < self.floor, 0, _whole(affordable - feed_in).clip(0))
 
 
 def _matched(can_trade: Flags, supply_kw: Floats, demand_kw: Floats) -> tuple[Floats, Floats]:

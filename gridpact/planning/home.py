@@ -18,7 +18,7 @@ from gridpact.market.settlement import Prices
 from gridpact.planning.corridor import Corridor
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.worth import caution, per_kwh, typical_price
-from gridpact.protocol.messages import Gains
+from gridpact.protocol.messages import Gains, Stakes
 from gridpact.qp import Program, Rows, Solver
 
 # What is left at the end is worth the mean feed-in price, plus this share of the way to the retail price.
@@ -103,7 +103,7 @@ class HomeDay:
         self._meter = self._meter_part(connection_w / self._unit_w)
         losses = tuple(corridor.loss_per_hour for corridor in self._loads.values())
         self._physics = _physics(hours, battery.efficiency if battery else None, losses)
-        self._programs: dict[float, Program] = {}
+        self._programs: dict[bytes, Program] = {}
         self._levels = np.zeros(len(hours))  # of the battery, in the last solution
         self._unhedged: _Part | None = None
         self.has_stepped = False
@@ -112,7 +112,7 @@ class HomeDay:
         """At the tariffs, or with what it expects of the street."""
         buying, selling = self._prices(gains)
         extra, crowding = self._caution, self._crowding(gains)
-        return self._solve(buying + extra + crowding, selling - extra, 0, 0 * extra)
+        return self._solve(buying + extra + crowding, selling - extra, np.zeros((2, len(extra))))
 
     def hedge(self, less_wh: float, more_wh: float) -> None:
         """Bound what the steps can lose against `alone`, if the sun is not as forecast. Call it before the first.
@@ -149,13 +149,17 @@ class HomeDay:
         part = self._devices[0]
         return round(part.lower[_STORED, 0] * self._unit_w), round(part.upper[_STORED, 0] * self._unit_w)
 
-    def toward(self, point_w: Sequence[float], penalty: float, gain: Sequence[float]) -> Schedule:
+    def toward(
+        self, point_w: Sequence[float], penalty: float, gain: Sequence[float], stakes: Stakes | None = None
+    ) -> Schedule:
         """A step of ADMM. `gain` is on each kWh that crosses the meter, and `penalty` per kWh and kW off the point."""
         self.has_stepped = True
-        gains, stiffness = np.array(gain) / self._unit_price, penalty * self._unit_w / 1000 / self._unit_price
+        scale = (np.array([stakes.buying, stakes.selling]) if stakes else np.ones((2, len(gain)))) / self._unit_price
+        (on_buying, on_selling), stiffness = scale * gain, scale * penalty * self._unit_w / 1000
         # Where the street is short, its price adds as much again.
-        selling = self._feed_in + np.minimum(gains, self._most_gain - gains)
-        return self._solve(self._retail - gains, selling, stiffness, np.array(point_w) / self._unit_w)
+        selling = self._feed_in + np.minimum(on_selling, self._most_gain - on_selling)
+        outward = stiffness * point_w / self._unit_w
+        return self._solve(self._retail - on_buying + outward[_IMPORT], selling + outward[_EXPORT], stiffness)
 
     def is_worse(self, together: Schedule, alone: Schedule, gains: Gains) -> bool:
         """Whether the street's plan, with its gains on buying and selling, costs more than one's own at the tariffs.
@@ -246,30 +250,31 @@ class HomeDay:
         part.upper[_BEYOND:] = 1
         return part
 
-    def _solve(self, buying: Floats, selling: Floats, stiffness: float, point: Floats) -> Schedule:
-        """Where selling paid more than buying costs, a plan would do both at once, which no meter can.
+    def _solve(self, buying: Floats, selling: Floats, stiffness: Floats) -> Schedule:
+        """The prices are for the first kW of import and of export, and `stiffness` has a row for how each worsens.
 
-        Without that only one of import and export is above 0, so the exchange's square is the sum of theirs.
+        Where selling paid more than buying costs, a plan would do both at once, which no meter can. The side that the
+        house is on keeps its price then, and the other gives way.
         """
+        buying = np.where(self._surplus > 0, np.maximum(buying, selling), buying)
         selling = np.minimum(selling, buying)
         meter, hours, parts = self._meter, self._hours, [*self._devices, self._meter]
-        if stiffness not in self._programs:
-            meter.curvature[:] = stiffness * hours
+        if (key := stiffness.tobytes()) not in self._programs:
+            meter.curvature[:], meter.curvature[_EXPORT] = stiffness * hours
             program = Program(
                 np.concatenate([part.curvature for part in parts]).ravel(),
                 equal=Rows(self._physics, np.concatenate([part.known for part in parts])),
                 lower=np.concatenate([part.lower for part in parts]).ravel() - _ROOM,
                 upper=np.concatenate([part.upper for part in parts]).ravel() + _ROOM,
             )
-            self._programs = {stiffness: program}
+            self._programs = {key: program}
 
-        outward = stiffness * point
-        meter.pull[_IMPORT], meter.pull[_EXPORT] = -(buying + outward) * hours, (selling + outward) * hours
+        meter.pull[_IMPORT], meter.pull[_EXPORT] = -buying * hours, selling * hours
         # What goes beyond the connection comes on top of all that it carries, so the penalty starts from there.
-        beyond = _BEYOND_CONNECTION + stiffness * meter.upper[_IMPORT]
+        beyond = _BEYOND_CONNECTION + stiffness[_IMPORT] * meter.upper[_IMPORT]
         meter.pull[_BEYOND:] = meter.pull[_IMPORT] - beyond * hours
         pull = np.concatenate([part.pull for part in parts]).ravel()
-        solution = self.solver.minimise(self._programs[stiffness], pull)
+        solution = self.solver.minimise(self._programs[key], pull)
         devices_w = self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours))
 
         loads_w = devices_w[1 if self._battery else 0 :, _POWER].clip(0)

@@ -63,6 +63,16 @@ class Gains(Data):
         return len(self.buying) == len(self.selling) == steps and len(self.crowding) in (0, steps)
 
 
+class Stakes(Data):
+    """What a kWh from or to the neighbours can gain on a home's tariff, as a share of what it gains the street."""
+
+    buying: Steps[Annotated[float, Field(ge=0.01, le=1)]]
+    selling: Steps[Annotated[float, Field(ge=0.01, le=1)]]
+
+    def fit(self, steps: int) -> bool:
+        return len(self.buying) == len(self.selling) == steps
+
+
 class Open(Turn):
     kind: Literal["open"] = "open"
     prices: Prices
@@ -104,8 +114,7 @@ class PlanStep(Turn):
     gain: Steps[PerKwh]  # on each kWh through the meter, either way
     closing: Gains | None = None  # in the last round, which is answered with a new offer
     is_binding: bool = added(False)  # whether the plan has to keep clear of a limit or a peak
-    # The share of the street's prices that a battery can earn on the home's tariff.
-    stake: Annotated[float, Field(ge=0.01, le=1)] = added(1.0)
+    stakes: Stakes | None = added(None)  # where any is below 1
 
 
 class PlanIterate(Turn):

@@ -8,12 +8,12 @@ import pytest
 
 from gridpact.market.settlement import Statement
 from gridpact.protocol.machine import Now, Tick
-from gridpact.protocol.messages import Billed, Offer, Open, PlanIterate
+from gridpact.protocol.messages import Billed, Offer, Open, PlanIterate, Stakes
 from gridpact.protocol.records import Committed, Planned, Settled
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
 from pcc_node.accounts import billing
-from testbed.appliances import SimulatedCar, Stay
+from testbed.appliances import SimulatedCar, SimulatedHeat, Stay
 
 from helpers import HOUR, NOON, PLANNING, body, entries, network, restart, save, street, with_battery
 
@@ -126,6 +126,22 @@ def test_a_home_that_lies_in_the_rounds_does_not_stop_the_market(lie_w):
     assert entries(net, Committed)[0].slot == NOON and statement(net, NOON, "near").saving > 0
 
 
+@pytest.mark.parametrize("steps", [24, 23])
+def test_a_home_answers_no_step_whose_stakes_are_for_another_horizon(steps):
+    net, kinds, stakes = planning(), set(), Stakes(buying=[1] * 24, selling=[0.5] * steps)
+
+    def with_stakes(sender, receiver, packet):
+        kinds.add((message := body(packet)).kind)
+        if message.kind == "plan-step":
+            packet = seal(net.hosts[PCC].identity, receiver, message.model_copy(update={"stakes": stakes}))
+        return [(0.01, packet)]
+
+    net.route = with_stakes
+    net.run(NOON + 30)
+    assert ("plan-iterate" in kinds) == (steps == 24)
+    assert entries(net, Committed)[0].slot == NOON
+
+
 def test_a_home_that_does_not_plan_cannot_turn_the_price_by_a_span_that_belies_its_forecast():
     def seller_shares(lie_w):
         net = planning()
@@ -213,8 +229,12 @@ def test_a_home_on_a_high_feed_in_tariff_is_promised_no_more_than_its_neighbours
     assert max(promised["sun"]) == pytest.approx(0.9 * (0.30 - 0.08))
 
 
-def with_sun_at(roofs, feed_in_price, **far):
-    """Nights cost 0.26 and days 0.30. Roofs give 11 kW from 09:00 to 15:00. The far home has its own feed-in price."""
+OLD_FEED_IN = {"feed_in_price": 0.24}
+LARGE_BATTERY = {"battery": {"capacity_kwh": 120, "power_kw": 8}, "inverter_kva": 20}
+
+
+def with_sun_at(roofs, tariff, control=None, **far):
+    """Nights cost 0.26 and days 0.30. Roofs give 11 kW from 09:00 to 15:00. The far home has its own tariff."""
     retail, (sun, near, own) = (
         [{"from": "00:00", "price": 0.26}, {"from": "06:00", "price": 0.3}],
         street()["customers"],
@@ -222,18 +242,20 @@ def with_sun_at(roofs, feed_in_price, **far):
     return network(
         NOON - 900,
         lambda name, time: [500, 0, 11_000 if name in roofs and 9 <= time / HOUR % 24 < 15 else 0],
-        **PLANNING | {"market": PLANNING["market"] | {"grid_fee": 0.05}},
+        market=PLANNING["market"] | {"grid_fee": 0.05},
+        control=PLANNING["control"] | (control or {}),
         timing={"tick_seconds": 900, "lead_seconds": 900},
         tariffs={
             "new": {"retail_price": retail, "feed_in_price": 0.08},
-            "own": {"retail_price": retail, "feed_in_price": feed_in_price},
+            "own": {"retail_price": retail} | tariff,
         },
         customers=[sun | {"tariff": "new"}, near | {"tariff": "new"}, own | {"tariff": "own"} | far],
     )
 
 
 def test_a_car_takes_its_neighbours_sun_also_where_its_home_has_a_high_feed_in_tariff():
-    net = with_sun_at({"sun"}, 0.24, flexible=[{"kind": "car", "power_kw": 11, "needs": [{"kwh": 20, "by": "17:00"}]}])
+    car = {"kind": "car", "power_kw": 11, "needs": [{"kwh": 20, "by": "17:00"}]}
+    net = with_sun_at({"sun"}, OLD_FEED_IN, flexible=[car])
     house, noon = net.houses["far"], NOON + 72 * HOUR
     stay = Stay(noon - 16 * HOUR, noon + 5 * HOUR, 60_000, 20_000)
     house.appliances = {load.id: SimulatedCar(load, [stay]) for load in house.customer.flexible}
@@ -241,12 +263,34 @@ def test_a_car_takes_its_neighbours_sun_also_where_its_home_has_a_high_feed_in_t
     assert sum(statement(net, noon + hour * HOUR, "far").bought_wh for hour in range(-3, 3)) > 20_000
 
 
+@pytest.mark.parametrize("flexible", [[], [{"kind": "water-heater", "power_kw": 2}]], ids=["alone", "with a load"])
 @pytest.mark.parametrize(("feed_in_price", "stores"), [(0.08, True), (0.24, False)])
-def test_a_battery_does_not_store_its_sun_for_neighbours_who_pay_too_little(feed_in_price, stores):
+def test_a_battery_does_not_store_its_sun_for_neighbours_who_pay_too_little(feed_in_price, stores, flexible):
     """They can pay at most 0.25, which after the battery's losses is less than 0.24. Its own night takes 9 kWh."""
-    net = with_sun_at({"sun", "far"}, feed_in_price, battery={"capacity_kwh": 120, "power_kw": 8}, inverter_kva=20)
+    net = with_sun_at({"sun", "far"}, {"feed_in_price": feed_in_price}, flexible=flexible, **LARGE_BATTERY)
+    house = net.houses["far"]
+    house.appliances = {load.id: SimulatedHeat(load, lambda _: 200) for load in house.customer.flexible}
     net.run(NOON + 76 * HOUR)
-    assert (net.houses["far"].stored_wh > 15_000) == stores
+    assert (house.stored_wh > 15_000) == stores
+
+
+def test_a_high_retail_price_is_no_reason_to_sell_to_neighbours_who_pay_too_little():
+    """At 0.33 the home fills its battery for its own use. Its neighbours take 18 kWh between dusk and dawn."""
+    net = with_sun_at({"sun", "far"}, OLD_FEED_IN | {"retail_price": 0.33}, **LARGE_BATTERY)
+    net.run(NOON + 120 * HOUR)
+    assert sum(statement(net, NOON + hour * HOUR, "far").sold_wh for hour in range(99, 117)) < 1000
+
+
+def test_while_the_grid_comes_first_no_home_is_given_stakes():
+    given = {}
+    for peak_price in 0, 1:
+        net, steps = with_sun_at({"sun", "far"}, OLD_FEED_IN, {"peak_price": peak_price}, **LARGE_BATTERY), []
+        only(net, lambda sender, receiver, message, steps=steps: steps.append(message) or True)
+        net.run(NOON + HOUR)
+        given[peak_price] = {(step.is_binding, bool(step.stakes)) for step in steps if step.kind == "plan-step"}
+    assert (False, True) in given[0]
+    assert (True, False) in given[1]
+    assert (True, True) not in given[1]
 
 
 def test_a_battery_does_not_sell_today_what_its_house_buys_back_dearer_tomorrow():

@@ -262,6 +262,14 @@ def test_a_battery_with_modes_is_planned_only_for_what_they_can_do(modes):
     assert battery_w[10] == pytest.approx(-1500, abs=1) or "holdcharge" in modes
 
 
+def test_the_neighbours_cheap_sun_does_not_cheapen_a_homes_own_which_it_could_sell():
+    """At noon it could buy at 0.14, but it has a surplus that earns 0.24. The evening pays 0.25, less the losses."""
+    is_noon = (np.arange(24) >= 10) & (np.arange(24) < 14)
+    day = home(6000 * is_noon, [Prices(300_000, 240_000)] * 24, efficiency=0.9)
+    gains = Gains(buying=(0.16 * is_noon).tolist(), selling=(0.01 * ~is_noon).tolist())
+    assert day.alone(gains).battery_w == pytest.approx([0] * 24, abs=5)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_days_that_share_a_solver_come_out_as_they_do_by_themselves(seed):
     """They take turns, as a home's plan and its twin's do, and some have another battery or another horizon."""

@@ -57,13 +57,23 @@ def test_each_home_is_told_the_gain_that_sharing_pays_it(seed, floor):
         assert (selling if kw > 0 else buying)[0] == pytest.approx(paid / 1e9 / abs(kw), abs=2e-4)
 
 
-@pytest.mark.parametrize(
-    ("names", "stakes"),
-    [(["heat"] * 2, {"heat": 1}), (["usual", "usual", "old", "oldest"], {"usual": 1, "old": 0.29, "oldest": 0.1})],
-)
-def test_a_homes_stake_is_its_own_gain_as_a_share_of_the_streets(names, stakes):
-    """The first home sells to the second, for a gain of 0.17 on the usual tariff. The old one leaves 0.05."""
-    power_kw = np.zeros((len(names), 24))
-    power_kw[:2] = [[5], [-5]]
-    own = tariffs(names, grid_fee=0.05)
-    assert own.stakes(own.mean(power_kw, np.zeros(len(names)))) == stakes
+def stakes(names, power_kw, **market):
+    own, power_kw = tariffs(names, **market), np.tile(np.array(power_kw)[:, None], 24)
+    mean = own.mean(power_kw, np.zeros(len(names)))
+    return {name: (buying[0], selling[0]) for name, (buying, selling) in own.stakes(power_kw, mean).items()}
+
+
+def test_a_homes_stakes_are_its_gains_with_the_other_side_as_shares_of_the_streets():
+    """The first home sells to the second, for 0.17. The old tariff leaves a seller 0.05, and heat's a buyer 0.08."""
+    assert stakes(["usual", "usual", "old", "oldest", "heat"], [5, -5, 0, 0, 0], grid_fee=0.05) == {
+        "usual": (1, 1),
+        "old": (1, 0.29),
+        "oldest": (1, 0.1),
+        "heat": (0.47, 1),
+    }
+
+
+@pytest.mark.parametrize("name", PRICES)
+@pytest.mark.parametrize("fee", [0, 0.03, 0.05, 0.13, 0.22])
+def test_with_one_tariff_every_stake_is_whole_also_where_the_fee_takes_all_the_gain(name, fee):
+    assert stakes([name] * 3, [3.1, -0.7, -1.3], grid_fee=fee) == {name: (1, 1)}
