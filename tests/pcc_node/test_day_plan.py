@@ -233,7 +233,7 @@ OLD_FEED_IN = {"feed_in_price": 0.24}
 LARGE_BATTERY = {"battery": {"capacity_kwh": 120, "power_kw": 8}, "inverter_kva": 20}
 
 
-def with_sun_at(roofs, tariff, control=None, **far):
+def with_sun_at(roofs, tariff, control=None, seller=None, **far):
     """Nights cost 0.26 and days 0.30. Roofs give 11 kW from 09:00 to 15:00. The far home has its own tariff."""
     retail, (sun, near, own) = (
         [{"from": "00:00", "price": 0.26}, {"from": "06:00", "price": 0.3}],
@@ -249,7 +249,7 @@ def with_sun_at(roofs, tariff, control=None, **far):
             "new": {"retail_price": retail, "feed_in_price": 0.08},
             "own": {"retail_price": retail} | tariff,
         },
-        customers=[sun | {"tariff": "new"}, near | {"tariff": "new"}, own | {"tariff": "own"} | far],
+        customers=[sun | {"tariff": "new"} | (seller or {}), near | {"tariff": "new"}, own | {"tariff": "own"} | far],
     )
 
 
@@ -272,6 +272,14 @@ def test_a_battery_does_not_store_its_sun_for_neighbours_who_pay_too_little(feed
     house.appliances = {load.id: SimulatedHeat(load, lambda _: 200) for load in house.customer.flexible}
     net.run(NOON + 76 * HOUR)
     assert (house.stored_wh > 15_000) == stores
+
+
+def test_a_battery_does_not_store_its_sun_for_a_gain_that_only_another_tariff_has():
+    """Its neighbour's small battery, at 0.08, would gain 0.17 on each kWh of the evening."""
+    seller = {"battery": {"capacity_kwh": 2, "power_kw": 8}, "inverter_kva": 20}
+    net = with_sun_at({"sun", "far"}, OLD_FEED_IN, seller=seller, **LARGE_BATTERY)
+    net.run(NOON + 76 * HOUR)
+    assert net.houses["far"].stored_wh < 15_000
 
 
 def test_a_high_retail_price_is_no_reason_to_sell_to_neighbours_who_pay_too_little():

@@ -18,7 +18,7 @@ from gridpact.planning.price_outlook import outlooks
 from gridpact.planning.scarcity_price import seller_shares
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.street import PENALTY, Street, StreetDay
-from gridpact.protocol.messages import Gains
+from gridpact.protocol.messages import Gains, Stakes
 from gridpact.qp import Solver
 from gridpact.series import Series
 from gridpact.site import Site
@@ -260,6 +260,13 @@ def test_a_battery_with_modes_is_planned_only_for_what_they_can_do(modes):
     assert (battery_w[:4].min() < -100) == ("charge" in modes)
     assert (battery_w[:4].max() < 1) == ("hold" in modes)
     assert battery_w[10] == pytest.approx(-1500, abs=1) or "holdcharge" in modes
+
+
+def test_a_stake_scales_both_the_gain_and_the_penalty():
+    day, point_w = home(100 * SUN_KW - 500, stored_wh=5000), [1500] * 24
+    halved_w = day.toward(point_w, 0.01, [0.05] * 24).battery_w
+    stakes = Stakes(buying=[0.5] * 24, selling=[0.5] * 24)
+    assert day.toward(point_w, 0.02, [0.1] * 24, stakes).battery_w == pytest.approx(halved_w, abs=1)
 
 
 def test_the_neighbours_cheap_sun_does_not_cheapen_a_homes_own_which_it_could_sell():

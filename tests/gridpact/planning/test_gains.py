@@ -14,9 +14,12 @@ from helpers import HOUR, NOON
 PRICES = {
     "usual": Prices(300_000, 80_000),
     "old": Prices(300_000, 200_000),
+    "old too": Prices(300_000, 200_000),
     "heat": Prices(210_000, 80_000),
     "no gain": Prices(280_000, 250_000),
     "oldest": Prices(300_000, 400_000),
+    "dear": Prices(360_000, 280_000),
+    "cheap": Prices(170_000, 140_000),
 }
 
 
@@ -34,8 +37,8 @@ def tariffs(names, **market):
 @pytest.mark.parametrize("floor", [0, 0.16, 0.21])
 @pytest.mark.parametrize("seed", range(10))
 def test_each_home_is_told_the_gain_that_sharing_pays_it(seed, floor):
-    chance, names = np.random.default_rng(seed), [*PRICES] * 4
-    power_kw, seller_share = chance.integers(1, 9, 20) * chance.choice([-1, 1], 20), chance.uniform(0.1, 0.9)
+    chance, names = np.random.default_rng(seed), [*PRICES] * 3
+    power_kw, seller_share = chance.integers(1, 9, 24) * chance.choice([-1, 1], 24), chance.uniform(0.1, 0.9)
     own = tariffs(names, grid_fee=0.05, price_floor=floor)
     told = own.gains(np.tile(power_kw[:, None], 24), np.full(24, seller_share))
 
@@ -74,6 +77,11 @@ def test_a_homes_stakes_are_its_gains_with_the_other_side_as_shares_of_the_stree
 
 
 @pytest.mark.parametrize("name", PRICES)
-@pytest.mark.parametrize("fee", [0, 0.03, 0.05, 0.13, 0.22])
+@pytest.mark.parametrize("fee", [0, 0.03, 0.05, 0.1, 0.13, 0.22])
 def test_with_one_tariff_every_stake_is_whole_also_where_the_fee_takes_all_the_gain(name, fee):
     assert stakes([name] * 3, [3.1, -0.7, -1.3], grid_fee=fee) == {name: (1, 1)}
+
+
+def test_where_no_tariff_can_gain_rounding_sets_no_stake():
+    for bought_kw in -np.random.default_rng(0).uniform(1, 5, (100, 2)):
+        assert set(stakes(["old", "old", "old too"], [3, *bought_kw], grid_fee=0.1).values()) == {(1, 1)}
