@@ -85,7 +85,8 @@ class Offers:
         """Answer a round of the day's plan. The last one changes the offer."""
         if not (trade.plan and trade.offer.flexible_w and self._planner.flexible_w):
             raise SolverError("it has no plan to share, or its devices cannot be read")
-        plan = self._planner.step(step, trade.plan)
+        expected = self.outlook.gains if self.outlook and self.outlook.slot == step.slot else None
+        plan = self._planner.step(step, trade.plan, expected)
         plan_w = self._planner.exchange_w(plan, schedule_of(plan))
         if not step.closing:
             return PlanIterate.to(step, plan_w=plan_w), trade

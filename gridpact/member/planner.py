@@ -92,7 +92,7 @@ class Planner:
             alone_loads_w=loads_w,
         )
 
-    def step(self, step: PlanStep, plan: HomePlan) -> HomePlan:
+    def step(self, step: PlanStep, plan: HomePlan, expected: Gains | None) -> HomePlan:
         """Return the plan with the street's schedule in it, or without one if the home closes on its own."""
         steps = len(self.horizon(step.slot))
         fits = all(part.fit(steps) for part in (step.closing, step.stakes) if part)
@@ -102,6 +102,8 @@ class Planner:
         if not (day := self._days.get(step.slot)):
             day, _ = self._set_up(step.slot, plan.surplus_w, plan.prices, None)
             self._days = {step.slot: day}
+        if not day.has_stepped:
+            day.choose_sides(expected)
         if step.is_binding:
             day.drop_hedge()
         elif self._lead and not day.has_stepped:

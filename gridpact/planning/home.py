@@ -12,7 +12,7 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from gridpact.arrays import Floats
+from gridpact.arrays import Flags, Floats
 from gridpact.battery_model import Battery
 from gridpact.market.settlement import Prices
 from gridpact.planning.corridor import Corridor
@@ -42,6 +42,9 @@ _KEPT_HORIZONS = 7
 _BRIGHTER = 2
 # Charging and discharging by more than this share of the battery's power is not the solver's rounding.
 _WASTEFUL = 1e-3
+# A step is tried as one that sells where its surplus is above one of these shares of all that the home steers:
+# wherever the house exports, and only where the devices at full power would take mostly, or nothing but, its own.
+_SURPLUSES_TO_SELL = (0, 0.5, 1)
 
 # The unknowns of each part, one row of steps each.
 _IMPORT, _EXPORT, _BEYOND = range(3)
@@ -105,14 +108,27 @@ class HomeDay:
         self._physics = _physics(hours, battery.efficiency if battery else None, losses)
         self._programs: dict[bytes, Program] = {}
         self._levels = np.zeros(len(hours))  # of the battery, in the last solution
+        self._sells = self._surplus > 0
         self._unhedged: _Part | None = None
         self.has_stepped = False
 
     def alone(self, gains: Gains | None = None) -> Schedule:
         """At the tariffs, or with what it expects of the street."""
-        buying, selling = self._prices(gains)
-        extra, crowding = self._caution, self._crowding(gains)
-        return self._solve(buying + extra + crowding, selling - extra, np.zeros((2, len(extra))))
+        self.choose_sides(gains)
+        return self._schedule(self._solve(self._sells, *self._cautious_prices(gains)))
+
+    def choose_sides(self, gains: Gains | None) -> None:
+        """Decide whether to sell or to buy in each step where selling is expected to pay more than buying costs.
+
+        The cost is not convex there, so a few choices are tried. The steps of ADMM keep the cheapest, since the rounds
+        would not settle if each chose anew.
+        """
+        self._sells = self._surplus > 0
+        buying, selling = self._cautious_prices(gains)
+        if (at_odds := self._sells & (selling - buying > _INDIFFERENCE)).any():
+            tries = np.unique([self._surplus > least * at_odds for least in _SURPLUSES_TO_SELL], axis=0)
+            costs = [self._true_cost(self._solve(sells, buying, selling), buying, selling) for sells in tries]
+            self._sells = tries[np.argmin(costs)]
 
     def hedge(self, less_wh: float, more_wh: float) -> None:
         """Bound what the steps can lose against `alone`, if the sun is not as forecast. Call it before the first.
@@ -159,7 +175,8 @@ class HomeDay:
         # Where the street is short, its price adds as much again.
         selling = self._feed_in + np.minimum(on_selling, self._most_gain - on_selling)
         outward = stiffness * point_w / self._unit_w
-        return self._solve(self._retail - on_buying + outward[_IMPORT], selling + outward[_EXPORT], stiffness)
+        buying, selling = self._retail - on_buying + outward[_IMPORT], selling + outward[_EXPORT]
+        return self._schedule(self._solve(self._sells, buying, selling, stiffness))
 
     def is_worse(self, together: Schedule, alone: Schedule, gains: Gains) -> bool:
         """Whether the street's plan, with its gains on buying and selling, costs more than one's own at the tariffs.
@@ -177,6 +194,10 @@ class HomeDay:
     def _prices(self, gains: Gains | None) -> tuple[Floats, Floats]:
         buying, selling = np.array([gains.buying, gains.selling] if gains else [0, 0]) / self._unit_price
         return self._retail - buying, self._feed_in + np.minimum(selling, self._most_gain)
+
+    def _cautious_prices(self, gains: Gains | None) -> tuple[Floats, Floats]:
+        buying, selling = self._prices(gains)
+        return buying + self._caution + self._crowding(gains), selling - self._caution
 
     def _crowding(self, gains: Gains | None) -> Floats:
         crowding = gains.crowding if gains and gains.crowding else [0.0] * len(self._hours)
@@ -250,15 +271,16 @@ class HomeDay:
         part.upper[_BEYOND:] = 1
         return part
 
-    def _solve(self, buying: Floats, selling: Floats, stiffness: Floats) -> Schedule:
+    def _solve(self, sells: Flags, buying: Floats, selling: Floats, stiffness: Floats | None = None) -> Floats:
         """The prices are for the first kW of import and of export, and `stiffness` has a row for how each worsens.
 
-        Where selling paid more than buying costs, a plan would do both at once, which no meter can. The side that the
-        house is on keeps its price then, and the other gives way.
+        Where selling paid more than buying costs, a plan would do both at once, which no meter can. Selling keeps its
+        price then in the steps that `sells` marks, and buying in the rest. The other side gives way.
         """
-        buying = np.where(self._surplus > 0, np.maximum(buying, selling), buying)
+        buying = np.where(sells, np.maximum(buying, selling), buying)
         selling = np.minimum(selling, buying)
         meter, hours, parts = self._meter, self._hours, [*self._devices, self._meter]
+        stiffness = np.zeros((2, len(hours))) if stiffness is None else stiffness
         if (key := stiffness.tobytes()) not in self._programs:
             meter.curvature[:], meter.curvature[_EXPORT] = stiffness * hours
             program = Program(
@@ -274,8 +296,23 @@ class HomeDay:
         beyond = _BEYOND_CONNECTION + stiffness[_IMPORT] * meter.upper[_IMPORT]
         meter.pull[_BEYOND:] = meter.pull[_IMPORT] - beyond * hours
         pull = np.concatenate([part.pull for part in parts]).ravel()
-        solution = self.solver.minimise(self._programs[key], pull)
-        devices_w = self._unit_w * solution[: 3 * len(self._devices) * len(hours)].reshape(-1, 3, len(hours))
+        return self.solver.minimise(self._programs[key], pull).reshape(-1, len(hours))
+
+    def _true_cost(self, solution: Floats, buying: Floats, selling: Floats) -> float:
+        """With neither side giving way."""
+        devices, meter = np.split(solution, [3 * len(self._devices)])
+        cost = sum(
+            (rows * (part.curvature * rows / 2 - part.pull)).sum()
+            for part, rows in zip(self._devices, devices.reshape(-1, 3, len(self._hours)), strict=True)
+        )
+        beyond = meter[_BEYOND:].sum(axis=0)
+        exchange = meter[_EXPORT] - meter[_IMPORT] - beyond
+        bill = _BEYOND_CONNECTION * beyond - np.where(exchange > 0, selling, buying) * exchange
+        return float(cost + self._hours @ bill)
+
+    def _schedule(self, solution: Floats) -> Schedule:
+        hours = self._hours
+        devices_w = self._unit_w * solution[: 3 * len(self._devices)].reshape(-1, 3, len(hours))
 
         loads_w = devices_w[1 if self._battery else 0 :, _POWER].clip(0)
         battery_w = [0.0] * len(hours)

@@ -233,15 +233,16 @@ OLD_FEED_IN = {"feed_in_price": 0.24}
 LARGE_BATTERY = {"battery": {"capacity_kwh": 120, "power_kw": 8}, "inverter_kva": 20}
 
 
-def with_sun_at(roofs, tariff, control=None, seller=None, **far):
+def with_sun_at(roofs, tariff, control=None, seller=None, far_pv_w=0, **far):
     """Nights cost 0.26 and days 0.30. Roofs give 11 kW from 09:00 to 15:00. The far home has its own tariff."""
     retail, (sun, near, own) = (
         [{"from": "00:00", "price": 0.26}, {"from": "06:00", "price": 0.3}],
         street()["customers"],
     )
+    pv_w = {"far": far_pv_w} | dict.fromkeys(roofs, 11_000)
     return network(
         NOON - 900,
-        lambda name, time: [500, 0, 11_000 if name in roofs and 9 <= time / HOUR % 24 < 15 else 0],
+        lambda name, time: [500, 0, pv_w.get(name, 0) if 9 <= time / HOUR % 24 < 15 else 0],
         market=PLANNING["market"] | {"grid_fee": 0.05},
         control=PLANNING["control"] | (control or {}),
         timing={"tick_seconds": 900, "lead_seconds": 900},
@@ -253,14 +254,16 @@ def with_sun_at(roofs, tariff, control=None, seller=None, **far):
     )
 
 
-def test_a_car_takes_its_neighbours_sun_also_where_its_home_has_a_high_feed_in_tariff():
+@pytest.mark.parametrize(("far_pv_w", "least_wh"), [(0, 20_000), (501, 19_000)], ids=["no roof", "a watt to sell"])
+def test_a_car_takes_its_neighbours_sun_also_where_its_home_has_a_high_feed_in_tariff(far_pv_w, least_wh):
+    """The car wants 20 kWh. With no roof, the house buys 3 more."""
     car = {"kind": "car", "power_kw": 11, "needs": [{"kwh": 20, "by": "17:00"}]}
-    net = with_sun_at({"sun"}, OLD_FEED_IN, flexible=[car])
+    net = with_sun_at({"sun"}, OLD_FEED_IN, far_pv_w=far_pv_w, flexible=[car])
     house, noon = net.houses["far"], NOON + 72 * HOUR
     stay = Stay(noon - 16 * HOUR, noon + 5 * HOUR, 60_000, 20_000)
     house.appliances = {load.id: SimulatedCar(load, [stay]) for load in house.customer.flexible}
     net.run(noon + 4 * HOUR)
-    assert sum(statement(net, noon + hour * HOUR, "far").bought_wh for hour in range(-3, 3)) > 20_000
+    assert sum(statement(net, noon + hour * HOUR, "far").bought_wh for hour in range(-3, 3)) > least_wh
 
 
 @pytest.mark.parametrize("flexible", [[], [{"kind": "water-heater", "power_kw": 2}]], ids=["alone", "with a load"])
@@ -287,6 +290,14 @@ def test_a_high_retail_price_is_no_reason_to_sell_to_neighbours_who_pay_too_litt
     net = with_sun_at({"sun", "far"}, OLD_FEED_IN | {"retail_price": 0.33}, **LARGE_BATTERY)
     net.run(NOON + 120 * HOUR)
     assert sum(statement(net, NOON + hour * HOUR, "far").sold_wh for hour in range(99, 117)) < 1000
+
+
+def test_a_home_whose_stake_is_low_only_in_buying_is_given_it():
+    net, steps = with_sun_at({"sun"}, {"retail_price": 0.21, "feed_in_price": 0.08}, **LARGE_BATTERY), []
+    only(net, lambda sender, receiver, message: steps.append(message) or True)
+    net.run(NOON + 30)
+    stakes = next(step.stakes for step in steps if step.kind == "plan-step")
+    assert stakes.buying[0] < stakes.selling[0] == min(stakes.selling) == 1
 
 
 def test_while_the_grid_comes_first_no_home_is_given_stakes():

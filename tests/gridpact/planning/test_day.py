@@ -277,6 +277,32 @@ def test_the_neighbours_cheap_sun_does_not_cheapen_a_homes_own_which_it_could_se
     assert day.alone(gains).battery_w == pytest.approx([0] * 24, abs=5)
 
 
+@pytest.mark.parametrize("own_w", [0, 1, 400])
+def test_a_little_sun_of_its_own_does_not_keep_a_home_from_its_neighbours(own_w):
+    """At noon its own earns 0.24 and theirs costs 0.14. The evening's 0.28 is worth 0.227 after the losses."""
+    is_noon, is_evening = np.isin(range(24), [10, 11]), np.arange(24) >= 18
+    day = home(own_w * is_noon - 2000 * is_evening, [Prices(280_000, 240_000)] * 24, efficiency=0.9)
+    gains = Gains(buying=(0.14 * is_noon).tolist(), selling=[0] * 24)
+    assert day.alone(gains).battery_w[10:12] == pytest.approx([-5000] * 2, abs=5)
+
+
+@pytest.mark.parametrize(("own_w", "buys_in"), [((400, 4900), [10]), ((3000, 3000), [10, 11]), ((4900, 4900), [])])
+def test_a_home_buys_only_in_the_steps_where_that_pays_with_its_own_sun_counted(own_w, buys_in):
+    """Stored energy is worth 0.227. Its own sun earns 0.24, and its neighbours' costs 0.14."""
+    surplus_w = np.where(np.arange(24) >= 18, -2000, 0)
+    surplus_w[10:12] = own_w
+    day = home(surplus_w, [Prices(280_000, 240_000)] * 24, efficiency=0.9)
+    gains = Gains(buying=(0.14 * (surplus_w > 0)).tolist(), selling=[0] * 24)
+    assert np.flatnonzero(np.array(day.alone(gains).battery_w) < -100).tolist() == buys_in
+
+
+def test_a_battery_is_not_filled_slowly_with_its_own_sun_at_its_neighbours_price():
+    is_noon = np.isin(range(24), range(9, 15))
+    day = home(2000 * is_noon, [Prices(280_000, 240_000)] * 24, efficiency=0.9)
+    battery_w = day.alone(Gains(buying=(0.14 * is_noon).tolist(), selling=[0] * 24)).battery_w
+    assert not any(-2500 < watts < -5 for watts in battery_w)
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_days_that_share_a_solver_come_out_as_they_do_by_themselves(seed):
     """They take turns, as a home's plan and its twin's do, and some have another battery or another horizon."""
