@@ -296,6 +296,15 @@ def test_a_home_buys_only_in_the_steps_where_that_pays_with_its_own_sun_counted(
     assert np.flatnonzero(np.array(day.alone(gains).battery_w) < -100).tolist() == buys_in
 
 
+def test_a_quarter_hour_of_the_neighbours_sun_is_bought_for_what_it_is_worth_at_the_end():
+    """With 400 W of its own, a kWh costs 0.15. What is left of it at the end is worth 0.20."""
+    hours, is_noon = (0.25,) * 4 + (1.0,) * 20, np.arange(24) < 4
+    battery, prices = Battery(capacity_kwh=10, power_kw=5, efficiency=0.9), [Prices(280_000, 240_000)] * 24
+    day = HomeDay(battery, stored_wh=0, surplus_w=400 * is_noon, connection_w=1e6, hours=hours, prices=prices)
+    gains = Gains(buying=(0.14 * is_noon).tolist(), selling=[0] * 24)
+    assert day.alone(gains).battery_w[:4] == pytest.approx([-5000] * 4, abs=5)
+
+
 def test_a_battery_is_not_filled_slowly_with_its_own_sun_at_its_neighbours_price():
     is_noon = np.isin(range(24), range(9, 15))
     day = home(2000 * is_noon, [Prices(280_000, 240_000)] * 24, efficiency=0.9)
