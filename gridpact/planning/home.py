@@ -8,6 +8,7 @@ Powers are solved for as shares of all that the home steers, and prices as share
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -68,6 +69,11 @@ class _Part:
         return cls(lower, upper, curvature, pull, known)
 
 
+class _Solution(NamedTuple):
+    devices: Floats  # by device, row and step
+    meter: Floats  # by row and step
+
+
 class HomeDay:
     def __init__(
         self,
@@ -124,6 +130,8 @@ class HomeDay:
         would not settle if each chose anew.
         """
         self._sells = self._surplus > 0
+        if not gains:  # at the tariffs, selling never pays more
+            return
         buying, selling = self._cautious_prices(gains)
         if (at_odds := self._sells & (selling - buying > _INDIFFERENCE)).any():
             tries = np.unique([self._surplus > least * at_odds for least in _SURPLUSES_TO_SELL], axis=0)
@@ -271,7 +279,7 @@ class HomeDay:
         part.upper[_BEYOND:] = 1
         return part
 
-    def _solve(self, sells: Flags, buying: Floats, selling: Floats, stiffness: Floats | None = None) -> Floats:
+    def _solve(self, sells: Flags, buying: Floats, selling: Floats, stiffness: Floats | None = None) -> _Solution:
         """The prices are for the first kW of import and of export, and `stiffness` has a row for how each worsens.
 
         Where selling paid more than buying costs, a plan would do both at once, which no meter can. Selling keeps its
@@ -296,26 +304,25 @@ class HomeDay:
         beyond = _BEYOND_CONNECTION + stiffness[_IMPORT] * meter.upper[_IMPORT]
         meter.pull[_BEYOND:] = meter.pull[_IMPORT] - beyond * hours
         pull = np.concatenate([part.pull for part in parts]).ravel()
-        return self.solver.minimise(self._programs[key], pull).reshape(-1, len(hours))
+        rows, count = self.solver.minimise(self._programs[key], pull).reshape(-1, len(hours)), 3 * len(self._devices)
+        return _Solution(rows[:count].reshape(-1, 3, len(hours)), rows[count:])
 
-    def _true_cost(self, solution: Floats, buying: Floats, selling: Floats) -> float:
+    def _true_cost(self, solution: _Solution, buying: Floats, selling: Floats) -> float:
         """With neither side giving way."""
-        devices, meter = np.split(solution, [3 * len(self._devices)])
+        devices, meter = solution
         cost = sum(
             (rows * (part.curvature * rows / 2 - part.pull)).sum()
-            for part, rows in zip(self._devices, devices.reshape(-1, 3, len(self._hours)), strict=True)
+            for part, rows in zip(self._devices, devices, strict=True)
         )
         beyond = meter[_BEYOND:].sum(axis=0)
         exchange = meter[_EXPORT] - meter[_IMPORT] - beyond
         bill = _BEYOND_CONNECTION * beyond - np.where(exchange > 0, selling, buying) * exchange
         return float(cost + self._hours @ bill)
 
-    def _schedule(self, solution: Floats) -> Schedule:
-        hours = self._hours
-        devices_w = self._unit_w * solution[: 3 * len(self._devices)].reshape(-1, 3, len(hours))
-
+    def _schedule(self, solution: _Solution) -> Schedule:
+        devices_w = self._unit_w * solution.devices
         loads_w = devices_w[1 if self._battery else 0 :, _POWER].clip(0)
-        battery_w = [0.0] * len(hours)
+        battery_w = [0.0] * len(self._hours)
         if self._battery:
             self._levels = devices_w[0, _STORED] / self._unit_w
             battery_w = self._battery_w(self._battery, devices_w[0], loads_w.sum(axis=0))
