@@ -1,6 +1,5 @@
 """The PCC's side of upkeep: it keeps each node's last status, and holds its latest change until that is fetched."""
 
-import asyncio
 import time
 from contextlib import suppress
 from pathlib import Path
@@ -46,11 +45,15 @@ class Depot:
             self._saved = _Saved.model_validate_json(self._path.read_bytes())
         self._held = {name: Change.model_validate_json(each.change) for name, each in self._saved.changes.items()}
         self._coming: tuple[SignedChange, Change] | None = None
+        self._said_left_out: dict[str, str] = {}  # by node, in the last answer to its status
 
     async def run(self, runner: Runner) -> None:
         self._runner = runner
         runner.listeners.append(self._on_message)
-        await asyncio.Future()
+        while True:
+            await runner.next_tick()
+            if isinstance(pcc := runner.machine, Pcc):
+                self._correct_answers(pcc)
 
     def views(self, pcc: Pcc) -> dict[str, NodeView]:
         now, fresh = pcc.context.now.time, pcc.dispatcher.readings.fresh
@@ -86,12 +89,7 @@ class Depot:
     def _on_status(self, pcc: Pcc, name: str, status: Status) -> None:
         now, last = pcc.context.now.time, self._saved.views.get(name, NodeView()).status
         self._saved.views[name] = NodeView(status=status, heard_at=now, clock_offset_s=round(status.time - now, 1))
-        held = self._held.get(name)
-        lacks_it = held and (held.number > status.number or held.software != status.software)
-        change = self._saved.changes[name] if lacks_it else None
-        self._runner.send(
-            name, Update(slot=0, time=status.time, change=change, left_out=pcc.left_out.get(name, "")[:300])
-        )
+        self._answer(pcc, name, status)
 
         is_new = not last or (last.number, last.software, last.failed) != (
             status.number,
@@ -100,6 +98,19 @@ class Depot:
         )
         if is_new or time.monotonic() > self._saved_at + _SAVE_EVERY_S:
             self._save()
+
+    def _answer(self, pcc: Pcc, name: str, status: Status) -> None:
+        held = self._held.get(name)
+        lacks_it = held and (held.number > status.number or held.software != status.software)
+        change = self._saved.changes[name] if lacks_it else None
+        left_out = self._said_left_out[name] = pcc.left_out.get(name, "")
+        self._runner.send(name, Update(slot=0, time=status.time, change=change, left_out=left_out[:300]))
+
+    def _correct_answers(self, pcc: Pcc) -> None:
+        """A node's next status may be minutes away, and until then its doctor would repeat what no longer holds."""
+        for name, said in self._said_left_out.items():
+            if said != pcc.left_out.get(name, "") and (status := self._saved.views[name].status):
+                self._answer(pcc, name, status)
 
     def _on_admin(self, pcc: Pcc, body: Upkeep) -> None:
         """A change is answered with each chunk that it lacks in turn, and then like a survey."""

@@ -67,6 +67,20 @@ def wait_for(condition, seconds=90):
     return result
 
 
+def unless_silent(examine):
+    """A busy machine can miss a market of seconds, as `doctor` then rightly says. Only that is waited out."""
+
+    def verdict():
+        try:
+            return examine()
+        except AssertionError as error:
+            if "the PCC leaves it out: silent" not in str(error):
+                raise
+            return None
+
+    return wait_for(verdict, 30)
+
+
 def street(**changes):
     """The data of a site:  sun -- near -- busbar -- far"""
     data = {

@@ -83,7 +83,7 @@ def _obstacle(runner: Runner) -> str:
     if not runner.link.is_online:
         return "it has no connection to the broker"
     if member.trader.refusal:
-        return f"it refuses to trade: {member.trader.refusal}; run gridpact rollout"
+        return f"it refused the last market: {member.trader.refusal}"
     if not (member.is_welcome or member.trader.has_market(member.context.slot)):
         return "the PCC does not answer it; see that the PCC runs, and has this node's latest keys"
     return f"the PCC leaves it out: {runner.left_out}" if runner.left_out else ""

@@ -27,6 +27,9 @@ from gridpact.protocol.state import HomePlan, TradeState
 from gridpact.site import PCC
 from gridpact.units import iso
 
+# The advice where this node's settings are not the PCC's.
+_ROLL_OUT = "run gridpact rollout"
+
 
 class Trader:
     def __init__(
@@ -39,7 +42,7 @@ class Trader:
         for trade in context.recall(TradeState):
             self._hold(trade)
         self._inbox = inbox
-        self.refusal = ""  # why, since the last opening
+        self.refusal = ""  # why, since the last opening, and what to do about it
         self._refused_slot = 0
 
     @property
@@ -85,7 +88,7 @@ class Trader:
     def on_open(self, request: Open) -> None:
         context, slot, self.refusal = self._context, request.slot, ""
         if request.seconds not in (0, context.timing.slot_s):
-            return self._refuse(request, f"its slots last {context.timing.slot_minutes:g} minutes")
+            return self._refuse(request, f"its slots last {context.timing.slot_minutes:g} minutes", _ROLL_OUT)
         if not self._is_coming(slot):
             # A PCC that gives its time is being asked for it, and will repeat this.
             if request.time is not None or slot <= max(self._trades, default=0):
@@ -96,7 +99,7 @@ class Trader:
 
         prices = self._own_prices(slot, request.prices)
         if prices != request.prices:
-            return self._refuse(request, "the PCC's prices are not those of this node's tariff")
+            return self._refuse(request, "the PCC's prices are not those of this node's tariff", _ROLL_OUT)
 
         if slot not in self._trades:
             if not self._household.latest:
@@ -175,8 +178,8 @@ class Trader:
             raise PeerError("stale")
         return trade
 
-    def _refuse(self, request: Turn, reason: str) -> None:
-        self.refusal, self._refused_slot = reason, request.slot
+    def _refuse(self, request: Turn, reason: str, advice: str = "") -> None:
+        self.refusal, self._refused_slot = f"{reason}; {advice}" if advice else reason, request.slot
         self._context.send(PCC, Refusal.to(request, reason=reason))
         self._context.warn("refused", f"not trading {iso(request.slot)}: {reason}")
 

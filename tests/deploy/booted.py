@@ -20,7 +20,7 @@ from deploy.bundles import software
 from deploy.bundles.provisioning import provision_fleet
 from gridpact.protocol.records import Settled
 
-from helpers import street, wait_for, write_site
+from helpers import street, unless_silent, wait_for, write_site
 from releases.installations import COMMITS, TODAY, install
 from support.cards import IMAGED, boot_folder, local_wheels, sh
 from support.installed import InstalledSite
@@ -216,7 +216,7 @@ def test_flashed_nodes_trade_recover_and_are_upgraded(system, tmp_path, monkeypa
         near.lose_power()
         site.wait_for_settlement()
         assert "undoing the change" in near.run("journalctl", "--unit", "gridpact@near", "--no-pager")
-        assert "updates/settings" in near.run("gridpact", "doctor", "--wait", 1)
+        assert "updates/settings" in unless_silent(lambda: near.run("gridpact", "doctor", "--wait", 1))
     assert TODAY.json("replay", site.ledger, folder=tmp_path)["mismatches"] == 0
 
 

@@ -10,7 +10,7 @@ import pytest
 from deploy.bundles.software import pack_wheel
 from testbed.processes import Children
 
-from helpers import gridpact_json, needs, street, write_site
+from helpers import gridpact_json, needs, street, unless_silent, write_site
 from support.cards import (
     IMAGED,
     boot_folder,
@@ -73,7 +73,8 @@ async def test_flashed_cards_boot_into_nodes_that_trade_on_real_meters(run, tmp_
             assert {systemd.recv(99) for _ in range(8)} == {b"READY=1", b"WATCHDOG=1"}
 
             doctor = [roots["sun"] / "usr/local/bin/gridpact", "doctor", "--json", "--config"]
-            answer = await asyncio.to_thread(sh, *doctor, roots["sun"] / "etc/gridpact/sun/node.toml")
+            config = roots["sun"] / "etc/gridpact/sun/node.toml"
+            answer = await asyncio.to_thread(unless_silent, lambda: sh(*doctor, config))
             checks = {each["check"]: each for each in json.loads(answer)["checks"]}
             assert {checks[name]["status"] for name in checks.keys() - {"clock"}} == {"ok"}
             assert "exporting 18000 W" in checks["meter"]["text"] and "PV 19000 W" in checks["inverter"]["text"]

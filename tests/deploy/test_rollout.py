@@ -12,7 +12,7 @@ from deploy.bundles import software
 from deploy.bundles.provisioning import provision_fleet
 from gridpact.protocol.records import Abandoned, Committed, Settled
 
-from helpers import needs_mosquitto, wait_for, write_site
+from helpers import needs_mosquitto, unless_silent, wait_for, write_site
 from releases.installations import TODAY
 from releases.live_site import HOMES, devices_of
 from support.installed import ALL_METERS_W, SLOT_S, installed_site
@@ -84,7 +84,8 @@ def test_certificates_and_revocations_arrive_also_on_return_and_a_change_that_cu
             arguments = "doctor", "--config", site.device(name) / "node.toml", "--wait", 1
             return TODAY.gridpact(*arguments, folder=tmp_path, expect=expect)
 
-        assert "updates/settings" in doctor("near", 0) and "no connection to the broker" in doctor("far", 1)
+        assert "updates/settings" in unless_silent(lambda: doctor("near", 0))
+        assert "no connection to the broker" in doctor("far", 1)
 
         backup = shutil.copytree(site.fleet, tmp_path / "backup")
         site.data["customers"][1]["meter"]["power_w"] = "nowhere"
