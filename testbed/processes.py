@@ -8,7 +8,6 @@ import socket
 import subprocess
 import sys
 import time
-from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
@@ -20,9 +19,6 @@ BROKER = "mqtt.broker"
 _PR_SET_PDEATHSIG = 1
 _prctl = getattr(ctypes.CDLL(None), "prctl", None)
 
-# The system offers a port again until somebody listens on it, so those that were given out last are passed over.
-_GIVEN = deque[int](maxlen=500)
-
 
 def python_module(name: str, *arguments: object) -> list[str]:
     return [sys.executable, "-P", "-m", name, *map(str, arguments)]
@@ -31,12 +27,16 @@ def python_module(name: str, *arguments: object) -> list[str]:
 @contextmanager
 def free_ports(count: int) -> Iterator[list[int]]:
     with ExitStack() as stack:
-        ports: list[int] = []
-        while len(ports) < count:
-            if (port := stack.enter_context(socket.create_server(("127.0.0.1", 0))).getsockname()[1]) not in _GIVEN:
-                ports.append(port)
-        _GIVEN.extend(ports)
-        yield ports
+        yield [_reserve(stack.enter_context(socket.create_server(("127.0.0.1", 0)))) for _ in range(count)]
+
+
+def _reserve(server: socket.socket) -> int:
+    """Leave a connection in TIME_WAIT. For a minute, Linux then gives the port only to a server that asks for it."""
+    with socket.create_connection(server.getsockname()) as client:
+        server.accept()[0].close()
+        client.recv(1)
+    port: int = server.getsockname()[1]
+    return port
 
 
 def free_port() -> int:
