@@ -285,7 +285,7 @@ class Pcc(Machine):
             self.failure = f"the slot began while the cycle was at its {cycle.phase}"
         reason = self.failure
         self._rounds.stop()
-        self._state, self.cycle = cycle.state, None
+        self._state, self.left_out, self.cycle = cycle.state, cycle.left_out, None
         self.context.effects.entries.append(Abandoned(slot=cycle.slot, reason=reason))
         self.context.warn("abandoned", f"{iso(cycle.slot)} is on the tariffs: {reason}")
 

@@ -1,6 +1,7 @@
 """The PCC's side of upkeep: it keeps each node's last status, and holds its latest change until that is fetched."""
 
 import time
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
@@ -50,6 +51,12 @@ class Depot:
     async def run(self, runner: Runner) -> None:
         self._runner = runner
         runner.listeners.append(self._on_message)
+        await runner.next_tick()
+        while not runner.link.is_online:
+            await runner.next_tick()
+        # What it last told each node was lost when it stopped.
+        self._call_the_roll(self._saved.views)
+
         while True:
             await runner.next_tick()
             if isinstance(pcc := runner.machine, Pcc):
@@ -112,6 +119,10 @@ class Depot:
             if said != pcc.left_out.get(name, "") and (status := self._saved.views[name].status):
                 self._answer(pcc, name, status)
 
+    def _call_the_roll(self, names: Iterable[str]) -> None:
+        for name in names:
+            self._runner.send(name, Update(slot=0))
+
     def _on_admin(self, pcc: Pcc, body: Upkeep) -> None:
         """A change is answered with each chunk that it lacks in turn, and then like a survey."""
         if isinstance(body, Update) and body.change:
@@ -122,8 +133,7 @@ class Depot:
         elif isinstance(body, Chunk) and self._coming:
             self._parcels.add(body, self._coming[1].parcels)
         elif isinstance(body, Survey) and body.asks_nodes:
-            for name in {PCC, *pcc.setup.keys} - {ADMIN}:
-                self._runner.send(name, Update(slot=0))
+            self._call_the_roll({PCC, *pcc.setup.keys} - {ADMIN})
 
         if self._coming and not isinstance(body, Survey):
             if fetch := self._parcels.next_fetch(self._coming[1].parcels, body.slot):

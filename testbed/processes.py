@@ -32,9 +32,8 @@ def free_ports(count: int) -> Iterator[list[int]]:
 
 def _reserve(server: socket.socket) -> int:
     """Leave a connection in TIME_WAIT. For a minute, Linux then gives the port only to a server that asks for it."""
-    with socket.create_connection(server.getsockname()) as client:
+    with socket.create_connection(server.getsockname()):
         server.accept()[0].close()
-        client.recv(1)
     port: int = server.getsockname()[1]
     return port
 

@@ -69,16 +69,13 @@ def wait_for(condition, seconds=90):
 
 def unless_silent(examine):
     """A busy machine can miss a market of seconds, as `doctor` then rightly says. Only that is waited out."""
-
-    def verdict():
+    deadline = time.monotonic() + 30
+    while True:
         try:
             return examine()
         except AssertionError as error:
-            if "the PCC leaves it out: silent" not in str(error):
+            if "the PCC leaves it out: silent" not in str(error) or time.monotonic() > deadline:
                 raise
-            return None
-
-    return wait_for(verdict, 30)
 
 
 def street(**changes):

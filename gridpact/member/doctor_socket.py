@@ -82,11 +82,16 @@ def _obstacle(runner: Runner) -> str:
         return "its store cannot be written; free some space"
     if not runner.link.is_online:
         return "it has no connection to the broker"
+    return market_obstacle(member, runner.left_out or "")
+
+
+def market_obstacle(member: Member, left_out: str) -> str:
+    """`left_out` is the PCC's last word, which counts only while that answers."""
+    if not (member.hears_the_pcc or member.trader.has_market(member.context.slot)):
+        return "the PCC does not answer it; see that the PCC runs, and has this node's latest keys"
     if member.trader.refusal:
         return f"it refused the last market: {member.trader.refusal}"
-    if not (member.is_welcome or member.trader.has_market(member.context.slot)):
-        return "the PCC does not answer it; see that the PCC runs, and has this node's latest keys"
-    return f"the PCC leaves it out: {runner.left_out}" if runner.left_out else ""
+    return f"the PCC leaves it out: {left_out}" if left_out else ""
 
 
 async def ask_health(store: Path) -> Health | None:

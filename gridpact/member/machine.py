@@ -106,6 +106,10 @@ class Member(Machine):
         return self._greeter.is_welcome
 
     @property
+    def hears_the_pcc(self) -> bool:
+        return self._greeter.hears_the_pcc
+
+    @property
     def topics(self) -> frozenset[str]:
         site = self.context.identity.site
         return super().topics | {wire.topic(site, name, PCC, "reading") for name in self.trader.shares or ()}

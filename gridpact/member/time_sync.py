@@ -12,6 +12,9 @@ from gridpact.protocol.messages import Hello, Open, Welcome
 from gridpact.site import PCC
 from gridpact.units import iso
 
+# A market opens once a slot, so after this many slots with no word from the PCC one has been missed.
+_QUIET_SLOTS = 1.5
+
 
 class Greeter:
     def __init__(self, context: Context) -> None:
@@ -24,12 +27,20 @@ class Greeter:
         self._heard_at = 0.0  # the site's time
         self._stepped_at: float | None = None
 
+    @property
+    def hears_the_pcc(self) -> bool:
+        """It has opened a market lately, or has answered the hello that follows a missed one."""
+        timing = self._context.timing
+        patience_s = timing.tick_seconds + timing.answer_s
+        return self._context.now.time - self._heard_at <= _QUIET_SLOTS * timing.slot_s + patience_s
+
     def on_tick(self) -> None:
         context, clock = self._context, self._context.clock
         has_stepped, self._stepped_at = clock.stepped_at != self._stepped_at, clock.stepped_at
         if not self.is_welcome:  # so there is no better time than its own
             context.move_clock(-clock.offset_s)
-        if has_stepped or not self.is_welcome or context.now.time - self._heard_at > 1.5 * context.timing.slot_s:
+        has_missed_a_market = context.now.time - self._heard_at > _QUIET_SLOTS * context.timing.slot_s
+        if has_stepped or not self.is_welcome or has_missed_a_market:
             self._ask()
 
     def on_open(self, request: Open) -> None:

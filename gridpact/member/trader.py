@@ -42,8 +42,12 @@ class Trader:
         for trade in context.recall(TradeState):
             self._hold(trade)
         self._inbox = inbox
-        self.refusal = ""  # why, since the last opening, and what to do about it
-        self._refused_slot = 0
+        self._refusal, self._refused_slot = "", 0
+
+    @property
+    def refusal(self) -> str:
+        """Why it has refused the last market, and what to do about it. That lapses with its slot."""
+        return self._refusal if self._refused_slot >= self._context.slot else ""
 
     @property
     def shares(self) -> dict[str, Share] | None:
@@ -86,7 +90,7 @@ class Trader:
         return money / sum(each.energy_wh for each in contracts)
 
     def on_open(self, request: Open) -> None:
-        context, slot, self.refusal = self._context, request.slot, ""
+        context, slot, self._refusal = self._context, request.slot, ""
         if request.seconds not in (0, context.timing.slot_s):
             return self._refuse(request, f"its slots last {context.timing.slot_minutes:g} minutes", _ROLL_OUT)
         if not self._is_coming(slot):
@@ -179,7 +183,7 @@ class Trader:
         return trade
 
     def _refuse(self, request: Turn, reason: str, advice: str = "") -> None:
-        self.refusal, self._refused_slot = f"{reason}; {advice}" if advice else reason, request.slot
+        self._refusal, self._refused_slot = f"{reason}; {advice}" if advice else reason, request.slot
         self._context.send(PCC, Refusal.to(request, reason=reason))
         self._context.warn("refused", f"not trading {iso(request.slot)}: {reason}")
 

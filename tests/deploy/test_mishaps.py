@@ -55,12 +55,9 @@ def test_a_restore_a_lost_card_a_price_rise_and_a_new_length_of_slot(tmp_path):
         TODAY.gridpact("restore", oldest, "--config", nodes / "pcc/node.toml", folder=tmp_path)
         assert signed - contracts(site)
         site.start(TODAY, ["pcc"])
-        wait_for(
-            lambda: (
-                signed <= contracts(site)
-                and all(bills(site, n)[-1][0] > max(signed, key=lambda each: each[0])[0] for n in HOMES)
-            )
-        )
+        last_signed = max(slot for slot, _ in signed)
+        wait_for(lambda: signed <= contracts(site))
+        wait_for(lambda: all(any(slot > last_signed for slot, _ in bills(site, name)) for name in HOMES))
 
         # A home's card dies. While it is away the price rises, and slots get longer.
         site.stop(["far"], signal.SIGKILL)

@@ -130,6 +130,7 @@ def test_software_is_tried_on_a_few_undone_if_it_fails_and_refused_by_a_househol
         site.data["tariffs"]["flat"]["retail_price"] = 0.4
         write_site(tmp_path, site.data)
         provision("9.0.0", broken="trader")
+        site.wait_for_trade("near")  # new software must trade only where the old does
         assert "near: has undone" in site.rollout("--first", "near", expect=1)
 
         assert not site.page("far", upgrades=False)["upgrades"]
@@ -141,7 +142,7 @@ def test_software_is_tried_on_a_few_undone_if_it_fails_and_refused_by_a_househol
         # Once allowed it goes ahead by itself, and the power fails in the midst of its trial.
         site.page("far", upgrades=True)
         wait_for(lambda: site.status("far")["stage"] == "trying")
-        for process in [parent := psutil.Process(site.running["far"].pid), *parent.children(recursive=True)][::-1]:
+        for process in [parent := psutil.Process(site.running["far"].pid), *parent.children(recursive=True)]:
             process.kill()
         site.stop("far", signal.SIGKILL)
         site.start("far")

@@ -80,6 +80,18 @@ def test_with_no_commit_everyone_is_on_the_tariffs_and_the_next_slot_trades():
     assert [entry.slot for entry in entries(net, Committed)] == [NOON + HOUR]
 
 
+def test_a_cycle_that_runs_into_its_slot_blames_no_home_for_the_one_before():
+    net = network()
+    working = net.route
+    silence(net, "far", "offer")
+    net.run(NOON)
+    assert net.hosts[PCC].machine.left_out == {"far": "silent"}
+
+    net.route, net.job_s = working, lambda: HOUR
+    net.run(NOON + HOUR + 60)
+    assert "the slot began" in entries(net, Abandoned)[0].reason and net.hosts[PCC].machine.left_out == {}
+
+
 def test_with_no_price_there_is_no_market_and_the_ledger_says_why():
     net = network(tariffs={"spot": {"retail_price": {"file": "prices.csv"}}})
     net.run(NOON)

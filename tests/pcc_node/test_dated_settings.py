@@ -158,7 +158,6 @@ def test_a_home_that_keeps_refusing_or_stays_silent_shows_with_what_to_do():
     net.crash("far")
     net.run(NOON + 8 * HOUR + 60)
     assert stuck(net)["refusal"].startswith("near does not trade: the PCC's prices are not those of this node's")
-    assert net.hosts["near"].machine.trader.refusal.endswith("this node's tariff; run gridpact rollout")
     assert stuck(net)["meter"].startswith("far is not billed in full from 2027-01-15T13:00:00Z")
 
 
