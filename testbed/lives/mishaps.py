@@ -219,8 +219,12 @@ class Life:
     def _undated_price(self) -> None:
         data, now = self.street.data, self._network.now
         if self._truth.retail[-1][1] < now:
+            tariff, price = data["tariffs"]["all"], self._new_price()
+            # A last change that is deleted with no edit in its place is withdrawn, also for the past.
+            if price == tariff["retail_price"] and any("tariffs" in each for each in data["changes"]):
+                self._truth.retail.pop()
             data["changes"] = [each for each in data["changes"] if "tariffs" not in each]
-            price = data["tariffs"]["all"]["retail_price"] = self._new_price()
+            tariff["retail_price"] = price
             self._truth.retail.append((now + _JUST_S, self._in_force_by, price))
 
     def _slot_length(self) -> None:

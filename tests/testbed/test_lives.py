@@ -18,6 +18,12 @@ def test_no_life_breaks_a_promise(seed):
     assert Life(seed, days=1).run() == []
 
 
+def test_a_last_change_that_is_deleted_with_no_other_edit_is_withdrawn():
+    life = Life(8031, days=2)
+    assert life.run() == []
+    assert [price for *_, price in life.street.truth.retail] == [0.3, 0.284, 0.371, 0.3]
+
+
 @pytest.mark.parametrize(
     ("spoil", "verdict"),
     [
