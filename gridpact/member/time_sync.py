@@ -31,16 +31,19 @@ class Greeter:
     def hears_the_pcc(self) -> bool:
         """It has opened a market lately, or has answered the hello that follows a missed one."""
         timing = self._context.timing
-        patience_s = timing.tick_seconds + timing.answer_s
-        return self._context.now.time - self._heard_at <= _QUIET_SLOTS * timing.slot_s + patience_s
+        return self._overdue_s <= timing.tick_seconds + timing.answer_s
+
+    @property
+    def _overdue_s(self) -> float:
+        """How long ago it became clear that a market was missed."""
+        return self._context.now.time - self._heard_at - _QUIET_SLOTS * self._context.timing.slot_s
 
     def on_tick(self) -> None:
         context, clock = self._context, self._context.clock
         has_stepped, self._stepped_at = clock.stepped_at != self._stepped_at, clock.stepped_at
         if not self.is_welcome:  # so there is no better time than its own
             context.move_clock(-clock.offset_s)
-        has_missed_a_market = context.now.time - self._heard_at > _QUIET_SLOTS * context.timing.slot_s
-        if has_stepped or not self.is_welcome or has_missed_a_market:
+        if has_stepped or not self.is_welcome or self._overdue_s > 0:
             self._ask()
 
     def on_open(self, request: Open) -> None:

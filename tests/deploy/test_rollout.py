@@ -4,6 +4,7 @@ import shutil
 import signal
 import time
 import tomllib
+from contextlib import suppress
 
 import psutil
 import pytest
@@ -143,7 +144,8 @@ def test_software_is_tried_on_a_few_undone_if_it_fails_and_refused_by_a_househol
         site.page("far", upgrades=True)
         wait_for(lambda: site.status("far")["stage"] == "trying")
         for process in [parent := psutil.Process(site.running["far"].pid), *parent.children(recursive=True)]:
-            process.kill()
+            with suppress(psutil.NoSuchProcess):  # a child may end with its launcher
+                process.kill()
         site.stop("far", signal.SIGKILL)
         site.start("far")
         wait_for(lambda: (site.status("far")["version"], site.status("far")["stage"]) == ("9.0.1", ""))

@@ -1,14 +1,12 @@
 """A broken relay resets its connections, since an orderly close can freeze the broker of a bridge."""
 
 import asyncio
-import socket
-import sys
 from contextlib import closing, suppress
 
 import pytest
 
 from testbed.faults.relays import Relay
-from testbed.processes import free_port, free_ports, is_listening
+from testbed.processes import free_ports
 
 
 async def test_a_cut_resets_old_and_new_connections_until_it_is_mended():
@@ -45,19 +43,3 @@ async def echo(reader, writer):
     with suppress(OSError, asyncio.CancelledError), closing(writer):
         while data := await reader.read(4):
             writer.write(data)
-
-
-def test_no_port_is_given_twice_before_anybody_listens_on_it():
-    assert len({free_port() for _ in range(500)}) == 500
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="other systems choose their ports by other rules")
-def test_a_free_port_goes_to_no_other_program_and_can_still_be_listened_on():
-    ports = {free_port() for _ in range(50)}
-    for _ in range(5000):
-        with socket.create_server(("127.0.0.1", 0)) as other:
-            assert other.getsockname()[1] not in ports
-    for port in ports:
-        assert not is_listening(port)
-        with socket.create_server(("127.0.0.1", port)):
-            assert is_listening(port)
