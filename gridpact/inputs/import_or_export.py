@@ -203,6 +203,11 @@ def _direction_of_the_file(table: Table, notes: list[str]) -> Direction:
         notes.append(
             "Nothing says which way the energy flows, so it is taken as import; --direction export changes that."
         )
+    elif any(map(words.EXPORT, telling)) or "export" in map(words.fold, preamble):
+        notes.append(
+            "Warning: the lines above the table speak of import and of export, and all of it is taken as import. "
+            "Write each column's direction into its name, or give --direction."
+        )
     return "import"
 
 

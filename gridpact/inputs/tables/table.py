@@ -70,7 +70,7 @@ def find_table(rows: list[Row]) -> Table | None:
     data = [row for row, keep in zip(rows[first:], is_data[first:], strict=True) if keep]
     undated = [row for row, keep in zip(rows[first:], is_data[first:], strict=True) if not keep]
     notes, width = _skipped(undated, key, data[-1][0]), max(len(cells) for _, cells in data)
-    labels, preamble = _header([cells for _, cells in rows[:first]], width)
+    labels, preamble = _header([cells for _, cells in rows[:first]], width, _filled_width(data[:_SAMPLE]))
 
     sums = [cells for _, cells in undated if any(map(words.TOTAL, cells[: key + 1]))]
     totals = (sums[0] if len(sums) == 1 else []) + [""] * len(labels)
@@ -132,7 +132,12 @@ def _skipped(rows: list[Row], key: int, last_line: int) -> list[str]:
     return [f"Rows with no date, passed over: {len(rows)}, the first at line {rows[0][0]}."] if rows else []
 
 
-def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
+def _filled_width(rows: list[Row]) -> int:
+    """Without the empty cells with which a spreadsheet pads each row to the longest."""
+    return 1 + max(place for _, cells in rows for place, cell in enumerate(cells) if cell)
+
+
+def _header(above: list[list[str]], width: int, filled_width: int) -> tuple[list[str], list[str]]:
     """The header is the nearest full row above the data, with a row of units below it or of groups above it."""
 
     def filled(cells: list[str]) -> int:
@@ -141,7 +146,9 @@ def _header(above: list[list[str]], width: int) -> tuple[list[str], list[str]]:
     def is_units(cells: list[str]) -> bool:
         return all(len(cell) < 12 and not words.TIME(cell) for cell in cells) and not any(map(read_stamp, cells))
 
-    near = range(max(len(above) - 3, 0), len(above))
+    # A row with a date beside the table is about the export, so the header comes after it.
+    about = [index for index, cells in enumerate(above[:-1]) if any(map(is_date, cells[filled_width:]))]
+    near = range(max(len(above) - 3, about[-1] + 1 if about else 0), len(above))
     most = max((filled(above[index][:width]) for index in near), default=0)
     full = [index for index in near if filled(above[index]) >= max(2, 0.7 * most)]
     if len(full) > 1 and is_units(above[full[-1]]):

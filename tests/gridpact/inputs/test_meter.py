@@ -170,6 +170,36 @@ def test_import_and_export_are_told_apart(read, form):
     assert (result["intervals"], result["import_kwh"], result["export_kwh"]) == (50, 12.5, 6.25)
 
 
+def below(head, columns, *, is_padded):
+    """Each column has twice the energy of the one before. A spreadsheet pads every row to the same width."""
+    values = [comma(100 * 2**column) for column in range(columns)]
+    rows = [line.split(";") for line in head] + [[f"{s:%F %R}", *values] for s, _, _ in intervals("2025-06-13")]
+    width = is_padded * max(map(len, rows))
+    return "\n".join(";".join(row + [""] * (width - len(row))) for row in rows)
+
+
+@pytest.mark.parametrize("is_padded", [False, True])
+@pytest.mark.parametrize(("direction", "kwh"), [("Consommation", (2.4, 0)), ("Production", (0, 2.4))])
+def test_wide_lines_about_the_export_are_not_taken_for_a_narrow_tables_header(read, direction, kwh, is_padded):
+    head = ["Compteur;Type;Debut;Sens;Unite", f"Linky;Courbe;13/06/2025;{direction};kWh", "Horodate;Valeur"]
+    result = read(below(head, 1, is_padded=is_padded))
+    assert (result["import_kwh"], result["export_kwh"]) == kwh
+
+
+@pytest.mark.parametrize(
+    ("head", "columns", "kwh"),
+    [
+        ([";Bezug;;Einspeisung", "Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], 4, (7.2, 28.8)),
+        ([";Import;;Export", "Time;Peak kWh;Off-peak kWh;Peak kWh;Off-peak kWh"], 4, (7.2, 28.8)),
+        (["Verbrauchsstelle;Hauptstr. 1", "Richtung;Einspeisung", "Zeit;kWh;Status"], 1, (0, 2.4)),
+    ],
+)
+def test_titles_are_read_if_they_span_the_table_and_are_not_dropped_in_silence_if_not(read, head, columns, kwh):
+    padded, ragged = (read(below(head, columns, is_padded=each)) for each in (True, False))
+    assert (padded["import_kwh"], padded["export_kwh"]) == kwh and "Warning" not in " ".join(padded["notes"])
+    assert "Warning: the lines above the table speak of import and of export" in " ".join(ragged["notes"])
+
+
 def readings(*values):
     return "time,register kWh\n" + "\n".join(f"2025-06-13T{hour:02}:00Z,{value}" for hour, value in enumerate(values))
 
