@@ -78,6 +78,8 @@ def of_one_member(channels: list[Channel], hints: MeterFile) -> tuple[list[Chann
         chosen = {key: members_of(named(channels, name, key)) for key, name in given.items()}
         if len({member for own in chosen.values() for member in own}) > 1:
             return channels, hints  # several meters of one home, each named
+        if given and not any(chosen.values()):
+            return [each for each in channels if not each.member], hints  # such as the sum of all members
         if not (wanted := next((own[0] for own in chosen.values() if own), None)):
             raise ManyMembers(members)
         hints = hints.model_copy(update={key: None for key, name in given.items() if plain(name) == plain(wanted)})

@@ -10,12 +10,12 @@ from typing import Literal
 from gridpact.errors import InputError
 from gridpact.inputs.formats.csv_and_xlsx import Row, Sheet
 from gridpact.inputs.tables import words
+from gridpact.inputs.tables.header import SLOTS_A_DAY, place_in_day, read_header
 from gridpact.inputs.tables.layouts import date_place, is_date, stacked, with_dates
 from gridpact.inputs.tables.numbers import is_blank, is_number
-from gridpact.inputs.times.timestamps import Stamp, read_stamp
+from gridpact.inputs.times.timestamps import read_stamp
 from gridpact.units import DAY_S
 
-SLOTS_A_DAY = (24, 48, 96, 144, 288)
 # This many cells of a column, or rows of a sheet, show what kind it is.
 _SAMPLE = 300
 _OBIS = re.compile(r"\d\d?\.\d\d?\.\d")
@@ -27,6 +27,7 @@ class Column:
     cells: list[str]
     total: str = ""  # what the table's one row of totals gives for it
     is_label: bool = False  # its numbers name a row, and measure nothing
+    first_label: str = ""  # as release 0.1.0 read it
 
     @cached_property
     def sample(self) -> list[str]:
@@ -70,13 +71,16 @@ def find_table(rows: list[Row]) -> Table | None:
     data = [row for row, keep in zip(rows[first:], is_data[first:], strict=True) if keep]
     undated = [row for row, keep in zip(rows[first:], is_data[first:], strict=True) if not keep]
     notes, width = _skipped(undated, key, data[-1][0]), max(len(cells) for _, cells in data)
-    labels, preamble = _header([cells for _, cells in rows[:first]], width, _filled_width(data[:_SAMPLE]))
+    # A spreadsheet pads each row to the longest with empty cells.
+    filled_width = 1 + max(place for _, cells in data[:_SAMPLE] for place, cell in enumerate(cells) if cell)
+    labels, first_labels, preamble = read_header([cells for _, cells in rows[:first]], width, filled_width)
 
     sums = [cells for _, cells in undated if any(map(words.TOTAL, cells[: key + 1]))]
     totals = (sums[0] if len(sums) == 1 else []) + [""] * len(labels)
     cells_by_column = zip(*(cells + [""] * (len(labels) - len(cells)) for _, cells in data), strict=True)
     columns = [
-        Column(label, [*cells], total) for label, cells, total in zip(labels, cells_by_column, totals, strict=False)
+        Column(label, [*cells], total, first_label=first_label)
+        for label, first_label, cells, total in zip(labels, first_labels, cells_by_column, totals, strict=False)
     ]
     return Table(columns, [line for line, _ in data], preamble, notes)
 
@@ -89,7 +93,7 @@ def joined(tables: list[Table]) -> list[Table]:
             wholes.append(table)
             continue
         pairs = zip(whole.columns, table.columns, strict=True)
-        whole.columns = [Column(one.label, one.cells + other.cells, is_label=one.is_label) for one, other in pairs]
+        whole.columns = [replace(one, cells=one.cells + other.cells, total="") for one, other in pairs]
         whole.lines, whole.notes = whole.lines + table.lines, whole.notes + table.notes
         which = f'"{table.title}"' if table.title != whole.title else f"The table at line {table.lines[0]}"
         whole.notes.append(f"{which} is read as going on from the table before it.")
@@ -105,7 +109,12 @@ def _goes_on(one: Table, other: Table) -> bool:
         heading = " ".join([table.title, *table.preamble[-3:]])
         return {*words.directions(heading), *words.METERING_POINT.findall(heading), *words.energy_units(heading)}
 
-    if [each.label for each in one.columns] != [each.label for each in other.columns] or said(other) - said(one):
+    def is_repeated(column: Column, again: Column) -> bool:
+        """A header may come again without the titles above it."""
+        return any(column.label == f"{title} {again.label}".strip() for title in ("", *one.preamble))
+
+    is_alike = len(one.columns) == len(other.columns) and all(map(is_repeated, one.columns, other.columns))
+    if not is_alike or said(other) - said(one):
         return False
     earlier, later = rows(one), rows(other)
     return sum(earlier.get(time, row) != row for time, row in later.items()) <= 0.1 * min(len(earlier), len(later))
@@ -132,64 +141,6 @@ def _skipped(rows: list[Row], key: int, last_line: int) -> list[str]:
     return [f"Rows with no date, passed over: {len(rows)}, the first at line {rows[0][0]}."] if rows else []
 
 
-def _filled_width(rows: list[Row]) -> int:
-    """Without the empty cells with which a spreadsheet pads each row to the longest."""
-    return 1 + max(place for _, cells in rows for place, cell in enumerate(cells) if cell)
-
-
-def _header(above: list[list[str]], width: int, filled_width: int) -> tuple[list[str], list[str]]:
-    """The header is the nearest full row above the data, with a row of units below it or of groups above it."""
-
-    def filled(cells: list[str]) -> int:
-        return sum(map(bool, cells))
-
-    def is_units(cells: list[str]) -> bool:
-        return all(len(cell) < 12 and not words.TIME(cell) for cell in cells) and not any(map(read_stamp, cells))
-
-    # A row with a date beside the table is about the export, so the header comes after it.
-    about = [index for index, cells in enumerate(above[:-1]) if any(map(is_date, cells[filled_width:]))]
-    near = range(max(len(above) - 3, about[-1] + 1 if about else 0), len(above))
-    most = max((filled(above[index][:width]) for index in near), default=0)
-    full = [index for index in near if filled(above[index]) >= max(2, 0.7 * most)]
-    if len(full) > 1 and is_units(above[full[-1]]):
-        full.pop()
-    top = full[-1] if full else len(above)
-    preamble = [cell for cells in above[:top] for cell in cells if cell]
-
-    header = above[top:]
-    if top and header and len(above[top - 1]) == len(header[0]) and _is_grouping(above[top - 1]):
-        header.insert(0, _spread(above[top - 1]))
-    # A file of many members has their metering points, and perhaps their directions, in rows further up.
-    for cells in reversed(above[: top - len(header) + len(above[top:])] if header else []):
-        if len(cells) > 2 and (_lists_members(cells) or (len(header) > 1 and _is_all_directions(cells))):
-            header.insert(0, _spread(cells))
-    width = max([width, *map(len, header)])
-    parts = zip(*(cells + [""] * (width - len(cells)) for cells in header or [[]]), strict=True)
-    return [" ".join(" ".join(part).split()) for part in parts], preamble
-
-
-def _spread(titles: list[str]) -> list[str]:
-    """A title over several columns stands only in the first."""
-    spread = titles[:1]
-    for title in titles[1:]:
-        spread.append(title or spread[-1])
-    return spread
-
-
-def _lists_members(cells: list[str]) -> bool:
-    filled = [cell for cell in cells[1:] if cell]
-    return len(filled) > 1 and all(map(words.METERING_POINT.search, filled))
-
-
-def _is_all_directions(cells: list[str]) -> bool:
-    return all(cell and " " not in cell and words.directions(cell) for cell in cells[1:])
-
-
-def _is_grouping(cells: list[str]) -> bool:
-    is_directed = any(map(words.directions, cells[1:]))
-    return is_directed and not any(is_number(cell) or is_date(cell) for cell in cells)
-
-
 def _side_by_side(table: Table) -> list[Table]:
     """A table beside another begins with dates of its own, after the other's numbers, and has numbers too."""
     columns, starts = table.columns, [0]
@@ -209,7 +160,9 @@ def _side_by_side(table: Table) -> list[Table]:
         kept = [row for row, cell in enumerate(days) if is_date(cell)]
         own = [
             Column(
-                f"{each.label} {number}" if labels.count(each.label) > 1 else each.label, [each.cells[r] for r in kept]
+                f"{each.label} {number}" if labels.count(each.label) > 1 else each.label,
+                [each.cells[row] for row in kept],
+                first_label=each.first_label,
             )
             for each in columns[start:end]
         ]
@@ -219,13 +172,6 @@ def _side_by_side(table: Table) -> list[Table]:
 
 def _one_row_an_interval(table: Table) -> Table:
     """Turn a row for each day into a row for each interval, numbered through the day."""
-
-    def place_in_day(label: str) -> float | None:
-        if isinstance(stamp := read_stamp(re.sub(r"(?i)\s*[(\[]?k?wh?[)\]]?$", "", label)), Stamp) and not stamp.date:
-            return stamp.clock_s
-        match = re.fullmatch(r"(?i)(?:[a-z]{1,8}[ _]?)?(\d{1,3}(?:[.,]\d{1,3})?)(?: ?h)?", label)
-        return float(match[1].replace(",", ".")) if match else None
-
     slots = [(at, index) for index, each in enumerate(table.columns) if (at := place_in_day(each.label)) is not None]
     per_day = min(SLOTS_A_DAY, key=lambda count: abs(count - len(slots)))
     times = (cell for column in table.columns if column.kind == "date" for cell in column.sample)

@@ -11,8 +11,9 @@ from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.inputs.hints import Hints
 from gridpact.inputs.tables import words
+from gridpact.inputs.tables.header import SLOTS_A_DAY
 from gridpact.inputs.tables.numbers import read_numbers
-from gridpact.inputs.tables.table import SLOTS_A_DAY, Column, Table
+from gridpact.inputs.tables.table import Column, Table
 from gridpact.inputs.times.timestamps import Stamp, read_dates, read_stamp
 from gridpact.inputs.times.zones import offset_s, offsets
 from gridpact.units import DAY_S, HOUR_S

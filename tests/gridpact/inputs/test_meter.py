@@ -200,6 +200,57 @@ def test_titles_are_read_if_they_span_the_table_and_are_not_dropped_in_silence_i
     assert "Warning: the lines above the table speak of import and of export" in " ".join(ragged["notes"])
 
 
+ANNA, BEN = (f"AT00100000000000000010000000000{n:02}" for n in (1, 2))
+
+
+@pytest.mark.parametrize("is_padded", [False, True])
+@pytest.mark.parametrize(
+    ("options", "kwh"), [(["--member", ANNA], 2.4), (["--member", BEN], 4.8), (["--import-column", "Summe"], 7.2)]
+)
+def test_the_sum_of_all_members_is_no_members_energy(read, options, kwh, is_padded):
+    head = [f"Zählpunkt;{ANNA};{BEN}", "Zeit;Verbrauch kWh;Verbrauch kWh;Summe Verbrauch kWh"]
+    assert read(below(head, 3, is_padded=is_padded).replace("0,400", "0,300"), *options)["import_kwh"] == kwh
+
+
+@pytest.mark.parametrize("labels", ["1.8.0 kWh;1.8.0 kWh;2.8.0 kWh", "Bezug kWh;Bezug kWh;Einspeisung gesamt kWh"])
+def test_a_total_that_only_the_last_member_has_is_still_its_own(read, labels):
+    text = below([f"Zählpunkt;{ANNA};{BEN}", f"Zeit;{labels}"], 3, is_padded=True)
+    result = read(text, "--member", BEN, "--values", "intervals")
+    assert (result["import_kwh"], result["export_kwh"]) == (4.8, 9.6)
+
+
+@pytest.mark.parametrize(
+    ("head", "name", "kwh"),
+    [
+        (["Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "NT kWh 2", 4.8),
+        (["Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "HT kWh 3", 9.6),
+        ([";Bezug;;Einspeisung;", "Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "NT kWh 4", 19.2),
+        ([";Bezug;;Einspeisung;", "Zeit;kWh;kWh;kWh;kWh"], "Einspeisung kWh", 9.6),
+        ([f"Zählpunkt;{ANNA};;{BEN};", "Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "HT kWh 3", 9.6),
+    ],
+)
+def test_the_name_that_the_first_release_gave_to_a_column_still_chooses_it(read, head, name, kwh):
+    options = "--import-column", name, "--export-column", "none"
+    assert read(below(head, 4, is_padded=False), *options)["import_kwh"] == kwh
+
+
+@pytest.mark.parametrize("end", ["", ";"])
+def test_a_header_that_comes_again_without_its_title_goes_on_with_the_same_columns(read, end):
+    form = long_form(f"Zeit;kWh{end}", lambda s, e, wh: f"{s:%F %R};0,1{end}")
+    result = read(
+        "\n".join([f"Richtung;Einspeisung{end}", *(form(intervals(f"2025-06-{n}", hours=24)) for n in (13, 14))])
+    )
+    assert (result["intervals"], result["import_kwh"], result["export_kwh"]) == (48, 0, 4.8)
+
+
+@pytest.mark.parametrize("title", ["Art;Verbrauch;Zähler;Bezug;Einheit;kWh", ";;Verbrauch in kWh"])
+def test_a_title_above_the_hours_of_a_day_is_no_part_of_their_names(read, title):
+    header = ";".join(["Datum", *(f"{hour:02}:00" for hour in range(24))])
+    days = [f"2025-06-{n}" + ";0,1" * 24 for n in (13, 14)]
+    result = read("\n".join([title + ";" * (24 - title.count(";")), header, *days]))
+    assert (result["intervals"], result["import_kwh"]) == (48, 4.8)
+
+
 def readings(*values):
     return "time,register kWh\n" + "\n".join(f"2025-06-13T{hour:02}:00Z,{value}" for hour, value in enumerate(values))
 

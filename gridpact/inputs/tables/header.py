@@ -1,0 +1,83 @@
+"""Which of the rows above a table name its columns, and which speak of the whole file."""
+
+import re
+from typing import NamedTuple
+
+from gridpact.inputs.tables import words
+from gridpact.inputs.tables.layouts import is_date
+from gridpact.inputs.tables.numbers import is_number
+from gridpact.inputs.times.timestamps import Stamp, read_stamp
+
+SLOTS_A_DAY = (24, 48, 96, 144, 288)
+
+
+class Header(NamedTuple):
+    labels: list[str]
+    first_labels: list[str]  # as release 0.1.0 read them: with no metering point, and no title from further left
+    preamble: list[str]
+
+
+def read_header(above: list[list[str]], width: int, filled_width: int) -> Header:
+    """The header is the nearest full row above the data, with a row of units below it or of groups above it."""
+
+    def filled(cells: list[str]) -> int:
+        return sum(map(bool, cells))
+
+    def is_units(cells: list[str]) -> bool:
+        return all(len(cell) < 12 and not words.TIME(cell) for cell in cells) and not any(map(read_stamp, cells))
+
+    # A row with a date beside the table is about the export, so the header comes after it.
+    about = [index for index, cells in enumerate(above[:-1]) if any(map(is_date, cells[filled_width:]))]
+    near = range(max(len(above) - 3, about[-1] + 1 if about else 0), len(above))
+    most = max((filled(above[index][:width]) for index in near), default=0)
+    full = [index for index in near if filled(above[index]) >= max(2, 0.7 * most)]
+    if len(full) > 1 and is_units(above[full[-1]]):
+        full.pop()
+    top = full[-1] if full else len(above)
+    preamble = [cell for cells in above[:top] for cell in cells if cell]
+
+    header, first_header = above[top:], above[top:]
+    if top and header and _is_grouping(above[top - 1], header[0]):
+        header, first_header = [_spread(above[top - 1]), *header], above[top - 1 :]
+    # A file of many members has their metering points, and perhaps their directions, in rows further up.
+    for cells in reversed(above[: top - len(header) + len(above[top:])] if header else []):
+        if len(cells) > 2 and (_lists_members(cells) or (len(header) > 1 and _is_all_directions(cells))):
+            header.insert(0, _spread(cells))
+    width = max([width, *map(len, header)])
+    return Header(_labels(header, width), _labels(first_header, width), preamble)
+
+
+def _labels(header: list[list[str]], width: int) -> list[str]:
+    parts = zip(*(cells + [""] * (width - len(cells)) for cells in header or [[]]), strict=True)
+    return [" ".join(" ".join(part).split()) for part in parts]
+
+
+def _spread(titles: list[str]) -> list[str]:
+    """A title over several columns stands only in the first."""
+    spread = titles[:1]
+    for title in titles[1:]:
+        spread.append(title or spread[-1])
+    return spread
+
+
+def _lists_members(cells: list[str]) -> bool:
+    filled = [cell for cell in cells[1:] if cell]
+    return len(filled) > 1 and all(map(words.METERING_POINT.search, filled))
+
+
+def _is_all_directions(cells: list[str]) -> bool:
+    return all(cell and " " not in cell and words.directions(cell) for cell in cells[1:])
+
+
+def _is_grouping(cells: list[str], labels: list[str]) -> bool:
+    """The times of one day are no groups of columns."""
+    if len(cells) != len(labels) or sum(place_in_day(label) is not None for label in labels) >= min(SLOTS_A_DAY):
+        return False
+    return any(map(words.directions, cells[1:])) and not any(is_number(cell) or is_date(cell) for cell in cells)
+
+
+def place_in_day(label: str) -> float | None:
+    if isinstance(stamp := read_stamp(re.sub(r"(?i)\s*[(\[]?k?wh?[)\]]?$", "", label)), Stamp) and not stamp.date:
+        return stamp.clock_s
+    match = re.fullmatch(r"(?i)(?:[a-z]{1,8}[ _]?)?(\d{1,3}(?:[.,]\d{1,3})?)(?: ?h)?", label)
+    return float(match[1].replace(",", ".")) if match else None
