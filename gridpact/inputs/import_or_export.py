@@ -61,7 +61,8 @@ def find_flows(parsed: Parsed, hints: MeterFile, notes: list[str]) -> list[Flow]
         used += own
 
     notes[:0] = [line for each in used for line in understood(each)] + parsed.notes
-    if unused := [each for each in channels if not any(each is it for it in used)]:
+    nobodys = [each for each in parsed.channels if not each.member and not any(each is it for it in channels)]
+    if unused := [each for each in channels + nobodys if not any(each is it for it in used)]:
         notes.append(f"Columns of numbers that are not used: {listed(unused).replace(' or ', ', ')}.")
     return flows
 
@@ -196,8 +197,9 @@ def _counts_rows(channel: Channel) -> bool:
 
 def _direction_of_the_file(table: Table, notes: list[str]) -> Direction:
     preamble = [*table.preamble, table.title]
+    titles = set(filter(_is_one_word, preamble))
     # Many a file calls itself an export, in the other sense.
-    telling = [cell for cell in preamble if "export" not in cell.lower()]
+    telling = [it for it in preamble if "export" not in it.lower() or (it in titles and words.energy_units(it))]
     is_import = any(words.IMPORT(cell) or words.CONSUMPTION(cell) for cell in preamble)
     if any(words.EXPORT(cell) or words.GENERATION(cell) for cell in telling) and not is_import:
         return "export"
@@ -205,12 +207,17 @@ def _direction_of_the_file(table: Table, notes: list[str]) -> Direction:
         notes.append(
             "Nothing says which way the energy flows, so it is taken as import; --direction export changes that."
         )
-    elif any(map(words.EXPORT, telling)) or "export" in map(words.fold, preamble):
+    elif any(words.EXPORT(it) for it in telling) or any("out" in words.directions(it) for it in titles):
         notes.append(
             "Warning: the lines above the table speak of import and of export, and all of it is taken as import. "
             "Write each column's direction into its name, or give --direction."
         )
     return "import"
+
+
+def _is_one_word(cell: str) -> bool:
+    """Beside any unit, as a column's title is."""
+    return sum(not words.energy_units(word) for word in cell.split()) == 1
 
 
 def _unit(channel: Channel, hints: MeterFile) -> str:

@@ -12,7 +12,7 @@ from gridpact.inputs.formats.csv_and_xlsx import Row, Sheet, text_rows, workbook
 from gridpact.inputs.formats.json_sheets import is_json, json_sheets
 from gridpact.inputs.hints import Hints
 from gridpact.inputs.tables import words
-from gridpact.inputs.tables.channels import Channel, find_channels, named_apart, with_first_names_apart
+from gridpact.inputs.tables.channels import Channel, find_channels, named_apart, with_released_names_apart
 from gridpact.inputs.tables.table import Table, find_tables, joined
 from gridpact.inputs.times.time_columns import read_timeline
 
@@ -62,7 +62,7 @@ def parse_sheets(sheets: list[Sheet], hints: Hints, zone: str) -> Parsed:
             channels += [
                 it if words.directions(it.name) else replace(it, name=f"{heading} {it.name}".strip()) for it in own
             ]
-    return Parsed(named_apart(with_first_names_apart(channels), lambda each: each.table.title or each.member), notes)
+    return Parsed(named_apart(with_released_names_apart(channels), lambda each: each.table.title or each.member), notes)
 
 
 def _heading(table: Table) -> str:

@@ -23,7 +23,7 @@ _MOST_KINDS = 50
 _SEVERAL_SERIES = 1.3
 _MOST_LISTED = 12
 # A sum and its rounded parts differ by less than this share.
-_SAME_SUM = 1e-3
+_SAME_SUM = 0.01
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class Channel:
     timeline: Timeline
     member: str  # whose it is, where the file says
     total_rows: Ints  # each spans several of the others
-    first_name: str  # what release 0.1.0 called it, which a site file's hint may still do
+    released_name: str  # what release 0.1.0 called it, which a site file's hint may still do
 
     @cached_property
     def values(self) -> Floats:
@@ -60,9 +60,9 @@ def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channe
     whose = [_names_members(each) for each in naming]
     sole = [each.sample[0] for each in others if len(each.sample) == 1 and _names_members(each)]
     heading = words.METERING_POINT.search(" ".join([table.title, *table.preamble[-3:], *sole]))
-    has_members = len({found[0] for each in numbers if (found := words.METERING_POINT.search(each.label))}) > 1
-    if has_members:
-        heading = None  # so a column beside those of the members, such as their sum, is nobody's
+    points = {found[0] for each in numbers if (found := words.METERING_POINT.search(each.label))}
+    if heading and heading[0] in points and len(points) > 1:
+        heading = None  # it is one of the members', and a column beside theirs is nobody's
     shown = [{"." if hints.decimal == "point" else ","} if hints.decimal else decimal_marks(c.cells) for c in numbers]
     kinds, channels = _Kinds(table, naming, timeline), list[Channel]()
     for column, marks in zip(numbers, shown, strict=True):
@@ -73,27 +73,28 @@ def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channe
             member = members[0] if members else in_the_label[0] if in_the_label else ""
             unit_text, decimals = f"{unit} {unit_in(column.sample[0])}".strip(), marks or set().union(*shown)
             if any(column.cells[row] for row in rows):
-                first_name = " ".join(filter(None, (*kind, column.first_label)))
+                released_name = " ".join(filter(None, (*kind, column.released_label)))
                 channels.append(
-                    Channel(name, unit_text, column, rows, table, decimals, timeline, member, totals, first_name)
+                    Channel(name, unit_text, column, rows, table, decimals, timeline, member, totals, released_name)
                 )
-    if has_members:
-        channels = [replace(it, member="") if _sums_the_members(it, channels) else it for it in channels]
+    sums = (place for place, each in enumerate(channels) if _sums_the_members(each, channels))
+    first_sum = next(sums, len(channels))
+    channels[first_sum:] = [replace(each, member="") for each in channels[first_sum:]]
     return named_apart(channels, lambda each: each.unit_text)
 
 
 def _sums_the_members(total: Channel, channels: list[Channel]) -> bool:
-    """A column after the last member's stands under its metering point, and only the values tell whose it is."""
-    if not (total.member and total.member == channels[-1].member and words.TOTAL(total.name)):
+    """Only its values tell such a column from one of the last member's own."""
+    if not (total.column.is_after_members and words.TOTAL(total.name)):
         return False
-    directions = words.directions(total.name)
-    parts = [it for it in channels if words.directions(it.name) == directions and not words.TOTAL(it.name)]
+    alike = [it for it in channels if words.directions(it.name) == words.directions(total.name)]
+    parts = [it for it in alike if not (words.TOTAL(it.name) or words.ALLOCATED(it.name))]
+    summed = np.zeros(len(total.table.lines))
     try:
-        own, others = (
-            sum(np.nansum(it.values) for it in parts if (it.member == total.member) == is_own)
-            for is_own in (True, False)
-        )
-        return bool(others and np.isclose(np.nansum(total.values), own + others, _SAME_SUM))
+        for part in parts:
+            summed[part.rows] += np.nan_to_num(part.values)
+        has_others = any(np.nansum(it.values) for it in parts if it.member != total.member)
+        return has_others and bool(np.nansum(abs(total.values - summed[total.rows])) < _SAME_SUM * summed.sum())
     except InputError:  # in a column that may never be used
         return False
 
@@ -145,21 +146,19 @@ def named_apart(channels: list[Channel], detail: Callable[[Channel], str]) -> li
 def named(channels: list[Channel], wanted: str, key: str) -> list[Channel]:
     """Return the channel with this name or, failing that, all whose names hold it: as whole words, or else at all."""
     part = re.escape(wanted := words.fold(wanted))
-    same, as_words, at_all = (
-        [each for each in channels if re.search(pattern, words.fold(each.name))]
-        for pattern in (f"^{part}$", rf"(?<!\w){part}(?!\w)", part)
-    )
-    as_at_first = [each for each in channels if words.fold(each.first_name) == wanted]
-    if not (found := same or as_at_first or as_words or at_all):
-        raise Ambiguous(f'has no column "{wanted}"', key, listed(channels))
-    return found
+    names, released = [it.name for it in channels], [it.released_name for it in channels]
+    whole, as_words = f"^{part}$", rf"(?<!\w){part}(?!\w)"
+    for pattern, texts in (whole, names), (whole, released), (as_words, names), (part, names), (part, released):
+        if found := [it for it, text in zip(channels, texts, strict=True) if re.search(pattern, words.fold(text))]:
+            return found
+    raise Ambiguous(f'has no column "{wanted}"', key, listed(channels))
 
 
-def with_first_names_apart(channels: list[Channel]) -> list[Channel]:
-    """By the rule of release 0.1.0."""
-    counts = Counter(each.first_name for each in channels)
+def with_released_names_apart(channels: list[Channel]) -> list[Channel]:
+    """Release 0.1.0 added to a repeated name its unit or else its number among all."""
+    counts = Counter(each.released_name for each in channels)
     return [
-        replace(it, first_name=f"{it.first_name} {it.unit_text or n}") if counts[it.first_name] > 1 else it
+        replace(it, released_name=f"{it.released_name} {it.unit_text or n}") if counts[it.released_name] > 1 else it
         for n, it in enumerate(channels, 1)
     ]
 

@@ -1,20 +1,20 @@
 """Which of the rows above a table name its columns, and which speak of the whole file."""
 
-import re
 from typing import NamedTuple
 
 from gridpact.inputs.tables import words
 from gridpact.inputs.tables.layouts import is_date
 from gridpact.inputs.tables.numbers import is_number
-from gridpact.inputs.times.timestamps import Stamp, read_stamp
+from gridpact.inputs.times.timestamps import read_stamp
 
 SLOTS_A_DAY = (24, 48, 96, 144, 288)
 
 
 class Header(NamedTuple):
     labels: list[str]
-    first_labels: list[str]  # as release 0.1.0 read them: with no metering point, and no title from further left
+    released_labels: list[str]  # as release 0.1.0 read them: with no metering point, and no title from further left
     preamble: list[str]
+    after_members: int  # the first column to the right of the last metering point, or else the width
 
 
 def read_header(above: list[list[str]], width: int, filled_width: int) -> Header:
@@ -26,8 +26,12 @@ def read_header(above: list[list[str]], width: int, filled_width: int) -> Header
     def is_units(cells: list[str]) -> bool:
         return all(len(cell) < 12 and not words.TIME(cell) for cell in cells) and not any(map(read_stamp, cells))
 
-    # A row with a date beside the table is about the export, so the header comes after it.
-    about = [index for index, cells in enumerate(above[:-1]) if any(map(is_date, cells[filled_width:]))]
+    def is_about_the_export(cells: list[str]) -> bool:
+        """It has a date beside the table, and leaves it to the last row to head the times."""
+        heads_times = any(map(words.TIME, cells[:filled_width])) or not any(map(words.TIME, above[-1]))
+        return not heads_times and any(map(is_date, cells[filled_width:]))
+
+    about = [index for index, cells in enumerate(above[:-1]) if is_about_the_export(cells)]
     near = range(max(len(above) - 3, about[-1] + 1 if about else 0), len(above))
     most = max((filled(above[index][:width]) for index in near), default=0)
     full = [index for index in near if filled(above[index]) >= max(2, 0.7 * most)]
@@ -36,15 +40,17 @@ def read_header(above: list[list[str]], width: int, filled_width: int) -> Header
     top = full[-1] if full else len(above)
     preamble = [cell for cells in above[:top] for cell in cells if cell]
 
-    header, first_header = above[top:], above[top:]
+    header, released_header = above[top:], above[top:]
     if top and header and _is_grouping(above[top - 1], header[0]):
-        header, first_header = [_spread(above[top - 1]), *header], above[top - 1 :]
+        header, released_header = [_spread(above[top - 1]), *header], above[top - 1 :]
     # A file of many members has their metering points, and perhaps their directions, in rows further up.
+    ends = []
     for cells in reversed(above[: top - len(header) + len(above[top:])] if header else []):
         if len(cells) > 2 and (_lists_members(cells) or (len(header) > 1 and _is_all_directions(cells))):
             header.insert(0, _spread(cells))
+            ends += [place + 1 for place, cell in enumerate(cells) if words.METERING_POINT.search(cell)]
     width = max([width, *map(len, header)])
-    return Header(_labels(header, width), _labels(first_header, width), preamble)
+    return Header(_labels(header, width), _labels(released_header, width), preamble, max(ends, default=width))
 
 
 def _labels(header: list[list[str]], width: int) -> list[str]:
@@ -71,13 +77,8 @@ def _is_all_directions(cells: list[str]) -> bool:
 
 def _is_grouping(cells: list[str], labels: list[str]) -> bool:
     """The times of one day are no groups of columns."""
-    if len(cells) != len(labels) or sum(place_in_day(label) is not None for label in labels) >= min(SLOTS_A_DAY):
+    clocks = [stamp.clock_s for stamp in map(read_stamp, labels) if stamp and not stamp.date]
+    is_one_day = min(SLOTS_A_DAY) <= len(clocks) < 2 * len(set(clocks))
+    if len(cells) != len(labels) or is_one_day:
         return False
     return any(map(words.directions, cells[1:])) and not any(is_number(cell) or is_date(cell) for cell in cells)
-
-
-def place_in_day(label: str) -> float | None:
-    if isinstance(stamp := read_stamp(re.sub(r"(?i)\s*[(\[]?k?wh?[)\]]?$", "", label)), Stamp) and not stamp.date:
-        return stamp.clock_s
-    match = re.fullmatch(r"(?i)(?:[a-z]{1,8}[ _]?)?(\d{1,3}(?:[.,]\d{1,3})?)(?: ?h)?", label)
-    return float(match[1].replace(",", ".")) if match else None

@@ -10,10 +10,10 @@ from typing import Literal
 from gridpact.errors import InputError
 from gridpact.inputs.formats.csv_and_xlsx import Row, Sheet
 from gridpact.inputs.tables import words
-from gridpact.inputs.tables.header import SLOTS_A_DAY, place_in_day, read_header
+from gridpact.inputs.tables.header import SLOTS_A_DAY, read_header
 from gridpact.inputs.tables.layouts import date_place, is_date, stacked, with_dates
 from gridpact.inputs.tables.numbers import is_blank, is_number
-from gridpact.inputs.times.timestamps import read_stamp
+from gridpact.inputs.times.timestamps import Stamp, read_stamp
 from gridpact.units import DAY_S
 
 # This many cells of a column, or rows of a sheet, show what kind it is.
@@ -27,7 +27,8 @@ class Column:
     cells: list[str]
     total: str = ""  # what the table's one row of totals gives for it
     is_label: bool = False  # its numbers name a row, and measure nothing
-    first_label: str = ""  # as release 0.1.0 read it
+    is_after_members: bool = False  # it has the last metering point only by standing to the right of it
+    released_label: str = ""  # as release 0.1.0 read it
 
     @cached_property
     def sample(self) -> list[str]:
@@ -73,16 +74,23 @@ def find_table(rows: list[Row]) -> Table | None:
     notes, width = _skipped(undated, key, data[-1][0]), max(len(cells) for _, cells in data)
     # A spreadsheet pads each row to the longest with empty cells.
     filled_width = 1 + max(place for _, cells in data[:_SAMPLE] for place, cell in enumerate(cells) if cell)
-    labels, first_labels, preamble = read_header([cells for _, cells in rows[:first]], width, filled_width)
+    header = read_header([cells for _, cells in rows[:first]], width, filled_width)
+    labels = header.labels
 
     sums = [cells for _, cells in undated if any(map(words.TOTAL, cells[: key + 1]))]
     totals = (sums[0] if len(sums) == 1 else []) + [""] * len(labels)
     cells_by_column = zip(*(cells + [""] * (len(labels) - len(cells)) for _, cells in data), strict=True)
     columns = [
-        Column(label, [*cells], total, first_label=first_label)
-        for label, first_label, cells, total in zip(labels, first_labels, cells_by_column, totals, strict=False)
+        Column(
+            labels[place],
+            [*cells],
+            totals[place],
+            is_after_members=place >= header.after_members,
+            released_label=header.released_labels[place],
+        )
+        for place, cells in enumerate(cells_by_column)
     ]
-    return Table(columns, [line for line, _ in data], preamble, notes)
+    return Table(columns, [line for line, _ in data], header.preamble, notes)
 
 
 def joined(tables: list[Table]) -> list[Table]:
@@ -105,13 +113,18 @@ def _goes_on(one: Table, other: Table) -> bool:
         times = zip(*(each.cells for each in table.columns if each.kind in ("date", "clock")), strict=True)
         return dict(zip(times, zip(*(each.cells for each in table.columns), strict=True), strict=False))
 
+    def heading(table: Table) -> str:
+        return " ".join([table.title, *table.preamble[-3:]])
+
     def said(table: Table) -> set[object]:
-        heading = " ".join([table.title, *table.preamble[-3:]])
-        return {*words.directions(heading), *words.METERING_POINT.findall(heading), *words.energy_units(heading)}
+        text = heading(table)
+        return {*words.directions(text), *words.METERING_POINT.findall(text), *words.energy_units(text)}
+
+    titles = [each for each in one.preamble if words.directions(heading(other)) <= words.directions(each)]
 
     def is_repeated(column: Column, again: Column) -> bool:
         """A header may come again without the titles above it."""
-        return any(column.label == f"{title} {again.label}".strip() for title in ("", *one.preamble))
+        return any(column.label == f"{title} {again.label}".strip() for title in ("", *titles))
 
     is_alike = len(one.columns) == len(other.columns) and all(map(is_repeated, one.columns, other.columns))
     if not is_alike or said(other) - said(one):
@@ -160,9 +173,9 @@ def _side_by_side(table: Table) -> list[Table]:
         kept = [row for row, cell in enumerate(days) if is_date(cell)]
         own = [
             Column(
-                f"{each.label} {number}" if labels.count(each.label) > 1 else each.label,
+                f"{each.label} ({number})" if labels.count(each.label) > 1 else each.label,
                 [each.cells[row] for row in kept],
-                first_label=each.first_label,
+                released_label=each.released_label,
             )
             for each in columns[start:end]
         ]
@@ -170,9 +183,16 @@ def _side_by_side(table: Table) -> list[Table]:
     return tables
 
 
+def _place_in_day(label: str) -> float | None:
+    if isinstance(stamp := read_stamp(re.sub(r"(?i)\s*[(\[]?k?wh?[)\]]?$", "", label)), Stamp) and not stamp.date:
+        return stamp.clock_s
+    match = re.fullmatch(r"(?i)(?:[a-z]{1,8}[ _]?)?(\d{1,3}(?:[.,]\d{1,3})?)(?: ?h)?", label)
+    return float(match[1].replace(",", ".")) if match else None
+
+
 def _one_row_an_interval(table: Table) -> Table:
     """Turn a row for each day into a row for each interval, numbered through the day."""
-    slots = [(at, index) for index, each in enumerate(table.columns) if (at := place_in_day(each.label)) is not None]
+    slots = [(at, index) for index, each in enumerate(table.columns) if (at := _place_in_day(each.label)) is not None]
     per_day = min(SLOTS_A_DAY, key=lambda count: abs(count - len(slots)))
     times = (cell for column in table.columns if column.kind == "date" for cell in column.sample)
     if not per_day <= len(slots) <= per_day * 25 / 24 or any(
@@ -198,9 +218,9 @@ def _one_row_an_interval(table: Table) -> Table:
         for each in fixed
         if each.kind != "clock"
     ]
-    unit = " ".join(words.energy_units(table.columns[order[0]].label))
+    label = " ".join([f"{per_day} values a day", *words.energy_units(table.columns[order[0]].label)])
     columns += [
         Column(f"period of {per_day}", [number for _, number, _ in cells]),
-        Column(f"{per_day} values a day {unit}".strip(), [cell for _, _, cell in cells]),
+        Column(label, [cell for _, _, cell in cells], released_label=label),
     ]
     return Table(columns, [table.lines[row] for row, _, _ in cells], table.preamble, table.notes)

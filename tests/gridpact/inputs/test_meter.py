@@ -191,6 +191,8 @@ def test_wide_lines_about_the_export_are_not_taken_for_a_narrow_tables_header(re
     [
         ([";Bezug;;Einspeisung", "Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], 4, (7.2, 28.8)),
         ([";Import;;Export", "Time;Peak kWh;Off-peak kWh;Peak kWh;Off-peak kWh"], 4, (7.2, 28.8)),
+        ([";Import kWh;;Export kWh", "Time;T1;T2;T1;T2"], 4, (7.2, 28.8)),
+        ([";Verbrauch kWh;;Erzeugung kWh", "Zeit;T1;T2;T1;T2"], 4, (7.2, 28.8)),
         (["Verbrauchsstelle;Hauptstr. 1", "Richtung;Einspeisung", "Zeit;kWh;Status"], 1, (0, 2.4)),
     ],
 )
@@ -225,6 +227,7 @@ def test_a_total_that_only_the_last_member_has_is_still_its_own(read, labels):
         (["Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "NT kWh 2", 4.8),
         (["Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "HT kWh 3", 9.6),
         ([";Bezug;;Einspeisung;", "Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "NT kWh 4", 19.2),
+        ([";Bezug;;Einspeisung;", "Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "kWh 2", 4.8),
         ([";Bezug;;Einspeisung;", "Zeit;kWh;kWh;kWh;kWh"], "Einspeisung kWh", 9.6),
         ([f"Zählpunkt;{ANNA};;{BEN};", "Zeit;HT kWh;NT kWh;HT kWh;NT kWh"], "HT kWh 3", 9.6),
     ],
@@ -249,6 +252,45 @@ def test_a_title_above_the_hours_of_a_day_is_no_part_of_their_names(read, title)
     days = [f"2025-06-{n}" + ";0,1" * 24 for n in (13, 14)]
     result = read("\n".join([title + ";" * (24 - title.count(";")), header, *days]))
     assert (result["intervals"], result["import_kwh"]) == (48, 4.8)
+
+
+def test_a_blank_in_the_sum_of_all_members_does_not_make_it_the_last_ones(read):
+    head = [f"Zählpunkt;{ANNA};{BEN}", "Zeit;Verbrauch kWh;Verbrauch kWh;Summe Verbrauch kWh"]
+    result = read(below(head, 3, is_padded=True).replace("0,400", "", 1).replace("0,400", "0,300"), "--member", BEN)
+    assert result["import_kwh"] == 4.8 and "Summe Verbrauch" in result["notes"][-1]
+
+
+def test_a_producer_keeps_its_total_although_the_members_shares_add_up_to_it(read):
+    head = [f"Zählpunkt;{ANNA};{BEN}", "Zeit;Anteil Erzeugung kWh;Anteil Erzeugung kWh;Erzeugung gesamt kWh"]
+    assert read(below(head, 3, is_padded=True).replace("0,400", "0,300"), "--member", BEN)["export_kwh"] == 7.2
+
+
+def test_titles_hold_over_many_numbered_tariffs(read):
+    members = "".join(f";{ANNA[:-1]}{n};;;" for n in range(1, 7))
+    head = [f"Point{members}", ";Import kWh;;Export kWh;" * 6, "Time" + ";T1;T2" * 12]
+    result = read("\n".join([*head, *(f"2025-06-13 {n:02}:00" + ";1;2;4;8" * 6 for n in range(24))]), "--member", ANNA)
+    assert (result["import_kwh"], result["export_kwh"]) == (72, 288)
+
+
+@pytest.mark.parametrize("is_padded", [False, True])
+def test_a_header_may_have_a_date_beside_it(read, is_padded):
+    result = read(below(["Zeit;Bezug;Einspeisung;;Stand;14.06.2025", ";kWh;kWh"], 2, is_padded=is_padded))
+    assert (result["import_kwh"], result["export_kwh"]) == (2.4, 4.8)
+
+
+def test_a_table_does_not_go_on_from_one_whose_title_is_the_other_direction(read):
+    form = long_form("Zeit;kWh", lambda s, e, wh: f"{s:%F %R};0,1")
+    first, second = (form(intervals(f"2025-06-{n}", hours=24)) for n in (13, 14))
+    result = read("\n".join(["Bezug und Einspeisung", "Richtung;Einspeisung", first, "Bezug", second]))
+    assert (result["import_kwh"], result["export_kwh"]) == (2.4, 2.4)
+
+
+@pytest.mark.parametrize("name", ["Consumption", "values a day"])
+def test_a_part_of_several_names_adds_them_in_a_file_with_a_row_for_each_day(read, name):
+    header = ";".join(["Date;Type;Unit", *(f"{hour:02}:00" for hour in range(24))])
+    kinds = "Consumption", "Consumption controlled load"
+    days = [f"2025-06-{n};{kind};kWh" + ";0,1" * 24 for n in (13, 14) for kind in kinds]
+    assert read("\n".join([header, *days]), "--import-column", name)["import_kwh"] == 9.6
 
 
 def readings(*values):
