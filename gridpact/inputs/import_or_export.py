@@ -12,7 +12,7 @@ from gridpact.inputs.hints import Ambiguous, MeterFile
 from gridpact.inputs.registers import counts_up, rises
 from gridpact.inputs.sheets import Parsed, understood
 from gridpact.inputs.tables import words
-from gridpact.inputs.tables.channels import Channel, choices, listed, named
+from gridpact.inputs.tables.channels import AGREES, Channel, choices, listed, named
 from gridpact.inputs.tables.numbers import decimal_marks, is_number, read_numbers
 from gridpact.inputs.tables.table import Table
 from gridpact.inputs.times.intervals import as_intervals, as_readings
@@ -26,8 +26,6 @@ _COLUMN_HINTS = "import_column", "export_column"
 # As a column's name, it says that the file has no energy that way.
 NONE = "none"
 _UNITS = "kWh, Wh, kW or W"
-# Two sums of the same energy differ by less than this share, for their rounding.
-_AGREES = 0.01
 
 
 class ManyMembers(Ambiguous):
@@ -180,7 +178,7 @@ def _without_coarser_copies(channels: list[Channel], is_register: dict[str, bool
 
     def is_copy(channel: Channel, other: Channel) -> bool:
         is_coarser = 2 * _count(channel) <= _count(other) and not (is_register[channel.name] or _is_power(channel))
-        return is_coarser and bool(np.isclose(np.nansum(channel.values), np.nansum(other.values), _AGREES))
+        return is_coarser and bool(np.isclose(np.nansum(channel.values), np.nansum(other.values), AGREES))
 
     return channels if len(channels) > 10 else [it for it in channels if not any(is_copy(it, o) for o in channels)]
 
@@ -290,7 +288,7 @@ def _parts(channels: list[Channel], direction: Direction) -> list[Channel]:
         ]
     if len(totals) == 1:
         tariffs = [_energy(each) for each in channels if words.TARIFF(each.name)]
-        if len(tariffs) > 1 and _energy(totals[0]) < (1 - _AGREES) * sum(tariffs) and not _is_power(totals[0]):
+        if len(tariffs) > 1 and _energy(totals[0]) < (1 - AGREES) * sum(tariffs) and not _is_power(totals[0]):
             raise Ambiguous(f'"{totals[0].name}" is less than its parts', f"{direction}_column", listed(channels))
         return totals
 
@@ -343,7 +341,7 @@ def _cross_checks(channel: Channel) -> list[str]:
             marks = decimal_marks([column.total]) or channel.marks
             pairs.append((read_numbers("", [column.total], [0], marks)[0], _energy(channel)))
 
-    if wrong := [(total, own) for total, own in pairs if abs(abs(total) - abs(own)) > _AGREES * abs(total) + 0.01]:
+    if wrong := [(total, own) for total, own in pairs if abs(abs(total) - abs(own)) > AGREES * abs(total) + 0.01]:
         total, own = wrong[0]
         return [f'Warning: the file gives a total of {total:g} for "{channel.name}", but its rows add up to {own:g}.']
     return [f'Totals that the rows of "{channel.name}" add up to, passed over: {len(pairs)}.'] if pairs else []

@@ -22,8 +22,8 @@ _MOST_KINDS = 50
 # With this many rows for each time, a table holds several series. The repeated hour in autumn gives far fewer.
 _SEVERAL_SERIES = 1.3
 _MOST_LISTED = 12
-# A sum and its rounded parts differ by less than this share.
-_SAME_SUM = 0.01
+# Two sums of the same energy differ by less than this share, for their rounding.
+AGREES = 0.01
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channe
 
     whose = [_names_members(each) for each in naming]
     sole = [each.sample[0] for each in others if len(each.sample) == 1 and _names_members(each)]
-    heading = words.METERING_POINT.search(" ".join([table.title, *table.preamble[-3:], *sole]))
+    heading = words.METERING_POINT.search(" ".join([table.heading, *sole]))
     points = {found[0] for each in numbers if (found := words.METERING_POINT.search(each.label))}
     if heading and heading[0] in points and len(points) > 1:
         heading = None  # it is one of the members', and a column beside theirs is nobody's
@@ -87,14 +87,15 @@ def _sums_the_members(total: Channel, channels: list[Channel]) -> bool:
     """Only its values tell such a column from one of the last member's own."""
     if not (total.column.is_after_members and words.TOTAL(total.name)):
         return False
-    alike = [it for it in channels if words.directions(it.name) == words.directions(total.name)]
+    directions = words.directions(total.name)
+    alike = [it for it in channels if words.directions(it.name) == directions]
     parts = [it for it in alike if not (words.TOTAL(it.name) or words.ALLOCATED(it.name))]
     summed = np.zeros(len(total.table.lines))
     try:
         for part in parts:
             summed[part.rows] += np.nan_to_num(part.values)
         has_others = any(np.nansum(it.values) for it in parts if it.member != total.member)
-        return has_others and bool(np.nansum(abs(total.values - summed[total.rows])) < _SAME_SUM * summed.sum())
+        return has_others and bool(np.nansum(abs(total.values - summed[total.rows])) < AGREES * summed.sum())
     except InputError:  # in a column that may never be used
         return False
 

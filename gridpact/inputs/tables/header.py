@@ -40,17 +40,18 @@ def read_header(above: list[list[str]], width: int, filled_width: int) -> Header
     top = full[-1] if full else len(above)
     preamble = [cell for cells in above[:top] for cell in cells if cell]
 
-    header, released_header = above[top:], above[top:]
+    header = above[top:]
     if top and header and _is_grouping(above[top - 1], header[0]):
-        header, released_header = [_spread(above[top - 1]), *header], above[top - 1 :]
+        top -= 1
+        header.insert(0, _spread(above[top]))
     # A file of many members has their metering points, and perhaps their directions, in rows further up.
     ends = []
-    for cells in reversed(above[: top - len(header) + len(above[top:])] if header else []):
+    for cells in reversed(above[:top] if header else []):
         if len(cells) > 2 and (_lists_members(cells) or (len(header) > 1 and _is_all_directions(cells))):
             header.insert(0, _spread(cells))
             ends += [place + 1 for place, cell in enumerate(cells) if words.METERING_POINT.search(cell)]
     width = max([width, *map(len, header)])
-    return Header(_labels(header, width), _labels(released_header, width), preamble, max(ends, default=width))
+    return Header(_labels(header, width), _labels(above[top:], width), preamble, max(ends, default=width))
 
 
 def _labels(header: list[list[str]], width: int) -> list[str]:

@@ -53,6 +53,11 @@ class Table:
     notes: list[str]
     title: str = ""
 
+    @property
+    def heading(self) -> str:
+        """The title, and the cells just above the header."""
+        return " ".join([self.title, *self.preamble[-3:]])
+
 
 def find_tables(sheet: Sheet) -> list[Table]:
     """They may stand above or beside each other."""
@@ -113,14 +118,12 @@ def _goes_on(one: Table, other: Table) -> bool:
         times = zip(*(each.cells for each in table.columns if each.kind in ("date", "clock")), strict=True)
         return dict(zip(times, zip(*(each.cells for each in table.columns), strict=True), strict=False))
 
-    def heading(table: Table) -> str:
-        return " ".join([table.title, *table.preamble[-3:]])
-
     def said(table: Table) -> set[object]:
-        text = heading(table)
+        text = table.heading
         return {*words.directions(text), *words.METERING_POINT.findall(text), *words.energy_units(text)}
 
-    titles = [each for each in one.preamble if words.directions(heading(other)) <= words.directions(each)]
+    directions = words.directions(other.heading)
+    titles = [each for each in one.preamble if directions <= words.directions(each)]
 
     def is_repeated(column: Column, again: Column) -> bool:
         """A header may come again without the titles above it."""
