@@ -14,7 +14,7 @@ from gridpact.inputs.tables.header import SLOTS_A_DAY, read_header
 from gridpact.inputs.tables.layouts import date_place, is_date, stacked, with_dates
 from gridpact.inputs.tables.numbers import is_blank, is_number
 from gridpact.inputs.times.timestamps import Stamp, read_stamp
-from gridpact.units import DAY_S
+from gridpact.units import DAY_S, HOUR_S
 
 # This many cells of a column, or rows of a sheet, show what kind it is.
 _SAMPLE = 300
@@ -37,8 +37,12 @@ class Column:
 
     @cached_property
     def kind(self) -> Literal["date", "clock", "number", "text", "empty"]:
+        # An energy or an id may have digits that spell a date.
+        is_id = (words.MEMBER(self.label) or words.LABELLING(self.label)) and len(self.sample) == 1
+        digits_are_no_date = words.energy_units(self.label) or (is_id and not words.TIME(self.label))
+
         def kind_of(cell: str) -> Literal["date", "clock", "number", "text"]:
-            if (stamp := read_stamp(cell)) and (not cell.isdigit() or not words.energy_units(self.label)):
+            if (stamp := read_stamp(cell)) and not (cell.isdigit() and digits_are_no_date):
                 return "date" if stamp.date else "clock"
             return "number" if is_number(cell) and not _OBIS.fullmatch(cell) else "text"
 
@@ -138,11 +142,15 @@ def _goes_on(one: Table, other: Table) -> bool:
 
 def _first_data_row(rows: list[list[str]], is_data: list[bool]) -> int:
     """A line about the export may have a date in the same place, but then the header comes after it."""
+
+    def is_value(cell: str) -> bool:
+        return is_number(cell) and not words.METERING_POINT.fullmatch(cell)
+
     first = is_data.index(True)
     has_header = any(sum(map(bool, cells)) > 1 and not any(map(is_date, cells)) for cells in rows[:first])
     for index in range(first + 1, min(first + 6, len(rows) - 1)):
         is_header = is_data[index + 1] and not is_data[index] and not any(map(is_number, rows[index]))
-        if is_header and not (has_header and is_data[index - 1] and any(map(is_number, rows[index - 1]))):
+        if is_header and not (has_header and is_data[index - 1] and any(map(is_value, rows[index - 1]))):
             return index + 1
     return first
 
@@ -202,6 +210,11 @@ def _one_row_an_interval(table: Table) -> Table:
         stamp and stamp.clock_s for stamp in map(read_stamp, times)
     ):
         return table
+
+    places = [at for at, _ in slots]
+    is_half_a_day = 11 * HOUR_S <= max(places) <= 13 * HOUR_S  # a 12-hour clock
+    if (count := len(set(places))) in SLOTS_A_DAY and places[:count] == places[count : 2 * count] and not is_half_a_day:
+        raise InputError("has the times of a day side by side more than once; save each set of them as a file")
 
     if slots[-1][0] == 0:
         slots[-1] = DAY_S, slots[-1][1]

@@ -51,6 +51,8 @@ def read_stamp(text: str) -> Stamp | None:
     """Read a date, a time of day or both, or a range of them."""
     if not 3 <= len(text) <= 90:
         return None
+    if text.startswith('="'):  # to keep a spreadsheet from rewriting it
+        text = text.strip('="')
     if (hours := _HOURS.fullmatch(text)) and int(hours[2]) in (int(hours[1]) + 1, int(hours[1]) - 23):
         return Stamp("", int(hours[1]) * HOUR_S, None, Stamp("", (int(hours[1]) + 1) * HOUR_S, None))
     # In a long file the dates and the times of day each repeat, though no whole stamp does.
@@ -109,7 +111,8 @@ def _parts(text: str) -> tuple[int, int, int, str] | None:
         months = [number for number, names in enumerate(_MONTHS, 1) if re.match(names, word[0])]
         return (numbers[0], months[0], numbers[1], "dmy") if months else None
     if len(numbers) == 1:
-        return int(text[:4]), int(text[4:6]), int(text[6:]), "ymd"
+        year, month, day = int(text[:4]), int(text[4:6]), int(text[6:])
+        return (year, month, day, "ymd") if 1 <= month <= 12 and 1 <= day <= 31 else None
     first, second, third = numbers
     # An OBIS code such as 1.8.0 is no date.
     if not (first and second) or not re.search(r"^\d{4}|\d\d\.?$", text):
