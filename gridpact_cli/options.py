@@ -29,6 +29,17 @@ BrokerKind = Annotated[
 Token = Annotated[str, Option(envvar="GRIDPACT_TOKEN", help="The dashboard's token.", show_default=False)]
 Watch = Annotated[bool, Option("--watch", help="Open the live dashboard, serve one home's page, and keep both up.")]
 
+# Hints, which settle what a file leaves open.
+DateOrder = Annotated[Literal["dmy", "mdy", "ymd"] | None, Option(help="Where the dates do not show it.")]
+StampSide = Annotated[Literal["start", "end"] | None, Option(help="Which end of its interval a time marks.")]
+DecimalMark = Annotated[Literal["point", "comma"] | None, Option(help="Where the numbers do not show it.")]
+EnergyUnit = Annotated[str | None, Option(help="kWh, Wh, kW or W, where the file does not say.")]
+Values = Annotated[Literal["intervals", "registers"] | None, Option(help="What the numbers are.")]
+Direction = Annotated[Literal["import", "export"] | None, Option(help="Of a file with only one.")]
+ImportColumn = Annotated[str | None, Option(metavar="NAME", help="Or a part of several, to add them.")]
+ExportColumn = Annotated[str | None, Option(metavar="NAME", help="Likewise, or none.")]
+Member = Annotated[str | None, Option(metavar="POINT", help="Its metering point, in a file of many.")]
+
 
 def period(since: str | None, until: str | None, zone: str, *, first_flag: str = "--from") -> tuple[int, int]:
     from gridpact.ledger.reader import FAR_FUTURE

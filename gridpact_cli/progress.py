@@ -55,6 +55,6 @@ def watching(scenario: Scenario, run: Path, *, quiet: bool) -> Iterator[SlotLine
     """When quiet, there are no lines for slots and nothing goes to standard output."""
     console = err if quiet else out
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
-        for file, notes in scenario.profiles.notes.items():
-            say(f"{file}: {' '.join(notes)}", to=console)
+        for line in scenario.profiles.understood + scenario.profiles.warnings:
+            say(line, to=console)
         yield SlotLines(scenario, run, bar, quiet=quiet)

@@ -63,11 +63,12 @@ def least_distance_kwh(scenario: str) -> float:
     return measure([case]).distance_kwh
 
 
-def cases_of(source: Path, slots: int, start: str | None) -> tuple[str, str, list[Case]]:
+def cases_of(source: Path, slots: int, start: str | None, warnings: list[str]) -> tuple[str, str, list[Case]]:
     """Return the title, the currency and the cases of a site file or a case file."""
     if source.suffix.lower() != ".toml":
         return source.name, "currency", [load_case(source)]
     scenario = load_scenario(source, slots=slots, start=start, tick_minutes=15)
+    warnings += scenario.profiles.warnings
     if not (cases := simulated_cases(scenario)):
         raise InputError(f"{source}: no slot in this period has a price; choose another --start")
     return scenario.site.name or scenario.site.id, scenario.site.currency, cases

@@ -80,7 +80,7 @@ class Readings:
         """It goes to its members by their metering points, and is read with the hints of their profiles."""
         holders = self._site.holders
         profiles = (each.profile for own in holders.values() for each in own if each.profile)
-        usual = next(profiles, MeterFile(file=str(path))).replace(file=str(path))
+        usual = next(profiles, MeterFile(file=str(path))).replace(file=str(path), direction=None)
         if not (points := self._files.members(Path(), usual)):
             raise InputError(f"{path}: names no metering point; make it the profile of its customer in the site file")
         if strangers := [each for each in points if plain(each) not in holders]:
@@ -101,9 +101,8 @@ class Readings:
 
     def _add(self, customer: Customer, data: MeterData) -> None:
         series, name = data.import_kw, customer.id
-        for note in data.notes:
-            if note.startswith(("Warning", "Nothing says", "Negative values")):
-                self.note(name, note)
+        for note in data.warnings:
+            self.note(name, note)
         peak_kw = np.maximum(series.values, data.export_kw.values)
         if peak_kw.max() > 2 * customer.connection_kw:
             when = iso(series.starts[peak_kw.argmax()])

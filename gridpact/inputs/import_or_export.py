@@ -13,6 +13,7 @@ from gridpact.inputs.registers import counts_up, rises
 from gridpact.inputs.sheets import Parsed, understood
 from gridpact.inputs.tables import words
 from gridpact.inputs.tables.channels import AGREES, Channel, choices, listed, named
+from gridpact.inputs.tables.header import of_energy
 from gridpact.inputs.tables.numbers import decimal_marks, is_number, read_numbers
 from gridpact.inputs.tables.table import Table
 from gridpact.inputs.times.intervals import as_intervals, as_readings
@@ -52,7 +53,7 @@ def find_flows(parsed: Parsed, hints: MeterFile, notes: list[str]) -> list[Flow]
     for direction, own in candidates.items():
         own = _without_coarser_copies(own, is_register)
         if getattr(hints, f"{direction}_column") is None:
-            own = _parts(_best_kind(_finest(own), is_register, prefers_registers=prefers_registers), direction)
+            own = _parts(_best_kind(_finest(own), is_register, prefers_registers=prefers_registers), direction, notes)
         elif len({(it.column.label, it.rows[0]) for it in own}) < len(own):
             raise Ambiguous("several columns have that name", f"{direction}_column", listed(own))
         flows += [_flow(direction, each, is_register[each.name], hints, notes) for each in own]
@@ -101,7 +102,7 @@ def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> 
     is_made = [words.ALLOCATED(each.name) or words.NET(each.name) for each in free]
     free = [each for each, made in zip(free, is_made, strict=True) if not made] or ([] if chosen else free)
 
-    exports = [each for each in free if words.EXPORT(each.name) and not words.NET(each.name)]
+    exports = [each for each in free if words.EXPORT(each.name) and not _is_a_difference(each)]
     imports = [each for each in free if not any(each is it for it in exports) and words.IMPORT(each.name)]
     rest = [each for each in free if not any(each is it for it in exports + imports)]
     generation = [each for each in rest if words.GENERATION.place(each.name) < words.CONSUMPTION.place(each.name)]
@@ -127,7 +128,33 @@ def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> 
     if "import" not in chosen:
         _refuse_a_patchy_import(imports, rest)
     found: dict[Direction, list[Channel]] = {"import": imports, "export": exports}
-    return {direction: own for direction, own in (found | chosen).items() if own}
+    return _counted_once(found | chosen, set(chosen))
+
+
+def _counted_once(found: dict[Direction, list[Channel]], chosen: set[Direction]) -> dict[Direction, list[Channel]]:
+    """A column with both signs holds both directions, so no generation or consumption beside it is the meter's."""
+
+    def is_the_meters(direction: Direction) -> bool:
+        return direction in chosen or any(words.IMPORT(it.name) or words.EXPORT(it.name) for it in found[direction])
+
+    for direction, other in _DIRECTIONS, _DIRECTIONS[::-1]:
+        if len(found[direction]) == 1 and found[other] and _has_both_signs(signed := found[direction][0]):
+            if not is_the_meters(other) and (is_the_meters(direction) or direction == "import"):
+                return {direction: [signed]}
+            if not is_the_meters(direction) and is_the_meters(other):
+                cause = f'"{signed.name}" has both signs, and may hold the {other} too'
+                raise Ambiguous(cause, f"{direction}_column", f"{listed([signed])} and the {other}'s as {NONE}")
+    return {direction: own for direction, own in found.items() if own}
+
+
+def _has_both_signs(channel: Channel) -> bool:
+    """More of each than a meter's noise."""
+    sums = np.nansum(channel.values.clip(0)), -np.nansum(channel.values.clip(None, 0))
+    return bool(min(sums) > AGREES * max(sums))
+
+
+def _is_a_difference(channel: Channel) -> bool:
+    return words.NET(channel.name) and words.directions(channel.name) != {"out"}
 
 
 def _is_negative(channel: Channel) -> bool:
@@ -142,9 +169,14 @@ def _refuse_an_unknown_export(unused: list[Channel], generation: list[Channel], 
             return False
         values, wall = np.nan_to_num(channel.values), channel.timeline.wall[channel.rows]
         at_night = values[(wall % DAY_S // HOUR_S >= 1) & (wall % DAY_S // HOUR_S <= 3)]
-        return bool(values.any()) and (bool(generation) or (at_night.size > 0 and not at_night.any()))
+        return bool(np.ptp(values)) and (bool(generation) or (at_night.size > 0 and not at_night.any()))
 
     if imports and (possible := [each for each in unused if not words.TARIFF(each.name) and could_be(each)]):
+        if any(map(_has_both_signs, imports)):
+            return
+        if all(map(_has_both_signs, possible)):
+            choice = f"{listed(possible)} where positive is import, or else as the export's"
+            raise Ambiguous(f'"{possible[0].name}" has both signs, and could be the meter', "import_column", choice)
         raise Ambiguous(
             f'"{possible[0].name}" could be the export', "export_column", f"{listed(possible + generation)} or {NONE}"
         )
@@ -186,7 +218,8 @@ def _without_coarser_copies(channels: list[Channel], is_register: dict[str, bool
 def _is_energy(channel: Channel) -> bool:
     is_labelling = words.LABELLING(channel.column.label) and not words.energy_units(channel.column.label)
     has_other_unit = channel.unit_text and not words.energy_units(channel.unit_text)
-    return not (words.OTHER(channel.name) or is_labelling or has_other_unit) and bool(np.isfinite(channel.values).any())
+    is_other = any(map(words.OTHER, [channel.name, *channel.column.sample[:1]]))  # a cell may read "$0.04"
+    return not (is_other or is_labelling or has_other_unit) and bool(np.isfinite(channel.values).any())
 
 
 def _counts_rows(channel: Channel) -> bool:
@@ -194,7 +227,7 @@ def _counts_rows(channel: Channel) -> bool:
 
 
 def _direction_of_the_file(table: Table, notes: list[str]) -> Direction:
-    preamble = [*table.preamble, table.title]
+    preamble = of_energy([*table.preamble, table.title])
     titles = set(filter(_is_one_word, preamble))
     # Many a file calls itself an export, in the other sense.
     telling = [it for it in preamble if "export" not in it.lower() or (it in titles and words.energy_units(it))]
@@ -276,7 +309,7 @@ def _best_kind(candidates: list[Channel], is_register: dict[str, bool], *, prefe
     return (registers if is_better else energies) or registers or candidates
 
 
-def _parts(channels: list[Channel], direction: Direction) -> list[Channel]:
+def _parts(channels: list[Channel], direction: Direction, notes: list[str]) -> list[Channel]:
     """Return the total if there is one, or else the parts that add up to it."""
     if len(channels) == 1:
         return channels
@@ -287,9 +320,12 @@ def _parts(channels: list[Channel], direction: Direction) -> list[Channel]:
             each for each, own in zip(channels, sums, strict=True) if np.isclose(2 * own, sums.sum(), 1e-3)
         ]
     if len(totals) == 1:
-        tariffs = [_energy(each) for each in channels if words.TARIFF(each.name)]
-        if len(tariffs) > 1 and _energy(totals[0]) < (1 - AGREES) * sum(tariffs) and not _is_power(totals[0]):
-            raise Ambiguous(f'"{totals[0].name}" is less than its parts', f"{direction}_column", listed(channels))
+        (total,), tariffs = totals, [each for each in channels if words.TARIFF(each.name)]
+        if len(tariffs) > 1 and not _is_power(total):
+            if _energy(total) < (1 - AGREES) * (parts := sum(map(_energy, tariffs))):
+                raise Ambiguous(f'"{total.name}" is less than its parts', f"{direction}_column", listed(channels))
+            if _energy(total) > (1 + AGREES) * parts and all(_count(each) == _count(total) for each in tariffs):
+                notes.append(f'Warning: "{total.name}" is taken as the {direction}, but is more than its parts.')
         return totals
 
     moments = [np.unique(each.timeline.wall[each.rows][np.nan_to_num(each.values) != 0]) for each in channels]

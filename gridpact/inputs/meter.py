@@ -8,6 +8,7 @@ import numpy as np
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.files import decode
+from gridpact.inputs.daylight import doubts
 from gridpact.inputs.formats.green_button import green_button_flows
 from gridpact.inputs.formats.nem12 import is_nem12, nem12_flows
 from gridpact.inputs.formats.xml_tree import is_xml
@@ -24,12 +25,21 @@ _MOST_FILLED = 2_000_000
 _ROW = {"import": 0, "export": 1}
 
 
+def is_warning(note: str) -> bool:
+    """Such a note is shown even where nobody has asked what was understood."""
+    return note.startswith(("Warning", "Nothing says", "Negative values"))
+
+
 @dataclass(frozen=True)
 class MeterData:
     import_kw: Series
     export_kw: Series  # over the same intervals
     notes: list[str]
     directions: tuple[bool, bool] = True, True  # whether the file says anything of import, and of export
+
+    @property
+    def warnings(self) -> list[str]:
+        return [*filter(is_warning, self.notes)]
 
     def energy_wh(self, edges: Ints) -> Floats:
         """Import and export between each two edges; NaN where any of that time has no value."""
@@ -63,6 +73,8 @@ class MeterFiles:
 
         described = [f"{flow.direction.capitalize()}: {flow.description}." for flow in flows]
         import_kw, export_kw = (Series(starts, ends, each) for each in power_kw)
+        if isinstance(content, Parsed):  # the other formats have a code for each direction
+            notes += doubts(import_kw, export_kw, hints, self._zone)
         said = {flow.direction for flow in flows}
         directions = "import" in said or bool(power_kw[0].any()), "export" in said or bool(power_kw[1].any())
         return MeterData(import_kw, export_kw, [*dict.fromkeys(described + notes)], directions)

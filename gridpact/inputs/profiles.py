@@ -1,6 +1,7 @@
 """What each simulated home consumes and generates, from the profiles that its site names."""
 
 from datetime import datetime
+from itertools import filterfalse
 from pathlib import Path
 from zoneinfo import ZoneInfo
 
@@ -10,7 +11,7 @@ from gridpact.arrays import Floats
 from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.inputs.hints import MeterFile
-from gridpact.inputs.meter import MeterFiles, read_columns
+from gridpact.inputs.meter import MeterFiles, is_warning, read_columns
 from gridpact.inputs.tables.numbers import is_number
 from gridpact.load_model import Car, Heat
 from gridpact.series import Series
@@ -47,6 +48,15 @@ class Profiles:
             except InputError as error:
                 if str(error) not in problems:
                     problems.append(str(error))
+
+    @property
+    def understood(self) -> list[str]:
+        """A line for each meter export, without its warnings."""
+        return [f"{file}: {' '.join(filterfalse(is_warning, notes))}" for file, notes in self.notes.items()]
+
+    @property
+    def warnings(self) -> list[str]:
+        return [f"{file}: {note}" for file, notes in self.notes.items() for note in notes if is_warning(note)]
 
     def _add(self, home: int, customer: Customer, files: MeterFiles) -> None:
         place, profile = f'{self._path}: customers "{customer.id}"', customer.profile

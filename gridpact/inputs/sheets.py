@@ -13,6 +13,7 @@ from gridpact.inputs.formats.json_sheets import is_json, json_sheets
 from gridpact.inputs.hints import Hints
 from gridpact.inputs.tables import words
 from gridpact.inputs.tables.channels import Channel, find_channels, named_apart, with_released_names_apart
+from gridpact.inputs.tables.header import of_energy
 from gridpact.inputs.tables.table import Table, find_tables, joined
 from gridpact.inputs.times.time_columns import read_timeline
 
@@ -66,7 +67,7 @@ def parse_sheets(sheets: list[Sheet], hints: Hints, zone: str) -> Parsed:
 
 
 def _heading(table: Table) -> str:
-    lines = table.title, *reversed(table.preamble[-3:])
+    lines = table.title, *reversed(of_energy(table.preamble)[-3:])
     return next((line for line in lines if len(words.directions(line)) == 1), "")
 
 

@@ -217,7 +217,7 @@ def _check_files(site: Site, path: Path, checked: Checked) -> None:
                 )
 
     profiles = Profiles(site, path, checked.problems)
-    checked.notes += [f"{file}: {' '.join(notes)}" for file, notes in profiles.notes.items()]
+    checked.notes += profiles.understood + profiles.warnings
     start, end = profiles.period or (0, DAY_S)
     if end <= start:
         checked.problems.append(

@@ -50,6 +50,8 @@ def hosting(
 
     slots = days * DAY_S // stated.timing.slot_s
     scenario = load_scenario(site, slots=slots, start=start, tick_minutes=15)
+    for warning in scenario.profiles.warnings:
+        say(warning, to=err)
     question = Question(kind, kw or _USUAL_KW[kind], 3 if three_phase else 1, most_shed / 100, kwh)
     street = Hosting(scenario, question)
     if broken := street.broken_already:

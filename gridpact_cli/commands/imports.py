@@ -1,11 +1,23 @@
 """The arguments and the output of `gridpact import`."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Literal
+from typing import TYPE_CHECKING, Annotated
 
 from typer import Argument, Option, Typer
 
-from gridpact_cli.options import Json, Out
+from gridpact_cli.options import (
+    DateOrder,
+    DecimalMark,
+    Direction,
+    EnergyUnit,
+    ExportColumn,
+    ImportColumn,
+    Json,
+    Member,
+    Out,
+    StampSide,
+    Values,
+)
 from gridpact_cli.screen import say, show_json
 
 if TYPE_CHECKING:
@@ -14,9 +26,6 @@ if TYPE_CHECKING:
 
 File = Annotated[Path, Argument(metavar="FILE", help="CSV, xlsx, JSON or XML, as it was downloaded.")]
 Zone = Annotated[str, Option(metavar="TZ", help="The zone of times that have no offset, such as Europe/Berlin.")]
-DateOrder = Annotated[Literal["dmy", "mdy", "ymd"] | None, Option(help="Where the dates do not show it.")]
-StampSide = Annotated[Literal["start", "end"] | None, Option(help="Which end of its interval a time marks.")]
-DecimalMark = Annotated[Literal["point", "comma"] | None, Option(help="Where the numbers do not show it.")]
 OutFile = Annotated[Path | None, Option(metavar="FILE.csv", help="Also write it as plain CSV, in UTC.")]
 
 app = Typer(help="Read meter exports, price files and grid models.", no_args_is_help=True, rich_markup_mode=None)
@@ -59,15 +68,15 @@ def pandapower(
 def meter(
     file: File,
     timezone: Zone,
-    unit: Annotated[str | None, Option(help="kWh, Wh, kW or W, where the file does not say.")] = None,
+    unit: EnergyUnit = None,
     date_order: DateOrder = None,
     stamp: StampSide = None,
     decimal: DecimalMark = None,
-    values: Annotated[Literal["intervals", "registers"] | None, Option(help="What the numbers are.")] = None,
-    direction: Annotated[Literal["import", "export"] | None, Option(help="Of a file with only one.")] = None,
-    import_column: Annotated[str | None, Option(metavar="NAME", help="Or a part of several, to add them.")] = None,
-    export_column: Annotated[str | None, Option(metavar="NAME", help="Likewise, or none.")] = None,
-    member: Annotated[str | None, Option(metavar="POINT", help="Its metering point, in a file of many.")] = None,
+    values: Values = None,
+    direction: Direction = None,
+    import_column: ImportColumn = None,
+    export_column: ExportColumn = None,
+    member: Member = None,
     fill_gaps: Annotated[bool, Option("--fill-gaps", help="Fill them with the mean for the time of day.")] = False,
     out: OutFile = None,
     as_json: Json = False,

@@ -2,14 +2,29 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated
 
 from typer import Argument, Option
 
 from gridpact.errors import CheckFailed, InputError
 from gridpact.units import iso
-from gridpact_cli.options import From, Json, Run, Until, period
-from gridpact_cli.screen import kwh, say, show_json, show_table
+from gridpact_cli.options import (
+    DateOrder,
+    DecimalMark,
+    Direction,
+    EnergyUnit,
+    ExportColumn,
+    From,
+    ImportColumn,
+    Json,
+    Member,
+    Run,
+    StampSide,
+    Until,
+    Values,
+    period,
+)
+from gridpact_cli.screen import err, kwh, say, show_json, show_table
 
 
 def reconcile(
@@ -19,8 +34,15 @@ def reconcile(
     since: From = None,
     until: Until = None,
     timezone: Annotated[str | None, Option(metavar="TZ", help="The export's, where it is not the site's.")] = None,
-    unit: Annotated[str | None, Option(help="kWh, Wh, kW or W, where the export does not say.")] = None,
-    stamp: Annotated[Literal["start", "end"] | None, Option(help="Which end of its interval a time marks.")] = None,
+    unit: EnergyUnit = None,
+    date_order: DateOrder = None,
+    stamp: StampSide = None,
+    decimal: DecimalMark = None,
+    values: Values = None,
+    direction: Direction = None,
+    import_column: ImportColumn = None,
+    export_column: ExportColumn = None,
+    member: Member = None,
     correct: Annotated[
         Path | None, Option(metavar="SITE.toml", help="Add the operator's values to this file, as corrections.")
     ] = None,
@@ -32,12 +54,17 @@ def reconcile(
     from gridpact.ledger.reader import open_ledger
     from gridpact.schema import parse
 
-    given = {"file": str(export), "timezone": timezone, "unit": unit, "stamp": stamp}
+    shape = {"unit": unit, "date_order": date_order, "stamp": stamp, "decimal": decimal, "values": values}
+    sides = {"direction": direction, "import_column": import_column, "export_column": export_column, "member": member}
+    given = {"file": str(export), "timezone": timezone, **shape, **sides}
     with open_ledger(run) as ledger:
         configured, hints = ledger.configuration(), parse(MeterFile, given, source="reconcile")
         if correct and configured.is_simulated:
             raise InputError(f"{run}: is no PCC's ledger, so nobody would book corrections; leave --correct out")
         found = compare(ledger, customer, hints, *period(since, until, configured.site.timezone))
+
+    for warning in found.export.warnings:
+        say(f"{export}: {warning}", to=err)
 
     differences, compared = found.differences, found.is_compared
     billed, official = (each[:, compared].sum(axis=1).tolist() for each in (found.billed_wh, found.official_wh))

@@ -35,7 +35,10 @@ def sweep(
 
     alpha_values = _numbers("--alphas", alphas, 0, 0.999)
     weights = _numbers("--shares", shares, 0, 1), _numbers("--grid-factors", grid_factors, 0.001, 1000)
-    title, currency, cases = experiment.cases_of(source, slots, start)
+    warnings: list[str] = []
+    title, currency, cases = experiment.cases_of(source, slots, start, warnings)
+    for warning in warnings:
+        say(warning, to=err)
     new_folder(out)
 
     try:

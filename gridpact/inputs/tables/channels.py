@@ -68,7 +68,8 @@ def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channe
     for column, marks in zip(numbers, shown, strict=True):
         in_the_label = words.METERING_POINT.search(column.label) or heading
         for (*kind, unit), (rows, totals) in kinds.of(column).items():
-            name = " ".join(filter(None, (*kind, column.label))) or f"column {table.columns.index(column) + 1}"
+            name = " ".join(filter(None, (*map(_spelt_out, kind, naming), column.label)))
+            name = name or f"column {table.columns.index(column) + 1}"
             members = [cell for cell, is_member in zip(kind, whose, strict=True) if is_member]
             member = members[0] if members else in_the_label[0] if in_the_label else ""
             unit_text, decimals = f"{unit} {unit_in(column.sample[0])}".strip(), marks or set().union(*shown)
@@ -81,6 +82,11 @@ def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channe
     first_sum = next(sums, len(channels))
     channels[first_sum:] = [replace(each, member="") for each in channels[first_sum:]]
     return named_apart(channels, lambda each: each.unit_text)
+
+
+def _spelt_out(cell: str, column: Column) -> str:
+    """A yes says what its column is called, as under "Solar"."""
+    return f"{column.label} {cell}" if words.YES(cell) and words.directions(column.label) else cell
 
 
 def _sums_the_members(total: Channel, channels: list[Channel]) -> bool:

@@ -1,5 +1,6 @@
 """Which of the rows above a table name its columns, and which speak of the whole file."""
 
+from itertools import pairwise
 from typing import NamedTuple
 
 from gridpact.inputs.tables import words
@@ -43,7 +44,8 @@ def read_header(above: list[list[str]], width: int, filled_width: int) -> Header
     header = above[top:]
     if top and header and _is_grouping(above[top - 1], header[0]):
         top -= 1
-        header.insert(0, _spread(above[top]))
+        if _directs(above[top], header[0]):
+            header.insert(0, _spread(above[top]))
     # A file of many members has their metering points, and perhaps their directions, in rows further up.
     ends = []
     for cells in reversed(above[:top] if header else []):
@@ -83,3 +85,19 @@ def _is_grouping(cells: list[str], labels: list[str]) -> bool:
     if len(cells) != len(labels) or is_one_day:
         return False
     return any(map(words.directions, cells[1:])) and not any(is_number(cell) or is_date(cell) for cell in cells)
+
+
+def _directs(titles: list[str], labels: list[str]) -> bool:
+    """Where columns say which way they flow, a "solar" above them is more likely part of somebody's name."""
+    telling = of_energy(titles)[1:]
+    if any(map(words.directions, labels)):
+        return any(words.IMPORT(it) or words.EXPORT(it) or words.CONSUMPTION(it) for it in telling)
+    return any(map(words.directions, telling))
+
+
+def of_energy(cells: list[str]) -> list[str]:
+    """Blank the cells that say how the file was made, as "Data export" does, or "Generated" before a date."""
+    return [
+        "" if words.OF_THE_FILE(f"{cell} {after if is_date(after) else ''}") else cell
+        for cell, after in pairwise([*cells, ""])
+    ]

@@ -76,3 +76,10 @@ def test_an_export_of_one_direction_corrects_nothing_of_the_other(run, net, tmp_
 def test_a_direction_that_the_export_lacks_is_no_difference(run, net, tmp_path):
     (export := tmp_path / "sold.csv").write_text(f"start,export kWh\n{iso(NOON)},0\n{iso(NOON + HOUR)},0\n")
     assert run("reconcile", save(net, tmp_path / "ledger"), "far", export, "--json").json["differences"] == []
+
+
+def test_it_passes_on_the_readers_warning_and_takes_the_hint_that_settles_it(run, net, tmp_path):
+    (export := tmp_path / "sold.csv").write_text(f"start,kWh\n{iso(NOON)},0\n{iso(NOON + HOUR)},0\n")
+    arguments = "reconcile", save(net, tmp_path / "ledger"), "far", export
+    assert "Nothing says which way" in run(*arguments, expect=1).err
+    assert not run(*arguments, "--direction", "export").err

@@ -203,7 +203,7 @@ def test_prices_from_a_file_stay_when_it_rolls_on(share, tmp_path):
     site(tmp_path, tariffs={"spot": FLAT | {"retail_price": {"file": "spot.csv"}, "levies": 0.1}})
     prices(1, 200)
     share()
-    assert "spot.csv lacks prices" in share(export(tmp_path, "more.csv", hours=48))["notes"][0]
+    assert "spot.csv lacks prices" in share(export(tmp_path, "more.csv", hours=48))["notes"][-1]
     prices(2, 400)
     result = share()
     assert result["revised_days"] == 1
@@ -282,3 +282,9 @@ def test_what_operators_and_invoicing_programs_take(share, run, refused, tmp_pat
         ("anna", "local_purchases", "30", "0.19", "5.7"),
         ("ben", "local_purchases", "10", "0.19", "1.9"),
     ]
+
+
+def test_one_members_direction_does_not_turn_the_others_in_a_file_of_many(share, tmp_path):
+    customers = [{"id": "sun", "metering_point": SUN, "profile": {"file": "june.csv", "direction": "export"}}]
+    site(tmp_path, customers=[*customers, {"id": "anna", "metering_point": ANNA}, {"id": "ben", "metering_point": BEN}])
+    assert share(tmp_path / "june.csv")["anna"]["bought_kwh"] == 24 * 3
