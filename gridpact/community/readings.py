@@ -80,12 +80,14 @@ class Readings:
         """It goes to its members by their metering points, and is read with the hints of their profiles."""
         holders = self._site.holders
         profiles = (each.profile for own in holders.values() for each in own if each.profile)
-        usual = next(profiles, MeterFile(file=str(path))).replace(file=str(path), direction=None)
+        usual = next(profiles, MeterFile(file=str(path))).replace(file=str(path))
         if not (points := self._files.members(Path(), usual)):
             raise InputError(f"{path}: names no metering point; make it the profile of its customer in the site file")
         if strangers := [each for each in points if plain(each) not in holders]:
             raise InputError(f"{path}: holds {_some(strangers)}, which no customer has as its metering_point; add one")
         for customer in (each for point in points for each in holders[plain(point)]):
+            if usual.direction and not customer.profile:
+                self.note(customer.id, f"Warning: read as {usual.direction}, by another's profile; give it its own.")
             self._read(customer, Path(), (customer.profile or usual).replace(file=str(path), member=None))
 
     def _read(self, customer: Customer, folder: Path, hints: MeterFile) -> None:

@@ -55,9 +55,13 @@ class PriceFile(Hints):
         return self
 
 
+def flag(key: str) -> str:
+    return f"--{key.replace('_', '-')}"
+
+
 class Ambiguous(InputError):
     """The file does not say, and one of the hints would."""
 
     def __init__(self, cause: str, key: str, choices: str) -> None:
-        super().__init__(f"{cause}; settle it with --{key.replace('_', '-')} {choices}")
+        super().__init__(f"{cause}; settle it with {flag(key)} {choices}")
         self.in_a_site = f"{cause}; settle it in the site file with {{ file = …, {key} = … }}, as {choices}"

@@ -1,14 +1,16 @@
 """Decides which of a table's channels are a meter's import and export, in which unit, and of what kind."""
 
 import re
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from itertools import permutations
 from typing import Literal
 
 import numpy as np
 
 from gridpact.errors import InputError
-from gridpact.inputs.hints import Ambiguous, MeterFile
+from gridpact.inputs.hints import Ambiguous, MeterFile, flag
 from gridpact.inputs.registers import counts_up, rises
 from gridpact.inputs.sheets import Parsed, understood
 from gridpact.inputs.tables import words
@@ -27,6 +29,8 @@ _COLUMN_HINTS = "import_column", "export_column"
 # As a column's name, it says that the file has no energy that way.
 NONE = "none"
 _UNITS = "kWh, Wh, kW or W"
+# An inverter's standby and a meter's corrections have the wrong sign, but stay below this share of the other direction.
+_STRAY = 0.05
 
 
 class ManyMembers(Ambiguous):
@@ -59,11 +63,25 @@ def find_flows(parsed: Parsed, hints: MeterFile, notes: list[str]) -> list[Flow]
         flows += [_flow(direction, each, is_register[each.name], hints, notes) for each in own]
         used += own
 
+    if not (hints.import_column and hints.export_column):
+        notes += _counted_twice(flows)
     notes[:0] = [line for each in used for line in understood(each)] + parsed.notes
     nobodys = [each for each in parsed.channels if not each.member and not any(each is it for it in channels)]
     if unused := [each for each in channels + nobodys if not any(each is it for it in used)]:
         notes.append(f"Columns of numbers that are not used: {listed(unused).replace(' or ', ', ')}.")
     return flows
+
+
+def _counted_twice(flows: list[Flow]) -> Iterator[str]:
+    """A column with both signs holds both directions, so what another column adds to it is seldom the meter's."""
+    for flow, other in permutations(flows, 2):
+        kwh = flow.energy_kwh.values
+        lesser_sign_kwh = min(kwh.clip(0).sum(), -kwh.clip(None, 0).sum())
+        if flow.direction != other.direction and lesser_sign_kwh > _STRAY * abs(other.energy_kwh.values).sum() > 0:
+            yield (
+                f"Warning: the {flow.direction} has both signs, so the {other.direction} may count twice. "
+                f"If its column is not the meter's, give {flag(f'{other.direction}_column')} {NONE}."
+            )
 
 
 def members_of(channels: list[Channel]) -> list[str]:
@@ -99,10 +117,11 @@ def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> 
     taken = {each.name for own in chosen.values() for each in own}
     free = [each for each in channels if each.name not in taken and _is_energy(each)]
     # What a community has shared, or import less export, counts only where the meter's own energy is not there.
+    net_exports = [each for each in free if _is_a_net_export(each)]
     is_made = [words.ALLOCATED(each.name) or words.NET(each.name) for each in free]
     free = [each for each, made in zip(free, is_made, strict=True) if not made] or ([] if chosen else free)
 
-    exports = [each for each in free if words.EXPORT(each.name) and not _is_a_difference(each)]
+    exports = [each for each in free if words.EXPORT(each.name) and not words.NET(each.name)] or net_exports
     imports = [each for each in free if not any(each is it for it in exports) and words.IMPORT(each.name)]
     rest = [each for each in free if not any(each is it for it in exports + imports)]
     generation = [each for each in rest if words.GENERATION.place(each.name) < words.CONSUMPTION.place(each.name)]
@@ -128,33 +147,14 @@ def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> 
     if "import" not in chosen:
         _refuse_a_patchy_import(imports, rest)
     found: dict[Direction, list[Channel]] = {"import": imports, "export": exports}
-    return _counted_once(found | chosen, set(chosen))
+    return {direction: own for direction, own in (found | chosen).items() if own}
 
 
-def _counted_once(found: dict[Direction, list[Channel]], chosen: set[Direction]) -> dict[Direction, list[Channel]]:
-    """A column with both signs holds both directions, so no generation or consumption beside it is the meter's."""
-
-    def is_the_meters(direction: Direction) -> bool:
-        return direction in chosen or any(words.IMPORT(it.name) or words.EXPORT(it.name) for it in found[direction])
-
-    for direction, other in _DIRECTIONS, _DIRECTIONS[::-1]:
-        if len(found[direction]) == 1 and found[other] and _has_both_signs(signed := found[direction][0]):
-            if not is_the_meters(other) and (is_the_meters(direction) or direction == "import"):
-                return {direction: [signed]}
-            if not is_the_meters(direction) and is_the_meters(other):
-                cause = f'"{signed.name}" has both signs, and may hold the {other} too'
-                raise Ambiguous(cause, f"{direction}_column", f"{listed([signed])} and the {other}'s as {NONE}")
-    return {direction: own for direction, own in found.items() if own}
-
-
-def _has_both_signs(channel: Channel) -> bool:
-    """More of each than a meter's noise."""
-    sums = np.nansum(channel.values.clip(0)), -np.nansum(channel.values.clip(None, 0))
-    return bool(min(sums) > AGREES * max(sums))
-
-
-def _is_a_difference(channel: Channel) -> bool:
-    return words.NET(channel.name) and words.directions(channel.name) != {"out"}
+def _is_a_net_export(channel: Channel) -> bool:
+    """As "Einspeisung netto" is, and "Saldo (negativ = Einspeisung)" is not."""
+    name = channel.name
+    is_called_so = words.NET(name) and words.EXPORT(name) and words.directions(name) == {"out"}
+    return is_called_so and not (words.ALLOCATED(name) or "negat" in words.fold(name) or np.nanmin(channel.values) < 0)
 
 
 def _is_negative(channel: Channel) -> bool:
@@ -172,14 +172,10 @@ def _refuse_an_unknown_export(unused: list[Channel], generation: list[Channel], 
         return bool(np.ptp(values)) and (bool(generation) or (at_night.size > 0 and not at_night.any()))
 
     if imports and (possible := [each for each in unused if not words.TARIFF(each.name) and could_be(each)]):
-        if any(map(_has_both_signs, imports)):
-            return
-        if all(map(_has_both_signs, possible)):
-            choice = f"{listed(possible)} where positive is import, or else as the export's"
-            raise Ambiguous(f'"{possible[0].name}" has both signs, and could be the meter', "import_column", choice)
-        raise Ambiguous(
-            f'"{possible[0].name}" could be the export', "export_column", f"{listed(possible + generation)} or {NONE}"
-        )
+        cause = f'"{possible[0].name}" could be the export'
+        if np.nanmin(possible[0].values) < 0 < np.nanmax(possible[0].values):
+            cause += " (if it is the meter and positive is import, name it as the import's column, and none here)"
+        raise Ambiguous(cause, "export_column", f"{listed(possible + generation)} or {NONE}")
 
 
 def _refuse_a_patchy_import(imports: list[Channel], rest: list[Channel]) -> None:
@@ -324,16 +320,17 @@ def _parts(channels: list[Channel], direction: Direction, notes: list[str]) -> l
         if len(tariffs) > 1 and not _is_power(total):
             if _energy(total) < (1 - AGREES) * (parts := sum(map(_energy, tariffs))):
                 raise Ambiguous(f'"{total.name}" is less than its parts', f"{direction}_column", listed(channels))
-            if _energy(total) > (1 + AGREES) * parts and all(_count(each) == _count(total) for each in tariffs):
-                notes.append(f'Warning: "{total.name}" is taken as the {direction}, but is more than its parts.')
+            has_all_parts = len(tariffs) == len(channels) - 1 and {*map(_count, channels)} == {_count(total)}
+            if has_all_parts and _energy(total) > (1 + AGREES) * parts:
+                remedy = f"Settle it with {flag(f'{direction}_column')}."
+                notes.append(f'Warning: "{total.name}" is the {direction}, but is more than its parts. {remedy}')
         return totals
 
     moments = [np.unique(each.timeline.wall[each.rows][np.nan_to_num(each.values) != 0]) for each in channels]
     take_turns = len(np.unique(np.concatenate(moments))) >= 0.95 * sum(map(len, moments))
     is_two_way = any(" out" in words.fold(each.name) for each in channels)
-    if not is_two_way and (
-        all(words.TARIFF(each.name) for each in channels) or (take_turns and _are_directed(channels))
-    ):
+    are_parts = any(all(kind(each.name) for each in channels) for kind in (words.TARIFF, words.CIRCUIT))
+    if not is_two_way and (are_parts or (take_turns and _are_directed(channels))):
         return channels
     raise Ambiguous(f"several columns could be the {direction}", f"{direction}_column", listed(channels))
 

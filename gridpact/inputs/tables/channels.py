@@ -85,8 +85,8 @@ def find_channels(table: Table, timeline: Timeline, hints: Hints) -> list[Channe
 
 
 def _spelt_out(cell: str, column: Column) -> str:
-    """A yes says what its column is called, as under "Solar"."""
-    return f"{column.label} {cell}" if words.YES(cell) and words.directions(column.label) else cell
+    """A yes under a label such as "Solar" marks the rows of the export."""
+    return f"{column.label} {cell}" if words.YES(cell) and words.directions(column.label) == {"out"} else cell
 
 
 def _sums_the_members(total: Channel, channels: list[Channel]) -> bool:

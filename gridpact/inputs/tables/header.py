@@ -41,11 +41,13 @@ def read_header(above: list[list[str]], width: int, filled_width: int) -> Header
     top = full[-1] if full else len(above)
     preamble = [cell for cells in above[:top] for cell in cells if cell]
 
-    header = above[top:]
+    header, released = above[top:], above[top:]
     if top and header and _is_grouping(above[top - 1], header[0]):
         top -= 1
         if _directs(above[top], header[0]):
             header.insert(0, _spread(above[top]))
+        if any(map(_is_more_than_generation, above[top][1:])):
+            released.insert(0, above[top])
     # A file of many members has their metering points, and perhaps their directions, in rows further up.
     ends = []
     for cells in reversed(above[:top] if header else []):
@@ -53,7 +55,7 @@ def read_header(above: list[list[str]], width: int, filled_width: int) -> Header
             header.insert(0, _spread(cells))
             ends += [place + 1 for place, cell in enumerate(cells) if words.METERING_POINT.search(cell)]
     width = max([width, *map(len, header)])
-    return Header(_labels(header, width), _labels(above[top:], width), preamble, max(ends, default=width))
+    return Header(_labels(header, width), _labels(released, width), preamble, max(ends, default=width))
 
 
 def _labels(header: list[list[str]], width: int) -> list[str]:
@@ -88,16 +90,23 @@ def _is_grouping(cells: list[str], labels: list[str]) -> bool:
 
 
 def _directs(titles: list[str], labels: list[str]) -> bool:
-    """Where columns say which way they flow, a "solar" above them is more likely part of somebody's name."""
+    """In a line of a key and its value, "solar" may be part of a name, and does not overrule what the columns say."""
+    is_key_and_value = all(titles[:2]) and not any(titles[2:])
     telling = of_energy(titles)[1:]
-    if any(map(words.directions, labels)):
-        return any(words.IMPORT(it) or words.EXPORT(it) or words.CONSUMPTION(it) for it in telling)
+    if is_key_and_value and any(map(words.directions, labels)):
+        return _is_more_than_generation(telling[0])
     return any(map(words.directions, telling))
 
 
+def _is_more_than_generation(title: str) -> bool:
+    return words.IMPORT(title) or words.EXPORT(title) or words.CONSUMPTION(title)
+
+
 def of_energy(cells: list[str]) -> list[str]:
-    """Blank the cells that say how the file was made, as "Data export" does, or "Generated" before a date."""
-    return [
-        "" if words.OF_THE_FILE(f"{cell} {after if is_date(after) else ''}") else cell
-        for cell, after in pairwise([*cells, ""])
-    ]
+    """Blank the cells that only say how the file was made, as "Data export" does, or "Generated" before a date."""
+
+    def is_of_the_file(cell: str, after: str) -> bool:
+        text = f"{cell} {after}" if is_date(after) else cell
+        return words.OF_THE_FILE(text) and not words.directions(words.OF_THE_FILE.removed_from(text))
+
+    return ["" if is_of_the_file(cell, after) else cell for cell, after in pairwise([*cells, ""])]

@@ -38,8 +38,8 @@ class Column:
     @cached_property
     def kind(self) -> Literal["date", "clock", "number", "text", "empty"]:
         # An energy or an id may have digits that spell a date.
-        is_id = (words.MEMBER(self.label) or words.LABELLING(self.label)) and len(self.sample) == 1
-        digits_are_no_date = words.energy_units(self.label) or (is_id and not words.TIME(self.label))
+        is_id = words.MEMBER(self.label) and not words.TIME(self.label) and len(self.sample) == 1
+        digits_are_no_date = words.energy_units(self.label) or is_id
 
         def kind_of(cell: str) -> Literal["date", "clock", "number", "text"]:
             if (stamp := read_stamp(cell)) and not (cell.isdigit() and digits_are_no_date):
@@ -201,6 +201,13 @@ def _place_in_day(label: str) -> float | None:
     return float(match[1].replace(",", ".")) if match else None
 
 
+def _repeats_the_day(places: list[float], last_label: str) -> bool:
+    """A 12-hour clock repeats only half of it."""
+    is_half = any(11 <= max(places) / hour <= 13 for hour in (1, HOUR_S)) or last_label.lower().startswith("pm")
+    count = len(set(places))
+    return count in SLOTS_A_DAY and places[:count] == places[count : 2 * count] and not is_half
+
+
 def _one_row_an_interval(table: Table) -> Table:
     """Turn a row for each day into a row for each interval, numbered through the day."""
     slots = [(at, index) for index, each in enumerate(table.columns) if (at := _place_in_day(each.label)) is not None]
@@ -211,9 +218,7 @@ def _one_row_an_interval(table: Table) -> Table:
     ):
         return table
 
-    places = [at for at, _ in slots]
-    is_half_a_day = 11 * HOUR_S <= max(places) <= 13 * HOUR_S  # a 12-hour clock
-    if (count := len(set(places))) in SLOTS_A_DAY and places[:count] == places[count : 2 * count] and not is_half_a_day:
+    if _repeats_the_day([at for at, _ in slots], table.columns[slots[-1][1]].label):
         raise InputError("has the times of a day side by side more than once; save each set of them as a file")
 
     if slots[-1][0] == 0:

@@ -23,6 +23,9 @@ class Words:
     def __call__(self, text: str) -> bool:
         return bool(self._pattern.search(fold(text)))
 
+    def removed_from(self, text: str) -> str:
+        return self._pattern.sub(" ", fold(text))
+
     def place(self, text: str) -> float:
         return found.start() if (found := self._pattern.search(fold(text))) else math.inf
 
@@ -48,17 +51,17 @@ EXPORT = Words(
     r"export|inje[ckt]|inye[cc]|einspeis|ruck(lief|speis)|u(e)?berschuss|terug|return|immess|immission|vertid|exceden",
     r"surplus|oddan|dod.vka|\bsold\b|\bsolgt|\bsald[a]?\b|inmatn|myynti|received|to (the )?grid|outgoing|cedut",
     r"eingespeist|invoed|ingevoed|fed.?in(to)?\b|\binjet|\bvendu|\bvendut|\bverkauf|verkocht|innmat|indf.d|betapl|\bsent\b",
-    r"outflow|(?<![\d.])2[.:][89]\.\d|\ba ?-(?![\w-])|(?<![\w-])-a\b|\bas kwh",
+    r"(^|grid )outflow\W*k?w|(?<![\d.])2[.:][89]\.\d|\ba ?-(?![\w-])|(?<![\w-])-a\b|\bas kwh",
     # Home Assistant's users give "feed in" to entities of either direction.
     r"^(?!.*sensor\.).*feed.?in",
 )
 GENERATION = Words(
-    r"gener(?!al|el|ic|iek|os)|produ(?![ck]?t[eo]?s?\b|kt[^i])[ckzt]",
+    r"gener(?!al|el|ic|iek|os)|produ(?![ck]?t[eo]?s?\b(?!\.)|kt[^i.])[ckzt]",
     r"erzeug|opwek|\bsolar|\bpv\b|yield|tuotanto|tootmine|v.roba",
 )
 IMPORT = Words(
     r"import(?!ant)|offtake|afname|bezug|bezogen|prel[ei]e?v|soutir|levering|geleverd|delivered|pob.r|pobran|odb.r|uttag",
-    r"from (the )?grid|inflow|purchas|bought|\bosto|(?<![\d.])1[.:][89]\.\d|\ba ?\+|\+a\b|\bae kwh",
+    r"from (the )?grid|(^|grid )inflow\W*k?w|purchas|bought|\bosto|(?<![\d.])1[.:][89]\.\d|\ba ?\+|\+a\b|\bae kwh",
 )
 CONSUMPTION = Words(
     r"consum|consomm|verbrauch|verbruik|usage|\bused\b|forbru|kulutus|tarbimine|zu.ycie|spot.eba|\bload\b|fogyaszt",
@@ -67,13 +70,16 @@ CONSUMPTION = Words(
 # Above a table, these speak of how the file was made, and not of energy.
 OF_THE_FILE = Words(
     r"(dat(a|en)|csv|excel|xlsx?|file)[ -]?export|\bexport ?(dat(e|um)|time|zeit)",
-    r"^((report|file|bericht|rapport) )?((ge)?(gener|export)\w*|erzeugt)\W*((by|on|at|am|von|le|par|el|il|op)\b|\d)",
+    r"^((report|file|bericht|rapport) )?((gener|export)(ated|ed|iert|e|ado|ato)|gegenereerd|erzeugt)\b"
+    r"\W*((by|on|at|am|von|le|par|el|il|op)\b|\d)",
 )
 TARIFF = Words(
     r"tari[ef]|taryf|\b[tfl][1-6]\b|\b(ht|nt|hp|hc)\b|\b[12]\.8\.[1-9]|peak|night|\bday\b|nacht|\bdag\b|\btag\b|\bdal\b",
     r"\bpiek|norma|\blow\b|\bhigh\b|laag|hoog|pleine|creuse|\bjour\b|nuit|punta|valle|llano|vazio|ponta|cheia|shoulder",
-    r"\brate ?\d|\([abc]\)$|phase|\bfase|stref|controlled|general ?(usage|supply)",
+    r"\brate ?\d|\([abc]\)$|phase|\bfase|stref|controlled",
 )
+# Australia meters water heaters apart from the rest of a home.
+CIRCUIT = Words(r"general ?(usage|supply)|controlled")
 TOTAL = Words(r"total|gesamt|totaal|\bsum|razem|celkem|\b[12]\.8\.0")
 REGISTER = Words(
     r"stand\b|standen|regist(er|re)|cumul|kumul|\bindex|counter|today|heute|reading|lectura|lettura|leitura|\bstan\b"
@@ -102,7 +108,7 @@ METERING_POINT = re.compile(r"(?<![\w.,])(?:[A-Z]{2}\d{3}[0-9A-Z]{9,28}|\d{11,22
 LABELLING = Words(
     r"status|statut|estado|qualit|valid|flag|\bid\b|\bnr\b|\bno\b|number|nummer|numero|serial|\bean|\bcups|mp[ar]n|\bprm\b",
     r"\bpod\b|zahlpunkt|descri|omschrijv|metodo|\bnotes?\b|comment|duration|dauer|\bpas\b|\byear\b|\bmonth\b|\bweek\b",
-    r"\bnmi\b",
+    r"^nmi$",
 )
 YES = Words(r"^(true|yes|y|ja|wahr|oui|vrai|si)$")
 PRICE = Words(r"price|preis|prijs|prix|precio|prezzo|preco|pris|cena|hinta|\brate|tarif|\bspot|value|wert|[mk]wh")

@@ -284,7 +284,7 @@ def test_what_operators_and_invoicing_programs_take(share, run, refused, tmp_pat
     ]
 
 
-def test_one_members_direction_does_not_turn_the_others_in_a_file_of_many(share, tmp_path):
+def test_one_members_direction_does_not_turn_the_others_in_silence(share, tmp_path):
     customers = [{"id": "sun", "metering_point": SUN, "profile": {"file": "june.csv", "direction": "export"}}]
     site(tmp_path, customers=[*customers, {"id": "anna", "metering_point": ANNA}, {"id": "ben", "metering_point": BEN}])
-    assert share(tmp_path / "june.csv")["anna"]["bought_kwh"] == 24 * 3
+    assert "anna, ben: Warning: read as export, by another's profile" in share(tmp_path / "june.csv")["notes"][0]

@@ -72,7 +72,7 @@ FORMS = {
     "month names": long_form("When|Energy (k Wh)", lambda s, e, wh: f" {s:%a %d %b %Y %H:%M} | {wh / 1000} "),
     "a range": long_form("Period,mean kW", lambda s, e, wh: f'{s:%d.%m.%Y %H:%M} - {e:%H:%M},"{comma(wh)}"'),
     "compact": long_form("Datum;Wh", lambda s, e, wh: f"{s:%Y%m%d%H%M};{wh}"),
-    "an id like a date": long_form("PRM;Start;Wh", lambda s, e, wh: f"19100000000033;{s:%F %R};{wh}"),
+    "an id like a date": long_form("Ref;Start;Wh", lambda s, e, wh: f"19100000000033;{s:%F %R};{wh}"),
     "an id that is a date": long_form("Zeit;Kunde;Wh", lambda s, e, wh: f"{s:%F %R};20120315;{wh}"),
     "an id and dates above": long_form(
         "Id;Made;Unit\n735999100000000017;2025-11-01 12:57;Wh\nStart;End;Quantity",
