@@ -117,7 +117,8 @@ class _Kinds:
     def of(self, column: Column) -> dict[tuple[str, ...], tuple[Ints, Ints]]:
         """For each kind, with its unit last: its rows, and those that are totals of others."""
         own = next(place for place, each in enumerate(self._table.columns) if each is column)
-        place = min(self._units, key=lambda each: abs(each - own - 0.1), default=None)
+        possible = [each for each in self._units if not _is_a_status(self._table.columns[each], column)]
+        place = min(possible, key=lambda each: abs(each - own - 0.1), default=None)
         if place not in self._found:
             units = [""] * len(column.cells) if place is None else self._table.columns[place].cells
             usual = next((cell for cell in units if not is_blank(cell)), "") if len(self._units) > 1 else ""
@@ -218,3 +219,10 @@ def _naming_columns(columns: list[Column], timeline: Timeline) -> list[Column]:
 def _holds_units(column: Column) -> bool:
     is_unit = [len(cell) < 16 and bool(words.energy_units(cell) or words.price_units(cell)) for cell in column.sample]
     return any(is_unit) and len(is_unit) < 10
+
+
+def _is_a_status(texts: Column, values: Column) -> bool:
+    """German-speaking operators mark a measured value with "W", for "wahrer Wert"."""
+    if {cell.upper() for cell in texts.sample if words.energy_units(cell) or words.price_units(cell)} != {"W"}:
+        return False
+    return words.LABELLING(texts.label) or bool(words.energy_units(values.label) - {"W"})

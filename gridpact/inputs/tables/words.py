@@ -55,6 +55,7 @@ EXPORT = Words(
     # Home Assistant's users give "feed in" to entities of either direction.
     r"^(?!.*sensor\.).*feed.?in",
 )
+# Not "general", "generic" or "product".
 GENERATION = Words(
     r"gener(?!al|el|ic|iek|os)|produ(?![ck]?t[eo]?s?\b(?!\.)|kt[^i.])[ckzt]",
     r"erzeug|opwek|\bsolar|\bpv\b|yield|tuotanto|tootmine|v.roba",

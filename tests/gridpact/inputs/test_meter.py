@@ -78,6 +78,9 @@ FORMS = {
         "Id;Made;Unit\n735999100000000017;2025-11-01 12:57;Wh\nStart;End;Quantity",
         lambda s, e, wh: f"{s.isoformat()};{e.isoformat()};{wh}",
     ),
+    "a status of W": long_form("Zeit;Bezug kWh;Güte", lambda s, e, wh: f"{s:%F %R};{comma(wh)};{'WWE'[s.hour % 3]}"),
+    "a status of W, by name": long_form("Wh\nZeit;Bezug;Status", lambda s, e, wh: f"{s:%F %R};{wh};W"),
+    "a unit of W": long_form("Zeit;Bezug;Einheit", lambda s, e, wh: f"{s:%F %R};{wh};W"),
     "dates as formulas": long_form("Von;Wh", lambda s, e, wh: f'"=""{s:%d.%m.%Y %H:%M}""";{wh}'),
     "a row of units": long_form("Title;;\nDate;Time;Value\n;;kWh", lambda s, e, wh: f"{s:%F};{s:%T};{comma(wh)}"),
     "tariff columns": long_form(
