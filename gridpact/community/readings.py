@@ -15,6 +15,7 @@ from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.files import read_bytes
 from gridpact.inputs.hints import MeterFile
+from gridpact.inputs.import_or_export import NONE
 from gridpact.inputs.meter import MeterData, MeterFiles
 from gridpact.ledger.shared_days import UNKNOWN
 from gridpact.schema import plain
@@ -35,6 +36,8 @@ class DayReadings:
     def put(self, name: str, wh: Ints, *, is_estimated: bool) -> bool:
         """What is known replaces what was there. An estimate replaces nothing measured; say if it was kept out."""
         old, is_given = self.wh.get(name, np.full_like(wh, UNKNOWN)), wh != UNKNOWN
+        if wh.max() > 0 and (wh[::-1] == old)[is_given[::-1]].all():  # the same energy, with its direction put right
+            old = np.where(is_given[::-1], UNKNOWN, old)
         is_taken = is_given & (old == UNKNOWN) if is_estimated and name not in self.estimated else is_given
         if is_taken.any():
             self.wh[name] = np.where(is_taken, wh, old)
@@ -86,8 +89,8 @@ class Readings:
         if strangers := [each for each in points if plain(each) not in holders]:
             raise InputError(f"{path}: holds {_some(strangers)}, which no customer has as its metering_point; add one")
         for customer in (each for point in points for each in holders[plain(point)]):
-            if usual.direction and not customer.profile:
-                self.note(customer.id, f"Warning: read as {usual.direction}, by another's profile; give it its own.")
+            if not customer.profile and (usual.direction or NONE in (usual.import_column, usual.export_column)):
+                self.note(customer.id, "Warning: another's profile decides its direction; give it one of its own.")
             self._read(customer, Path(), (customer.profile or usual).replace(file=str(path), member=None))
 
     def _read(self, customer: Customer, folder: Path, hints: MeterFile) -> None:

@@ -59,6 +59,17 @@ def flag(key: str) -> str:
     return f"--{key.replace('_', '-')}"
 
 
+def as_keys(note: str) -> str:
+    """Spell the flags that a note names as a site file has them."""
+
+    def spelt(found: re.Match[str]) -> str:
+        if (key := found[1].replace("-", "_")) not in MeterFile.model_fields:
+            return found[0]
+        return f'{key} = "{found[2]}" in the profile' if found[2] else f"{key} in the profile"
+
+    return re.sub(r"(?<= )--([a-z-]+)(?: (import|export|start|end|none)\b)?", spelt, note)
+
+
 class Ambiguous(InputError):
     """The file does not say, and one of the hints would."""
 

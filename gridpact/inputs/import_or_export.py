@@ -117,12 +117,14 @@ def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> 
     taken = {each.name for own in chosen.values() for each in own}
     free = [each for each in channels if each.name not in taken and _is_energy(each)]
     # What a community has shared, or import less export, counts only where the meter's own energy is not there.
-    net_exports = [each for each in free if _is_a_net_export(each)]
+    netted = [each for each in free if _is_netted(each)]
     is_made = [words.ALLOCATED(each.name) or words.NET(each.name) for each in free]
     free = [each for each, made in zip(free, is_made, strict=True) if not made] or ([] if chosen else free)
 
-    exports = [each for each in free if words.EXPORT(each.name) and not words.NET(each.name)] or net_exports
+    exports = [each for each in free if words.EXPORT(each.name) and not words.NET(each.name)]
+    exports = exports or [each for each in netted if words.EXPORT(each.name)]
     imports = [each for each in free if not any(each is it for it in exports) and words.IMPORT(each.name)]
+    imports = imports or [each for each in netted if words.IMPORT(each.name)]
     rest = [each for each in free if not any(each is it for it in exports + imports)]
     generation = [each for each in rest if words.GENERATION.place(each.name) < words.CONSUMPTION.place(each.name)]
     rest = [each for each in rest if not any(each is it for it in generation)]
@@ -131,7 +133,10 @@ def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> 
 
     unnamed = [each for each in rest if words.energy_units(each.name)]
     unnamed = unnamed or [each for each in rest if len(each.column.sample) > 1 and not _counts_rows(each)] or rest
-    imports = imports or [each for each in rest if words.CONSUMPTION(each.name)]
+    if not imports:
+        imports = [each for each in rest if words.CONSUMPTION(each.name)]
+        if imports and all(words.CIRCUIT(each.name) for each in imports):  # the others may have no word for it
+            imports += [each for each in unnamed if not words.CONSUMPTION(each.name)]
     if not (imports or exports or generation or any(chosen.values())):
         if not unnamed:
             raise Ambiguous("no column seems to hold electrical energy", "import_column", listed(channels))
@@ -150,11 +155,10 @@ def _candidates(channels: list[Channel], hints: MeterFile, notes: list[str]) -> 
     return {direction: own for direction, own in (found | chosen).items() if own}
 
 
-def _is_a_net_export(channel: Channel) -> bool:
-    """As "Einspeisung netto" is, and "Saldo (negativ = Einspeisung)" is not."""
-    name = channel.name
-    is_called_so = words.NET(name) and words.EXPORT(name) and words.directions(name) == {"out"}
-    return is_called_so and not (words.ALLOCATED(name) or "negat" in words.fold(name) or np.nanmin(channel.values) < 0)
+def _is_netted(channel: Channel) -> bool:
+    """One direction's energy less the other's, where that is more than nothing, as in "Einspeisung netto"."""
+    is_called_so = "netto" in words.fold(channel.name) and len(words.directions(channel.name)) == 1
+    return is_called_so and not words.ALLOCATED(channel.name) and bool(np.nanmin(channel.values) >= 0)
 
 
 def _is_negative(channel: Channel) -> bool:
@@ -253,6 +257,8 @@ def _unit(channel: Channel, hints: MeterFile) -> str:
             raise Ambiguous(f'"{hints.unit}" is not a unit of energy or power', "unit", _UNITS)
         return found.pop()
 
+    if channel.unit_text == "W" and (own := words.energy_units(channel.column.label) - {"W"}):
+        raise Ambiguous(f'"{channel.name}" could be in {min(own)} or W', "unit", _UNITS)
     above = {unit for cell in channel.table.preamble for unit in words.energy_units(cell)}
     for found in words.energy_units(channel.unit_text), words.energy_units(channel.name), above:
         if len(found) == 1:

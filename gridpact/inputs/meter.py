@@ -12,7 +12,7 @@ from gridpact.inputs.daylight import against_the_sun
 from gridpact.inputs.formats.green_button import green_button_flows
 from gridpact.inputs.formats.nem12 import is_nem12, nem12_flows
 from gridpact.inputs.formats.xml_tree import is_xml
-from gridpact.inputs.hints import Hints, MeterFile, flag
+from gridpact.inputs.hints import Hints, MeterFile, as_keys, flag
 from gridpact.inputs.import_or_export import Flow, find_flows, members_of
 from gridpact.inputs.sheets import Parsed, parse_sheets, sheets_of
 from gridpact.inputs.source import naming, opened
@@ -76,17 +76,10 @@ class MeterFiles:
         said = {flow.direction for flow in flows}
         # The other formats have a code for each direction.
         if isinstance(content, Parsed) and (doubt := against_the_sun(import_kw, export_kw, self._zone)):
-            notes += self._unless_settled(doubt, hints, is_one_way=len(said) == 1)
+            notes += _unless_settled(doubt, hints, is_one_way=len(said) == 1)
         directions = "import" in said or bool(power_kw[0].any()), "export" in said or bool(power_kw[1].any())
+        notes = [*map(as_keys, notes)] if self._in_a_site else notes
         return MeterData(import_kw, export_kw, [*dict.fromkeys(described + notes)], directions)
-
-    def _unless_settled(self, doubt: str, hints: MeterFile, *, is_one_way: bool) -> list[str]:
-        turns_all = is_one_way and not (hints.import_column or hints.export_column)
-        keys = ["direction"] if turns_all else ["import_column", "export_column"]
-        if all(getattr(hints, key) for key in keys):
-            return []
-        remedy = " and ".join(f"the profile's {key}" if self._in_a_site else flag(key) for key in keys)
-        return [f"Warning: what is read as {doubt}. Check the time zone, or settle it with {remedy}."]
 
     def _content(self, folder: Path, hints: MeterFile) -> tuple[Parsed | list[Flow], list[str]]:
         key = folder, hints.model_dump(include=set(Hints.model_fields))
@@ -108,6 +101,14 @@ def read_columns(folder: Path, hints: Hints, zone: str, names: set[str]) -> dict
         return {
             each.name: as_intervals(each, each.timeline, []) if each.name in names else None for each in parsed.channels
         }
+
+
+def _unless_settled(doubt: str, hints: MeterFile, *, is_one_way: bool) -> list[str]:
+    turns_all = is_one_way and not (hints.import_column or hints.export_column)
+    keys = ["direction"] if turns_all else ["import_column", "export_column"]
+    if all(getattr(hints, key) for key in keys):
+        return []
+    return [f"Warning: what is read as {doubt}. Check the time zone, or give {' and '.join(map(flag, keys))}."]
 
 
 def _content(data: bytes, hints: Hints, zone: str, notes: list[str]) -> Parsed | list[Flow]:

@@ -223,6 +223,7 @@ def _holds_units(column: Column) -> bool:
 
 def _is_a_status(texts: Column, values: Column) -> bool:
     """German-speaking operators mark a measured value with "W", for "wahrer Wert"."""
-    if {cell.upper() for cell in texts.sample if words.energy_units(cell) or words.price_units(cell)} != {"W"}:
+    units = {cell.upper() for cell in texts.sample if words.energy_units(cell) or words.price_units(cell)}
+    if units != {"W"} or words.UNIT(texts.label):
         return False
-    return words.LABELLING(texts.label) or bool(words.energy_units(values.label) - {"W"})
+    return words.STATUS(texts.label) or bool(words.energy_units(values.label) - {"W"})

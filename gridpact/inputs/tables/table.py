@@ -38,7 +38,8 @@ class Column:
     @cached_property
     def kind(self) -> Literal["date", "clock", "number", "text", "empty"]:
         # An energy or an id may have digits that spell a date.
-        is_id = words.MEMBER(self.label) and not words.TIME(self.label) and len(self.sample) == 1
+        is_a_time = words.TIME(self.label) or words.ORDINAL(self.label)
+        is_id = words.MEMBER(self.label) and not is_a_time and len(self.sample) == 1
         digits_are_no_date = words.energy_units(self.label) or is_id
 
         def kind_of(cell: str) -> Literal["date", "clock", "number", "text"]:

@@ -66,13 +66,12 @@ IMPORT = Words(
 )
 CONSUMPTION = Words(
     r"consum|consomm|verbrauch|verbruik|usage|\bused\b|forbru|kulutus|tarbimine|zu.ycie|spot.eba|\bload\b|fogyaszt",
-    r"general ?supply|controlledload",
 )
 # Above a table, these speak of how the file was made, and not of energy.
 OF_THE_FILE = Words(
-    r"(dat(a|en)|csv|excel|xlsx?|file)[ -]?export|\bexport ?(dat(e|um)|time|zeit)",
+    r"(dat(a|en)|csv|excel|xlsx?|file)[ -]?export|\bexport ?(dat(e|um)|time(?! series)|zeit(?!reihe))",
     r"^((report|file|bericht|rapport) )?((gener|export)(ated|ed|iert|e|ado|ato)|gegenereerd|erzeugt)\b"
-    r"\W*((by|on|at|am|von|le|par|el|il|op)\b|\d)",
+    r"\W*((by|von|par)\b|(on|at|am|le|el|il|op)\W*($|\d)|\d+[-./]\d)",
 )
 TARIFF = Words(
     r"tari[ef]|taryf|\b[tfl][1-6]\b|\b(ht|nt|hp|hc)\b|\b[12]\.8\.[1-9]|peak|night|\bday\b|nacht|\bdag\b|\btag\b|\bdal\b",
@@ -80,7 +79,7 @@ TARIFF = Words(
     r"\brate ?\d|\([abc]\)$|phase|\bfase|stref|controlled",
 )
 # Australia meters water heaters apart from the rest of a home.
-CIRCUIT = Words(r"general ?(usage|supply)|controlled")
+CIRCUIT = Words(r"general ?(usage|supply)|\bcontrolled")
 TOTAL = Words(r"total|gesamt|totaal|\bsum|razem|celkem|\b[12]\.8\.0")
 REGISTER = Words(
     r"stand\b|standen|regist(er|re)|cumul|kumul|\bindex|counter|today|heute|reading|lectura|lettura|leitura|\bstan\b"
@@ -106,8 +105,12 @@ MEMBER = Words(
 )
 # As Austria, Switzerland, Germany, France, Spain, Italy and the countries with EAN codes number them.
 METERING_POINT = re.compile(r"(?<![\w.,])(?:[A-Z]{2}\d{3}[0-9A-Z]{9,28}|\d{11,22})(?![\w,]|\.\d)")
+_STATUS = r"status|statut|estado|qualit|valid|flag"
+STATUS = Words(_STATUS)
+UNIT = Words(r"unit|einheit|eenheid|unidad|enhe[dt]|uom")
 LABELLING = Words(
-    r"status|statut|estado|qualit|valid|flag|\bid\b|\bnr\b|\bno\b|number|nummer|numero|serial|\bean|\bcups|mp[ar]n|\bprm\b",
+    _STATUS,
+    r"\bid\b|\bnr\b|\bno\b|number|nummer|numero|serial|\bean|\bcups|mp[ar]n|\bprm\b",
     r"\bpod\b|zahlpunkt|descri|omschrijv|metodo|\bnotes?\b|comment|duration|dauer|\bpas\b|\byear\b|\bmonth\b|\bweek\b",
     r"^nmi$",
 )

@@ -284,7 +284,24 @@ def test_what_operators_and_invoicing_programs_take(share, run, refused, tmp_pat
     ]
 
 
-def test_one_members_direction_does_not_turn_the_others_in_silence(share, tmp_path):
-    customers = [{"id": "sun", "metering_point": SUN, "profile": {"file": "june.csv", "direction": "export"}}]
-    site(tmp_path, customers=[*customers, {"id": "anna", "metering_point": ANNA}, {"id": "ben", "metering_point": BEN}])
-    assert "anna, ben: Warning: read as export, by another's profile" in share(tmp_path / "june.csv")["notes"][0]
+@pytest.mark.parametrize("hint", [{"direction": "export"}, {"import_column": "none"}])
+def test_one_members_direction_does_not_turn_the_others_in_silence(share, tmp_path, hint):
+    customers = [{"id": "sun", "metering_point": SUN, "profile": {"file": "june.csv", **hint}}]
+    others = [{"id": "anna", "metering_point": ANNA}, {"id": "ben", "metering_point": BEN}]
+    site(tmp_path, customers=customers + others)
+    june = tmp_path / "june.csv"
+    june.write_text(june.read_text().replace("Bezug", "Einspeisung"))
+    assert "anna, ben: Warning: another's profile decides its direction" in share(june)["notes"][0]
+
+
+def test_following_a_warning_moves_the_energy_and_does_not_add_it(share, tmp_path):
+    rows = (f"2026-06-0{1 + n // 24} {n % 24:02}:00;{2 if 9 <= n % 24 < 17 else 0}\n" for n in range(48))
+    (tmp_path / "roof.csv").write_text("Zeit;Verbrauch kWh\n" + "".join(rows))
+    anna = {"id": "anna", "metering_point": ANNA, "profile": export(tmp_path, hours=48).name}
+    site(tmp_path, customers=[{"id": "roof", "profile": "roof.csv"}, anna])
+    assert "or give direction in the profile" in share()["notes"][0]
+
+    site(tmp_path, customers=[{"id": "roof", "profile": {"file": "roof.csv", "direction": "export"}}, anna])
+    result = share()
+    assert (result["roof"]["bought_kwh"], result["anna"]["bought_kwh"]) == (0, 32)
+    assert result["roof"]["bill"] == pytest.approx(-32 * 0.19)

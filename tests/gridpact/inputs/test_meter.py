@@ -80,7 +80,7 @@ FORMS = {
     ),
     "a status of W": long_form("Zeit;Bezug kWh;Güte", lambda s, e, wh: f"{s:%F %R};{comma(wh)};{'WWE'[s.hour % 3]}"),
     "a status of W, by name": long_form("Wh\nZeit;Bezug;Status", lambda s, e, wh: f"{s:%F %R};{wh};W"),
-    "a unit of W": long_form("Zeit;Bezug;Einheit", lambda s, e, wh: f"{s:%F %R};{wh};W"),
+    "a unit of W": long_form("Zeit;Bezug;Unit ID", lambda s, e, wh: f"{s:%F %R};{wh};W"),
     "dates as formulas": long_form("Von;Wh", lambda s, e, wh: f'"=""{s:%d.%m.%Y %H:%M}""";{wh}'),
     "a row of units": long_form("Title;;\nDate;Time;Value\n;;kWh", lambda s, e, wh: f"{s:%F};{s:%T};{comma(wh)}"),
     "tariff columns": long_form(
@@ -449,3 +449,11 @@ def test_a_file_that_cannot_be_read_gets_one_message(read, content, message):
 
 def test_too_many_rows_are_refused_before_any_is_parsed(read):
     assert "2,000,000 rows" in read("x\n" * (csv_and_xlsx.MAX_ROWS + 1), expect=2)
+
+
+def test_a_column_of_watts_beside_one_of_energy_does_not_give_its_unit(read):
+    text = long_form("Zeit;Energie kWh;Leistung;Einheit", lambda s, e, wh: f"{s:%F %R};0,1;100;W")(
+        intervals("2025-06-13")
+    )
+    assert "could be in kWh or W" in read(text, expect=2)
+    assert read(text, "--unit", "kWh")["import_kwh"] == 2.4
