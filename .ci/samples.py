@@ -9,10 +9,10 @@ import sys
 from pathlib import Path
 
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.modbus import Bus
-from gridpact.devices.p1 import P1Decoder, parse_telegram
+from gridpact.devices.meters.p1 import P1Decoder, parse_telegram
+from gridpact.devices.protocols.modbus import Bus
+from gridpact.devices.protocols.sunspec import POINTS, Device, Point
 from gridpact.devices.settings import ModbusLine
-from gridpact.devices.sunspec import POINTS, Device, Point
 from gridpact.units import iso
 
 from support.hardware import ModbusDevice, driving

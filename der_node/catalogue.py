@@ -45,7 +45,7 @@ class Catalogue(MeterCatalogue):
 
     def _by_modbus(self, settings: kinds.ModbusInverter, home: Home, warn: Warn, may_curtail: bool) -> InverterDriver:
         from der_node.inverters.table import TableInverterDriver
-        from gridpact.devices.modbus import TableRegisters
+        from gridpact.devices.protocols.modbus import TableRegisters
 
         table = modbus_table(settings, self._config.parent)
         values = {name: getattr(table, name) for name in _VALUES}
@@ -64,7 +64,7 @@ def _by_home_assistant(
     settings: kinds.HomeAssistantInverter, home: Home, warn: Warn, may_curtail: bool
 ) -> InverterDriver:
     from der_node.inverters.table import TableInverterDriver
-    from gridpact.devices.home_assistant import HomeAssistantApi
+    from gridpact.devices.protocols.home_assistant import HomeAssistantApi
 
     sensors, states = {name: getattr(settings, name) for name in _VALUES}, _states(settings, may_curtail)
     battery_w = 1000 * home.battery.power_kw if home.battery else 0
@@ -80,7 +80,7 @@ def _by_home_assistant(
 
 def _by_evcc(settings: kinds.EvccInverter, home: Home, warn: Warn) -> InverterDriver:
     from der_node.inverters.table import Table, TableInverterDriver
-    from gridpact.devices.evcc import USUAL_MODES, WATCHDOG_S, Evcc, battery_states
+    from gridpact.devices.protocols.evcc import USUAL_MODES, WATCHDOG_S, Evcc, battery_states
 
     modes = home.battery.modes if home.battery and home.battery.modes is not None else USUAL_MODES
     battery, table = (

@@ -6,8 +6,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import Any, TypeVar
 
-from gridpact.devices import crc, dlms, p1
 from gridpact.devices.driver import DeviceError
+from gridpact.devices.meters import crc, dlms, encryption, p1
 from gridpact.devices.settings import DlmsMeter, P1Meter
 from gridpact.schema import Model
 
@@ -91,7 +91,7 @@ def messages(data: bytes, meter: Model) -> list[bytes]:
         (notifications := dlms.MbusDecoder(meter.key)).add(data)
         return [_notification(each.plain) for each in _all(notifications.next_message)]
 
-    from gridpact.devices import sml
+    from gridpact.devices.meters import sml
 
     (frames := sml.SmlDecoder()).add(data)
     return [*filter(None, map(_frame, _all(frames.next_message)))]
@@ -121,7 +121,7 @@ def _notification(plain: bytes) -> bytes:
     plain = plain[:1] + b"".join(found[0] for found in dlms.REGISTER.finditer(plain))
     title, counter = bytes(8), bytes(4)
     data = b"\xdb\x08%b\x82%b\x20%b" % (title, (len(plain) + 5).to_bytes(2), counter)
-    data += dlms.cipher(KEY, title, counter, plain)
+    data += encryption.cipher(KEY, title, counter, plain)
     parts = [data[start : start + 200] for start in range(0, len(data), 200)]
     last = len(parts) - 1
     bodies = [
@@ -134,7 +134,7 @@ def _frame(frame: bytes) -> bytes | None:
     """Every text but a code is blanked. A serial number keeps its maker and its millions, which quirks go by."""
     from smllib import SmlFrame
 
-    from gridpact.devices import sml
+    from gridpact.devices.meters import sml
 
     data = bytearray(sml.payload(frame))
     reader = SmlFrame(bytes(data))

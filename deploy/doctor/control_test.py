@@ -12,7 +12,7 @@ from deploy.doctor.home_drivers import HomeDrivers, read_only, running_drivers, 
 from gridpact.battery_model import Battery
 from gridpact.devices.control import SLACK_W
 from gridpact.devices.interfaces import InverterDriver
-from gridpact.devices.load import LoadDriver
+from gridpact.devices.loads.base import LoadDriver
 from gridpact.devices.readings import Command
 from gridpact.devices.settings import Steered
 from gridpact.load_model import Car

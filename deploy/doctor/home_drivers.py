@@ -9,8 +9,8 @@ from pathlib import Path
 
 from der_node.catalogue import Catalogue
 from gridpact.devices.interfaces import InverterDriver
-from gridpact.devices.load import LoadDriver
-from gridpact.devices.meter import MeterContext, MeterDriver
+from gridpact.devices.loads.base import LoadDriver
+from gridpact.devices.meters.base import MeterContext, MeterDriver
 from gridpact.devices.settings import Steered
 from gridpact.member.config import CustomerConfig
 from gridpact.member.doctor_socket import Health

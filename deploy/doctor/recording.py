@@ -12,9 +12,9 @@ from deploy.doctor.findings import Finding
 from deploy.doctor.home_drivers import read_only, running_drivers
 from der_node.catalogue import modbus_table
 from gridpact.devices.presets import presets
+from gridpact.devices.protocols.tape import TAPE, Heard
 from gridpact.devices.readings import InverterReading, LoadReading, MeterReading
 from gridpact.devices.settings import DlmsMeter, ModbusInverter
-from gridpact.devices.tape import TAPE, Heard
 from gridpact.files import write_file
 from gridpact.member.config import CustomerConfig
 from gridpact.schema import Model

@@ -7,7 +7,7 @@ from pathlib import Path
 from der_node.inverters.steering import Steering, reading_of
 from gridpact.devices.control import Order
 from gridpact.devices.driver import Driver, Warn
-from gridpact.devices.on_mqtt import Feed
+from gridpact.devices.protocols.mqtt import Feed
 from gridpact.devices.readings import Command, InverterReading
 from gridpact.devices.settings import MqttInverter
 from gridpact.equipment import Home

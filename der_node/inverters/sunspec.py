@@ -11,10 +11,10 @@ from der_node.inverters.sunspec_writer import Writer
 from gridpact.devices.control import SLACK_W, Order
 from gridpact.devices.driver import DeviceError, Driver, Fresh, Refused, Warn
 from gridpact.devices.earlier_settings import Found
-from gridpact.devices.modbus import Bus
+from gridpact.devices.protocols.modbus import Bus
+from gridpact.devices.protocols.sunspec import REPEATS, Device, Point
 from gridpact.devices.readings import Ability, Command, InverterReading
 from gridpact.devices.settings import SunSpecInverter
-from gridpact.devices.sunspec import REPEATS, Device, Point
 from gridpact.equipment import Home
 
 # The ids of the inverter models: with integers, with floats, and that of IEEE 1547.

@@ -4,8 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from gridpact.devices.protocols.sunspec import Block
 from gridpact.devices.readings import Ability
-from gridpact.devices.sunspec import Block
 
 # Those that are written, and the two with a grid operator's curve of reactive power.
 MODELS = 123, 124, 704, 126, 705

@@ -7,7 +7,7 @@ from dataclasses import replace
 from der_node.inverters.sunspec_control import Controls, Group, Setpoint
 from gridpact.devices.driver import Refused, Warn
 from gridpact.devices.earlier_settings import Found
-from gridpact.devices.sunspec import Block, Device
+from gridpact.devices.protocols.sunspec import Block, Device
 
 # A write may take a moment to show. It is looked for after each of these pauses.
 _PAUSES_S = 0, 0.2, 0.5, 0.8

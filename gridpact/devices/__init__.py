@@ -1,1 +1,1 @@
-"""How devices are described and read: their interfaces, their settings, and the drivers of meters."""
+"""How devices are described, read and steered: their interfaces, their settings, and what all drivers share."""

@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 from gridpact.devices import settings as kinds
 from gridpact.devices.driver import Warn
 from gridpact.devices.earlier_settings import Found
-from gridpact.devices.meter import MeterContext, MeterDriver
-from gridpact.devices.on_mqtt import MqttMeterDriver
+from gridpact.devices.meters.base import MeterContext, MeterDriver
+from gridpact.devices.meters.on_mqtt import MqttMeterDriver
+from gridpact.devices.meters.stream import StreamMeter
 from gridpact.devices.presets import presets
-from gridpact.devices.stream import StreamMeter
 from gridpact.devices.tables import Source
 from gridpact.errors import InputError
 from gridpact.load_model import Car, Heat
 
 if TYPE_CHECKING:
-    from gridpact.devices.load import LoadDriver
-    from gridpact.devices.modbus import Bus
+    from gridpact.devices.loads.base import LoadDriver
+    from gridpact.devices.protocols.modbus import Bus
 
 
 class MeterCatalogue:
@@ -32,23 +32,23 @@ class MeterCatalogue:
         with self._extras():
             match meter:
                 case kinds.P1Meter():
-                    from gridpact.devices.p1 import P1Decoder
+                    from gridpact.devices.meters.p1 import P1Decoder
 
                     return StreamMeter(meter, context, partial(P1Decoder, meter.key))
                 case kinds.DlmsMeter():
-                    from gridpact.devices.dlms import MbusDecoder
+                    from gridpact.devices.meters.dlms import MbusDecoder
 
                     return StreamMeter(meter, context, partial(MbusDecoder, meter.key))
                 case kinds.SmlMeter():
-                    from gridpact.devices.sml import SmlDecoder
+                    from gridpact.devices.meters.sml import SmlDecoder
 
                     return StreamMeter(meter, context, SmlDecoder)
                 case kinds.SunSpecMeter():
-                    from gridpact.devices.sunspec_meter import SunSpecMeterDriver
+                    from gridpact.devices.meters.sunspec import SunSpecMeterDriver
 
                     return SunSpecMeterDriver(meter, context, self._bus(meter))
                 case kinds.ModbusMeter():
-                    from gridpact.devices.modbus import TableMeter
+                    from gridpact.devices.meters.modbus import TableMeter
 
                     meter = meter.replace(model=None, **_left_open(meter, presets()["modbus"].get(meter.model, {})))
                     assert meter.table
@@ -62,18 +62,18 @@ class MeterCatalogue:
     def load(self, load: Car | Heat, warn: Warn) -> "LoadDriver | None":
         if not (device := (self._devices.loads or {}).get(load.id)):
             return None
-        from gridpact.devices.load import LoadDriver
+        from gridpact.devices.loads.base import LoadDriver
 
         if isinstance(device, kinds.MqttLoad):
-            from gridpact.devices.relays import Relays
+            from gridpact.devices.loads.relays import Relays
 
             assert self._devices.home_broker
             relays = Relays(device, self._devices.home_broker, self._config.parent, lambda text: driver.complain(text))
             driver: LoadDriver = LoadDriver("MQTT relay", device, load, relays, device.states, warn)
             return driver
 
-        from gridpact.devices.evcc import Loadpoint, load_states
-        from gridpact.devices.home_assistant import HomeAssistantApi
+        from gridpact.devices.loads.evcc_loadpoint import Loadpoint, load_states
+        from gridpact.devices.protocols.home_assistant import HomeAssistantApi
 
         if isinstance(device, kinds.EvccLoad):
             loadpoint = Loadpoint(device, load.phases, self._found(f"load-{load.id}"))
@@ -87,7 +87,7 @@ class MeterCatalogue:
         return Found((self._config.parent / self._store).with_suffix(f".{name}.found") if self._store else None)
 
     def _bus(self, line: kinds.ModbusLine) -> "Bus":
-        from gridpact.devices.modbus import Bus
+        from gridpact.devices.protocols.modbus import Bus
 
         if line.address not in self._buses:
             self._buses[line.address] = Bus(line)
@@ -103,9 +103,9 @@ class MeterCatalogue:
 
 
 def _served_meter(meter: kinds.ServedMeter, context: MeterContext) -> MeterDriver:
-    from gridpact.devices.evcc import Evcc
-    from gridpact.devices.home_assistant import HomeAssistantApi
-    from gridpact.devices.on_http import JsonDocument, PolledMeter
+    from gridpact.devices.meters.on_http import JsonDocument, PolledMeter
+    from gridpact.devices.protocols.evcc import Evcc
+    from gridpact.devices.protocols.home_assistant import HomeAssistantApi
 
     if isinstance(meter, kinds.HomeAssistantMeter):
         sensors = {"power_w": meter.power_w, "import_wh": meter.import_wh, "export_wh": meter.export_wh}

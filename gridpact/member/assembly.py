@@ -7,7 +7,7 @@ from zlib import crc32
 
 from gridpact.devices.catalogue import MeterCatalogue
 from gridpact.devices.interfaces import InverterDriver
-from gridpact.devices.meter import MeterContext
+from gridpact.devices.meters.base import MeterContext
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.ledger.store import open_store

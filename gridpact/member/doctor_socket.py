@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING
 
 from pydantic import BaseModel
 
-from gridpact.devices.counting import Values
 from gridpact.devices.interfaces import InverterDriver
-from gridpact.devices.meter import MeterDriver
+from gridpact.devices.meters.base import MeterDriver
+from gridpact.devices.meters.counting import Values
 from gridpact.devices.readings import InverterReading, LoadReading, MeterReading
 from gridpact.member.machine import Member
 from gridpact.node.runner import Runner
 
 if TYPE_CHECKING:
-    from gridpact.devices.load import LoadDriver
+    from gridpact.devices.loads.base import LoadDriver
 
 
 class LoadHealth(BaseModel):

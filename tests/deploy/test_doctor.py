@@ -7,7 +7,7 @@ import signal
 import pytest
 
 from deploy.doctor.device_findings import device_findings
-from gridpact.devices.counting import Values
+from gridpact.devices.meters.counting import Values
 from gridpact.devices.readings import InverterReading, MeterReading
 from gridpact.files import read_toml
 from gridpact.ledger.store import open_store

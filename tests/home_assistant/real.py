@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from gridpact.devices.http import Client
+from gridpact.devices.protocols.http import Client
 from gridpact.devices.readings import Command
 from testbed.processes import free_port, is_listening
 

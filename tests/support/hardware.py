@@ -14,7 +14,7 @@ from pymodbus.server import ModbusTcpServer
 from pymodbus.simulator import DataType, SimData, SimDevice
 
 from der_node.catalogue import Catalogue
-from gridpact.devices.meter import MeterContext
+from gridpact.devices.meters.base import MeterContext
 from gridpact.devices.settings import Devices
 from gridpact.equipment import Home
 from gridpact.runtime import cancel_all

@@ -7,8 +7,8 @@ import pytest
 
 from gridpact.devices import control as module
 from gridpact.devices.control import Control, Order
+from gridpact.devices.loads.stored_energy import HeatLevel
 from gridpact.devices.settings import Steered
-from gridpact.devices.stored_energy import HeatLevel
 from gridpact.load_model import Heat
 from gridpact.modes import ModeSwitch
 

@@ -1,6 +1,6 @@
 import pytest
 
-from gridpact.devices.counting import Counter, Values
+from gridpact.devices.meters.counting import Counter, Values
 from gridpact.devices.settings import Scaling
 from gridpact.member.metering import Metering
 from gridpact.protocol.machine import Context, Now

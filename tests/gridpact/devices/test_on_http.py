@@ -6,7 +6,7 @@ import time
 import pytest
 from aiohttp import web
 
-from gridpact.devices import http
+from gridpact.devices.protocols import http
 from gridpact.devices.readings import MeterReading
 from gridpact.devices.settings import Devices
 from gridpact.errors import InputError

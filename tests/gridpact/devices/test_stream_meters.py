@@ -6,12 +6,12 @@ from functools import partial
 
 import pytest
 
-from gridpact.devices.counting import Values
-from gridpact.devices.dlms import MbusDecoder
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.p1 import P1Decoder, parse_telegram
+from gridpact.devices.meters.counting import Values
+from gridpact.devices.meters.dlms import MbusDecoder
+from gridpact.devices.meters.p1 import P1Decoder, parse_telegram
+from gridpact.devices.meters.sml import SmlDecoder
 from gridpact.devices.readings import MeterReading
-from gridpact.devices.sml import SmlDecoder
 from gridpact.node.log import Log
 
 from support.hardware import KEY, Terminal, driving, encrypted, first_reading, mbus_frames, signed, sml_frame, telegram

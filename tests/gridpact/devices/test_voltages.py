@@ -2,8 +2,8 @@
 
 import pytest
 
-from gridpact.devices.p1 import P1Decoder
-from gridpact.devices.sml import SmlDecoder
+from gridpact.devices.meters.p1 import P1Decoder
+from gridpact.devices.meters.sml import SmlDecoder
 
 from helpers import needs_mosquitto
 from support.hardware import ModbusDevice, at, driving, first_reading, model, signed, sml_frame, sunspec, words_of

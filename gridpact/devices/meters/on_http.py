@@ -5,11 +5,11 @@ import time
 from collections.abc import Mapping
 from dataclasses import replace
 
-from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.http import Client
-from gridpact.devices.json_paths import find, number_at, total_of
-from gridpact.devices.meter import MeterContext, MeterDriver
+from gridpact.devices.meters.base import MeterContext, MeterDriver
+from gridpact.devices.meters.counting import Values
+from gridpact.devices.protocols.http import Client
+from gridpact.devices.protocols.json_paths import find, number_at, total_of
 from gridpact.devices.settings import HttpMeter, ServedMeter
 from gridpact.devices.switchboard import Source
 from gridpact.devices.tables import JsonPath

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 
 from smllib import SmlFrame
 
-from gridpact.devices import crc, obis
-from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
+from gridpact.devices.meters import crc, obis
+from gridpact.devices.meters.counting import Values
 from gridpact.devices.presets import presets
 
 _LONGEST_FRAME = 16_384

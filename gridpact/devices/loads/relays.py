@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from gridpact.devices.driver import DeviceError, Warn
-from gridpact.devices.on_mqtt import Feed
+from gridpact.devices.protocols.mqtt import Feed
 from gridpact.devices.settings import MqttLoad
 from gridpact.devices.switchboard import Value
 from gridpact.devices.tables import TopicWrite

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.modbus import MOST_REGISTERS, Bus, Refused, decode, encode, width
+from gridpact.devices.protocols.modbus import MOST_REGISTERS, Bus, Refused, decode, encode, width
 
 # The registers at which a map may begin, the most common first.
 _BASES = 40_000, 0, 50_000

@@ -3,8 +3,8 @@
 import time
 from dataclasses import dataclass
 
-from gridpact.devices.counting import Counter, Values
 from gridpact.devices.driver import Driver, Fresh, Warn
+from gridpact.devices.meters.counting import Counter, Values
 from gridpact.devices.readings import MeterReading
 from gridpact.devices.settings import Scaling
 

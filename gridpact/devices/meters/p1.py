@@ -7,10 +7,10 @@ from datetime import datetime
 from itertools import combinations
 from typing import NamedTuple
 
-from gridpact.devices import crc, obis
-from gridpact.devices.counting import Values
-from gridpact.devices.dlms import CIPHERED, Decrypter
 from gridpact.devices.driver import DeviceError
+from gridpact.devices.meters import crc, obis
+from gridpact.devices.meters.counting import Values
+from gridpact.devices.meters.encryption import CIPHERED, Decrypter
 
 _LONGEST_TELEGRAM = 16_384
 # The standard's, and that of some Holley meters.

@@ -10,15 +10,13 @@ from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
 from pymodbus.pdu import ModbusPDU
 
-from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
 from gridpact.devices.driver import Refused as Refused
-from gridpact.devices.json_paths import total_of
-from gridpact.devices.meter import MeterContext, MeterDriver
-from gridpact.devices.settings import ModbusLine, ModbusMeter, tcp_address
+from gridpact.devices.protocols.json_paths import total_of
+from gridpact.devices.protocols.tape import note
+from gridpact.devices.settings import ModbusLine, tcp_address
 from gridpact.devices.switchboard import Value
 from gridpact.devices.tables import InverterTable, Register, RegisterTable, RegisterWrite
-from gridpact.devices.tape import note
 
 MOST_REGISTERS = 125  # in one request, by the standard
 # The exceptions that say "not now": acknowledged, busy, and two from a gateway.
@@ -173,16 +171,3 @@ class TableRegisters:
         if value in missing or not abs(value) < _LARGEST or abs(power) > 10:
             return None
         return float(value * register.scale * 10**power)
-
-
-class TableMeter(MeterDriver):
-    def __init__(self, settings: ModbusMeter, context: MeterContext, bus: Bus, table: RegisterTable) -> None:
-        super().__init__(settings.address, settings, context)
-        values = {name: [register] for name, register in table if isinstance(register, Register)}
-        self._registers, self._poll_s = TableRegisters(bus, settings.unit, table, values), settings.poll_seconds
-        self._counter = self._new_counter(table.import_wh is not None, table.export_wh is not None)
-
-    async def _session(self) -> None:
-        while True:
-            self._take(Values(serial="", voltages_v=(), **await self._registers.poll()))
-            await asyncio.sleep(self._poll_s)

@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 import h11
 
 from gridpact.devices.driver import DeviceError, Refused
-from gridpact.devices.json_paths import parse_json
-from gridpact.devices.tape import note
+from gridpact.devices.protocols.json_paths import parse_json
+from gridpact.devices.protocols.tape import note
 
 # evcc's state, with its forecasts, takes a few hundred kB.
 _MOST_BYTES = 2**20

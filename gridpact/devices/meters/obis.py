@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 
-from gridpact.devices.counting import Values
+from gridpact.devices.meters.counting import Values
 
 # Each way to give a quantity, the best first: codes, with the sign by which they add up to it.
 Ways = Sequence[Mapping[str, int]]

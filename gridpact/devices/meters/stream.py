@@ -4,11 +4,11 @@ import asyncio
 from collections.abc import Callable
 from typing import Protocol
 
-from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.meter import MeterContext, MeterDriver
+from gridpact.devices.meters.base import MeterContext, MeterDriver
+from gridpact.devices.meters.counting import Values
+from gridpact.devices.protocols.tape import note
 from gridpact.devices.settings import StreamSettings, tcp_address
-from gridpact.devices.tape import note
 
 
 class Decoder(Protocol):

@@ -4,8 +4,8 @@ import math
 from collections.abc import Mapping, Sequence
 
 from gridpact.devices.driver import DeviceError, Refused
-from gridpact.devices.http import Client
-from gridpact.devices.json_paths import find, number_at, total_of
+from gridpact.devices.protocols.http import Client
+from gridpact.devices.protocols.json_paths import find, number_at, total_of
 from gridpact.devices.settings import HomeAssistantServer
 from gridpact.devices.switchboard import Value
 from gridpact.devices.tables import Entity, EntityWrite

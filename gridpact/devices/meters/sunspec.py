@@ -2,12 +2,12 @@
 
 import asyncio
 
-from gridpact.devices.counting import Values
 from gridpact.devices.driver import DeviceError
-from gridpact.devices.meter import MeterContext, MeterDriver
-from gridpact.devices.modbus import Bus
+from gridpact.devices.meters.base import MeterContext, MeterDriver
+from gridpact.devices.meters.counting import Values
+from gridpact.devices.protocols.modbus import Bus
+from gridpact.devices.protocols.sunspec import Device
 from gridpact.devices.settings import SunSpecMeter
-from gridpact.devices.sunspec import Device
 
 # The ids of the meter models, with integers and with floats.
 _METERS = *range(201, 205), *range(211, 215)

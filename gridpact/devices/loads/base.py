@@ -7,10 +7,10 @@ from dataclasses import replace
 
 from gridpact.devices.control import Control, Order, follows
 from gridpact.devices.driver import Driver, Fresh, Warn
+from gridpact.devices.loads.relays import WILL_S, Relays
+from gridpact.devices.loads.stored_energy import NEARLY_FULL_WH, CarLevel, HeatLevel
 from gridpact.devices.readings import LoadReading
-from gridpact.devices.relays import WILL_S, Relays
 from gridpact.devices.settings import LoadSettings, MqttLoad
-from gridpact.devices.stored_energy import NEARLY_FULL_WH, CarLevel, HeatLevel
 from gridpact.devices.switchboard import Endpoint, Switchboard
 from gridpact.devices.tables import RELEASE, States, takes_power
 from gridpact.load_model import VOLTS, Car, Heat

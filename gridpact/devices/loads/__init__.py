@@ -1,0 +1,1 @@
+"""The drivers of chargers, heat pumps and water heaters."""

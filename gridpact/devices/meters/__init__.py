@@ -1,0 +1,1 @@
+"""The drivers of meters, one for each protocol, and what they share."""
