@@ -24,11 +24,11 @@ from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import TickTrace
 from pcc_node.cycle.envelopes import EnvelopePlanner
 from pcc_node.dispatch import dispatcher
-from testbed.feeders import PhasedFeeder
+from testbed.baselines import unsteered_va
+from testbed.grid_measurements import PhasedFeeder
 from testbed.run_totals import summarise
 from testbed.scenario import load_scenario
 from testbed.simulate import simulate
-from testbed.world import unsteered_va
 
 USUAL = (
     "ieee:2016-06-06:42",

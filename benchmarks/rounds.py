@@ -25,8 +25,8 @@ from gridpact.files import read_toml
 from gridpact.ledger.store import open_store
 from gridpact.member.assembly import boot_member
 from gridpact.member.config import CustomerConfig
-from gridpact.mqtt.link import tls_context
 from gridpact.mqtt.packet import Packet
+from gridpact.mqtt.tls import tls_context
 from gridpact.node.runner import Parts, Runner
 from gridpact.protocol.records import Committed
 from gridpact.protocol.wire import peek

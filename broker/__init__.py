@@ -1,1 +1,1 @@
-"""Mosquitto's configuration, access rules and certificates, and the embedded fallback."""
+"""Mosquitto's configuration and access rules, and the embedded fallback."""

@@ -11,8 +11,9 @@ from types import ModuleType
 
 # A key is a module that is gone, or "module:name". Its value is the new module, or "module:name" if renamed too.
 MOVED = {
+    "broker.authority": "deploy.certificates.authority",
     "deploy.configs": "deploy.bundles.node_configs",
-    "deploy.credentials": "deploy.bundles.credentials",
+    "deploy.credentials": "deploy.certificates.credentials",
     "deploy.flash": "deploy.cards.flash",
     "deploy.fleet": "deploy.bundles.fleet",
     "deploy.hooks": "deploy.cards.imager_hooks",
@@ -52,7 +53,6 @@ MOVED = {
     "gridpact.home.sample:Sample": "gridpact.member.sample",
     "gridpact.home.span": "gridpact.grid.span",
     "gridpact.inputs.channels": "gridpact.inputs.tables.channels",
-    "gridpact.inputs.flows": "gridpact.inputs.import_or_export",
     "gridpact.inputs.green_button": "gridpact.inputs.formats.green_button",
     "gridpact.inputs.intervals": "gridpact.inputs.times.intervals",
     "gridpact.inputs.nem12": "gridpact.inputs.formats.nem12",
@@ -71,10 +71,10 @@ MOVED = {
     "gridpact.ledger:Ledger": "gridpact.ledger.reader",
     "gridpact.ledger:MIGRATIONS": "gridpact.ledger.sqlite_layout",
     "gridpact.ledger:Row": "gridpact.ledger.reader",
-    "gridpact.ledger:chain_hash": "gridpact.ledger.sqlite_layout",
+    "gridpact.ledger:chain_hash": "gridpact.ledger.hash_chain",
     "gridpact.ledger:damaged": "gridpact.ledger.sqlite_layout",
-    "gridpact.ledger:head_text": "gridpact.ledger.sqlite_layout",
-    "gridpact.ledger:link_text": "gridpact.ledger.sqlite_layout",
+    "gridpact.ledger:head_text": "gridpact.ledger.hash_chain",
+    "gridpact.ledger:link_text": "gridpact.ledger.hash_chain",
     "gridpact.ledger:open_ledger": "gridpact.ledger.reader",
     "gridpact.ledger:schema_version": "gridpact.ledger.sqlite_layout",
     "gridpact.market.anderson": "gridpact.market.admm.anderson",
@@ -87,8 +87,9 @@ MOVED = {
     "gridpact.node.customer": "gridpact.member.assembly",
     "gridpact.node.health": "gridpact.member.doctor_socket",
     "gridpact.node.home_assistant": "gridpact.member.page.home_assistant_entities",
-    "gridpact.node.mqtt": "gridpact.mqtt.link",
+    "gridpact.node.mqtt": "gridpact.mqtt.reconnecting",
     "gridpact.node.mqtt:ignore_lost_connections": "asyncio:BaseEventLoop.default_exception_handler",
+    "gridpact.node.mqtt:tls_context": "gridpact.mqtt.tls",
     "gridpact.node.store": "gridpact.ledger.store",
     "gridpact.protocol.accounts": "pcc_node.accounts.meter_readings",
     "gridpact.protocol.accounts:Accounts": "pcc_node.accounts.accounts",
@@ -156,7 +157,8 @@ MOVED = {
     "testbed.schedules": "testbed.faults.simulated_nodes",
     "testbed.wires": "testbed.faults.relays",
     "testbed.wires:Wire": "testbed.faults.relays:Relay",
-    "testbed.world:Twins": "testbed.world:SideBySide",
+    "testbed.world:House": "testbed.house",
+    "testbed.world:Twins": "testbed.baselines:SideBySide",
 }
 _MODULES = {old.partition(":")[0] for old in MOVED}
 

@@ -25,9 +25,9 @@ from gridpact.inputs.profiles import PV
 from gridpact.member.household import REACTIVE_SHARE
 from gridpact.units import HOUR_S
 from gridpact.wiring import BALANCED, Wiring
-from testbed.feeders import PhasedFeeder
+from testbed.baselines import unsteered_va
+from testbed.grid_measurements import PhasedFeeder
 from testbed.scenario import Scenario
-from testbed.world import unsteered_va
 
 UNITS_A_HOME = 3
 # A car comes home at this hour, give or take the second figure, and leaves at the third.

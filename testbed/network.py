@@ -25,8 +25,8 @@ from gridpact.units import HOUR_S
 from pcc_node.coordinator import Coordinator
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup
+from testbed.house import House
 from testbed.memory_archive import MemoryArchive
-from testbed.world import House
 
 # Given the sender, the receiver and a packet: the packets that arrive, each with its delay in seconds.
 Route = Callable[[str, str, Packet], Iterable[tuple[float, Packet]]]

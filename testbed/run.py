@@ -17,12 +17,14 @@ from gridpact.errors import CheckFailed, InputError
 from gridpact.files import new_folder
 from gridpact.member.config import Page
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import Link, tls_context
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 from gridpact.node import config
 from gridpact.node.bench_link import Moment
 from gridpact.site import PCC
 from gridpact.units import DAY_S
 from pcc_node.config import Dashboard
+from testbed.baselines import SideBySide
 from testbed.bench import Bench
 from testbed.brokers import Kind, choose_broker, start_broker
 from testbed.faults.promises import broken_promises_of_run
@@ -32,7 +34,6 @@ from testbed.processes import Child, Children, cores, free_ports, is_listening, 
 from testbed.run_folder import RunInfo, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
 from testbed.simulate import simulated_totals
-from testbed.world import SideBySide
 
 # Nodes. Each process takes about 60 MB, so on a larger site they share processes.
 _MOST_SINGLE_PROCESSES = 32

@@ -11,10 +11,10 @@ from gridpact.market.settlement import Statement
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Entry, Planned, Settled
 from gridpact.runtime import collect_garbage_rarely
+from testbed.baselines import SideBySide
 from testbed.lockstep import Lockstep
 from testbed.run_folder import FaultFreeTotals, RunInfo, SlotPhysics, Watcher, append_physics, write_info
 from testbed.scenario import Scenario
-from testbed.world import SideBySide
 
 
 def simulate(scenario: Scenario, out: Path, watcher: Watcher) -> None:

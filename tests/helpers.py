@@ -24,8 +24,8 @@ from gridpact.protocol.signing import Identity
 from gridpact.protocol.wire import peek
 from gridpact.site import ADMIN, PCC, Site
 from pcc_node.setup import Setup
+from testbed.house import House
 from testbed.network import SimulatedNetwork
-from testbed.world import House
 
 ROOT = Path(__file__).parent.parent
 CASES = ROOT / "tests" / "cases"

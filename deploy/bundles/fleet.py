@@ -11,8 +11,8 @@ from pydantic import BaseModel
 
 from broker import mosquitto
 from broker.keeper import KeeperConfig
-from deploy.bundles.credentials import Credentials
 from deploy.bundles.node_configs import Placement, node_config, pccs_site, region_of, with_home_files
+from deploy.certificates.credentials import Credentials
 from deploy.remote.pcc_connection import AdminConfig, admin_bundle
 from gridpact.files import write_file
 from gridpact.mqtt.address import Broker

@@ -14,8 +14,8 @@ from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 
-from broker.authority import BACKDATING
 from deploy.bundles.node_configs import read_node_config
+from deploy.certificates.authority import BACKDATING
 from deploy.doctor.control_test import try_controls
 from deploy.doctor.device_findings import device_findings
 from deploy.doctor.findings import Finding as Finding
@@ -28,7 +28,7 @@ from gridpact.ledger.store import is_in_use
 from gridpact.member.config import CustomerConfig
 from gridpact.member.doctor_socket import Health, ask_health
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import tls_context
+from gridpact.mqtt.tls import tls_context
 from gridpact.node.certificate import authority_warning, expiry_warning, read_certificate
 from gridpact.node.config import NodeConfig
 from gridpact.node.updates.installation import Installation

@@ -8,8 +8,9 @@ from typing import Literal
 
 from gridpact.errors import CheckFailed, InputError, PeerError
 from gridpact.files import read_toml
-from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 from gridpact.node.config import Key, NodeConfig
 from gridpact.protocol import wire
 from gridpact.protocol.messages import Message

@@ -16,10 +16,10 @@ from pathlib import Path
 from typing import Literal
 
 from deploy.bundles import software
-from deploy.bundles.credentials import read_signer
 from deploy.bundles.fleet import broker_bundle, keeper_name, node_bundle
 from deploy.bundles.numbering import read_stamp, stamp, values_at, wheel_of
 from deploy.bundles.provisioning import read_manifest
+from deploy.certificates.credentials import read_signer
 from deploy.remote.pcc_connection import AdminLine
 from gridpact.errors import CheckFailed, InputError
 from gridpact.files import read_bytes, read_text, write_file

@@ -14,8 +14,7 @@ from gridpact.arrays import Floats, Ints
 from gridpact.customer import Customer
 from gridpact.errors import InputError
 from gridpact.files import read_bytes
-from gridpact.inputs.hints import MeterFile
-from gridpact.inputs.import_or_export import NONE
+from gridpact.inputs.hints import NONE, MeterFile
 from gridpact.inputs.meter import MeterData, MeterFiles
 from gridpact.ledger.shared_days import UNKNOWN
 from gridpact.schema import plain

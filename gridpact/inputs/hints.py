@@ -10,6 +10,9 @@ from gridpact.errors import InputError
 from gridpact.mqtt.address import is_loopback
 from gridpact.schema import Label, Model, Number, Price, Zone, added
 
+Direction = Literal["import", "export"]
+# As a column's name, it says that the file has no energy that way.
+NONE = "none"
 # In a URL: a token, or an end of the period with its form.
 PLACEHOLDER = re.compile(r"\{(start|end|token)(?::([^{}]+))?\}")
 
@@ -29,7 +32,7 @@ class Hints(Model):
 
 class MeterFile(Hints):
     values: Literal["intervals", "registers"] | None = None
-    direction: Literal["import", "export"] | None = None
+    direction: Direction | None = None
     import_column: Label | None = None
     export_column: Label | None = None
     member: Label | None = added(None)  # its metering point, in a file of many

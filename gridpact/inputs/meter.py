@@ -9,11 +9,12 @@ from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.files import decode
 from gridpact.inputs.daylight import against_the_sun
+from gridpact.inputs.flows import Flow, find_flows
 from gridpact.inputs.formats.green_button import green_button_flows
 from gridpact.inputs.formats.nem12 import is_nem12, nem12_flows
 from gridpact.inputs.formats.xml_tree import is_xml
 from gridpact.inputs.hints import Hints, MeterFile, as_keys, flag
-from gridpact.inputs.import_or_export import Flow, find_flows, members_of
+from gridpact.inputs.members import members_of
 from gridpact.inputs.sheets import Parsed, parse_sheets, sheets_of
 from gridpact.inputs.source import naming, opened
 from gridpact.inputs.times.intervals import as_intervals

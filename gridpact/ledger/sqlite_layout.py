@@ -1,6 +1,5 @@
-"""The layout of a node's SQLite file: its tables, their migrations, and the hash chain of its entries."""
+"""The layout of a node's SQLite file: its tables and their migrations."""
 
-import hashlib
 import sqlite3
 from pathlib import Path
 
@@ -26,20 +25,6 @@ MIGRATIONS = [
     # From this version on, a body may be packed.
     "CREATE INDEX rewinds ON entries (number, slot) WHERE kind = 'rewound';",
 ]
-
-
-def chain_hash(previous: str, number: int, slot: int, kind: str, body: str) -> str:
-    return hashlib.sha256(f"{previous} {number} {slot} {kind} {body}".encode()).hexdigest()
-
-
-def link_text(digest: str) -> bytes:
-    """What the owner of a file signs for each entry."""
-    return f"gridpact-ledger-1 {digest}".encode()
-
-
-def head_text(digest: str) -> bytes:
-    """What it signs for the newest entry alone, so that nobody else can cut the chain short."""
-    return f"gridpact-head-1 {digest}".encode()
 
 
 def schema_version(database: sqlite3.Connection, path: Path) -> int:

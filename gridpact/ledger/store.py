@@ -7,17 +7,10 @@ from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
 
 from gridpact.errors import InputError
+from gridpact.ledger.hash_chain import chain_hash, head_text, link_text
 from gridpact.ledger.packing import pack
 from gridpact.ledger.reader import Ledger
-from gridpact.ledger.sqlite_layout import (
-    APPLICATION_ID,
-    MIGRATIONS,
-    chain_hash,
-    damaged,
-    head_text,
-    link_text,
-    schema_version,
-)
+from gridpact.ledger.sqlite_layout import APPLICATION_ID, MIGRATIONS, damaged, schema_version
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.signing import Identity
 from gridpact.protocol.state import State

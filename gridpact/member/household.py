@@ -10,7 +10,7 @@ from gridpact.equipment import Home
 from gridpact.grid.span import Span, Switching
 from gridpact.market.settlement import Prices
 from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers, powers_under
-from gridpact.member.loads.needs import CarNeeds
+from gridpact.member.loads.car_needs import CarNeeds
 from gridpact.member.loads.switching import Loads
 from gridpact.member.sample import Sample
 from gridpact.modes import ModeSwitch

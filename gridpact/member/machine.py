@@ -34,7 +34,7 @@ from gridpact.errors import PeerError
 from gridpact.grid.span import Span
 from gridpact.member.household import Household, Position
 from gridpact.member.inbox import Inbox
-from gridpact.member.loads.needs import HeatNeeds
+from gridpact.member.loads.heat_needs import HeatNeeds
 from gridpact.member.metering import Metering
 from gridpact.member.no_worse_than_alone import Lead
 from gridpact.member.offers import OwnPrices

@@ -96,7 +96,12 @@ class SetpointTracker:
             return min(max(moved_w, span.lowest_w), span.highest_w), guidance.reactive_var
         if guidance:
             return guidance.active_w, guidance.reactive_var
-        return (span.natural_w, span.natural_var) if self._position.plan or self._position.loads_w is not None else None
+        return self._fallback(span)
+
+    def _fallback(self, span: Span) -> tuple[float, float] | None:
+        """With no word from the PCC it keeps to its plan. With no plan either, its devices run by themselves."""
+        has_a_plan = self._position.plan or self._position.loads_w is not None
+        return (span.natural_w, span.natural_var) if has_a_plan else None
 
 
 def surround_aim(

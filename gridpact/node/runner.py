@@ -14,7 +14,8 @@ from gridpact.devices.interfaces import Clock, Inverter, Load, Meter
 from gridpact.devices.readings import Command
 from gridpact.errors import InputError
 from gridpact.ledger.store import Store
-from gridpact.mqtt.link import Link, tls_context
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 from gridpact.node.certificate import expiry_warning, read_expiry
 from gridpact.node.config import NodeConfig
 from gridpact.node.log import Log

@@ -2,8 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 from gridpact.load_model import level_after
+from gridpact.units import HOUR_S
 
 
 @dataclass(frozen=True)
@@ -42,3 +44,7 @@ class Corridor:
 
     def _after(self, level_wh: float, power_w: float, step: int) -> float:
         return level_after(level_wh, power_w - self.use_w[step], self.hours[step], self.loss_per_hour)
+
+
+def hours_between(edges: Sequence[float]) -> list[float]:
+    return [(end - start) / HOUR_S for start, end in pairwise(edges)]

@@ -20,8 +20,8 @@ from gridpact.units import DAY_S, HOUR_S
 from pcc_node.machine import Pcc
 from pcc_node.setup import Setup
 from testbed.faults.seeded_loads import add_flexible_loads
+from testbed.house import House
 from testbed.network import SimulatedNetwork
-from testbed.world import House
 
 START = 1_800_057_600  # a midnight in UTC
 # As few ticks as slots of half an hour allow.

@@ -10,7 +10,7 @@ import pytest
 from deploy.bundles.fleet import Fleet, provision
 from gridpact.errors import InputError
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import tls_context
+from gridpact.mqtt.tls import tls_context
 from gridpact.schema import parse
 from gridpact.site import PCC
 

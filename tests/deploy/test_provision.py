@@ -6,7 +6,7 @@ from datetime import timedelta
 import pytest
 from cryptography import x509
 
-from broker import authority
+from deploy.certificates import authority
 from gridpact.files import write_file
 from gridpact.node.certificate import read_certificate
 from testbed.brokers import start_broker

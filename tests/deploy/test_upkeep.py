@@ -14,7 +14,8 @@ from gridpact import __version__
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.member.config import CustomerConfig
-from gridpact.mqtt.link import Link, tls_context
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 from gridpact.protocol.upkeep import NodeView, Status
 from gridpact.runtime import cancel_all
 from pcc_node.dashboard.live import Live

@@ -13,7 +13,7 @@ from gridpact.site import ADMIN, PCC, Site
 from gridpact.units import iso
 from pcc_node.accounts import billing
 from pcc_node.setup import Setup
-from testbed.world import House
+from testbed.house import House
 
 from helpers import (
     ADMIN_IDENTITY,

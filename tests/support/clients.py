@@ -5,7 +5,7 @@ from contextlib import AsyncExitStack
 
 import aiomqtt
 
-from gridpact.mqtt.link import tls_context
+from gridpact.mqtt.tls import tls_context
 
 ROOT = "gridpact/v1/street"
 

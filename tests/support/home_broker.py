@@ -6,8 +6,8 @@ from contextlib import asynccontextmanager
 
 from broker.mosquitto import find_mosquitto
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import Link
 from gridpact.mqtt.packet import Packet
+from gridpact.mqtt.reconnecting import Link
 from gridpact.runtime import cancel_all
 from testbed.processes import Children, free_port
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridpact.grid.phases.flow import phase_flows
-from testbed.feeders import PhasedFeeder
+from testbed.grid_measurements import PhasedFeeder
 
 from helpers import PLANNING, street
 

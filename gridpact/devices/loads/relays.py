@@ -10,8 +10,9 @@ from gridpact.devices.settings import MqttLoad
 from gridpact.devices.switchboard import Value
 from gridpact.devices.tables import TopicWrite
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 
 # A broker publishes a last will once it has heard nothing for one and a half of the 20 s between pings.
 WILL_S = 30

@@ -10,8 +10,9 @@ from gridpact.devices.protocols.json_paths import find, number_at, total_of
 from gridpact.devices.protocols.tape import note
 from gridpact.devices.tables import Source
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 from gridpact.runtime import cancel_all
 
 _LONGEST_PAYLOAD = 65_536  # bytes

@@ -6,8 +6,9 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from gridpact.errors import InputError
+from gridpact.inputs.flows import Flow
 from gridpact.inputs.formats.xml_tree import xml_tree
-from gridpact.inputs.import_or_export import Direction, Flow
+from gridpact.inputs.hints import Direction
 from gridpact.series import Series
 
 _WATT_HOURS = "72"

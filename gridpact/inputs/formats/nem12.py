@@ -8,8 +8,8 @@ import numpy as np
 
 from gridpact.arrays import Floats
 from gridpact.errors import InputError
+from gridpact.inputs.flows import Flow
 from gridpact.inputs.formats.csv_and_xlsx import Row
-from gridpact.inputs.import_or_export import Flow
 from gridpact.inputs.tables import words
 from gridpact.inputs.tables.numbers import decimal_marks, read_numbers
 from gridpact.series import Series

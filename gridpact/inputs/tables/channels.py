@@ -44,6 +44,15 @@ class Channel:
         """Read when first needed, so that a fault in a column that is not used does no harm."""
         return self.read(self.rows)
 
+    @property
+    def count(self) -> int:
+        """Of the rows that have a value."""
+        return int(np.isfinite(self.values).sum())
+
+    @property
+    def sum(self) -> float:
+        return float(np.nansum(self.values))
+
     def read(self, rows: Ints) -> Floats:
         places = rows.tolist()
         cells, lines = [self.column.cells[row] for row in places], [self.table.lines[row] for row in places]

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from pydantic import ValidationError
 
 from gridpact.errors import InputError
+from gridpact.ledger.hash_chain import chain_hash, head_text, link_text
 from gridpact.ledger.reader import Ledger, Row
 from gridpact.ledger.replay.findings import Findings
-from gridpact.ledger.sqlite_layout import chain_hash, head_text, link_text
 from gridpact.protocol.records import Configured, Entry, Notified, Reported, Rewound
 from gridpact.protocol.signing import is_signed
 from gridpact.site import PCC

@@ -9,8 +9,9 @@ from gridpact.errors import CheckFailed
 from gridpact.grid.span import Span
 from gridpact.ledger.reader import Ledger
 from gridpact.mqtt.address import Broker
-from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 from gridpact.protocol.messages import Billed, Commit, Message, Reading
 from gridpact.protocol.records import Committed, Planned, Settled, TickTrace
 from gridpact.protocol.wire import Envelope, peek, topic

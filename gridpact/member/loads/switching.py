@@ -14,7 +14,8 @@ from collections.abc import Mapping, Sequence
 from gridpact.devices.readings import LoadReading
 from gridpact.grid.span import Switching
 from gridpact.load_model import Car, Heat
-from gridpact.member.loads.needs import CarNeeds, HeatNeeds
+from gridpact.member.loads.car_needs import CarNeeds
+from gridpact.member.loads.heat_needs import HeatNeeds
 from gridpact.planning.corridor import Corridor
 from gridpact.units import HOUR_S
 

@@ -14,8 +14,9 @@ from gridpact.member.machine import Member
 from gridpact.member.page.agenda import Run, Stretch
 from gridpact.member.page.overview import overview
 from gridpact.member.page.wishes import NotRunning, grant, running
-from gridpact.mqtt.link import Link, tls_context
 from gridpact.mqtt.packet import Packet
+from gridpact.mqtt.reconnecting import Link
+from gridpact.mqtt.tls import tls_context
 from gridpact.node.runner import Runner
 from gridpact.units import MICRO, WH_PER_KWH, currency, iso
 

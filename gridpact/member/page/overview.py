@@ -11,7 +11,7 @@ from gridpact.ledger.own_bills import OwnAccount
 from gridpact.load_model import Car
 from gridpact.market.settlement import Prices, Statement
 from gridpact.member.config import CustomerConfig
-from gridpact.member.loads.needs import CarNeeds
+from gridpact.member.loads.car_needs import CarNeeds
 from gridpact.member.loads.switching import SteeredLoad
 from gridpact.member.machine import Member
 from gridpact.member.page.agenda import Reason, Run, Step, Stretch, cheap, runs, steps_of

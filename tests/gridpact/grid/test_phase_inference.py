@@ -11,7 +11,7 @@ from gridpact.ledger.phase_check import find_phases
 from gridpact.protocol.records import TickTrace
 from gridpact.site import Site
 from gridpact.units import DAY_S
-from testbed.feeders import PhasedFeeder
+from testbed.grid_measurements import PhasedFeeder
 
 from helpers import NOON
 from support.phases import row

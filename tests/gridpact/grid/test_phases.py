@@ -18,7 +18,7 @@ from gridpact.grid.span import PhaseSpan, Span
 from gridpact.inputs.grids.pandapower.json_file import import_pandapower
 from gridpact.planning.line_and_voltage_limits import PhaseLimits
 from gridpact.site import Site
-from testbed.feeders import PhasedFeeder
+from testbed.grid_measurements import PhasedFeeder
 
 from helpers import write_site
 from support.phases import flow_of, row

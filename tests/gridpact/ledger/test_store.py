@@ -5,7 +5,7 @@ import sqlite3
 
 import pytest
 
-from deploy.bundles.credentials import Credentials
+from deploy.certificates.credentials import Credentials
 from gridpact.errors import InputError
 from gridpact.ledger import sqlite_layout
 from gridpact.ledger.reader import open_ledger

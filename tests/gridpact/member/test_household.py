@@ -9,7 +9,7 @@ from gridpact.devices.readings import Command
 from gridpact.equipment import Home
 from gridpact.member.household import Household, Position
 from gridpact.member.sample import Sample
-from testbed.world import House
+from testbed.house import House
 
 from helpers import HOUR, NOON
 

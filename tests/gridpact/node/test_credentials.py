@@ -9,7 +9,7 @@ from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.hashes import SHA256
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from broker.authority import new_tls_key
+from deploy.certificates.authority import new_tls_key
 from gridpact.errors import InputError
 from gridpact.files import write_file
 from gridpact.node.certificate import expiry_warning, read_expiry

@@ -11,9 +11,9 @@ from types import SimpleNamespace
 
 import pytest
 
-from deploy.bundles.credentials import read_signer
 from deploy.bundles.numbering import read_stamp
 from deploy.bundles.provisioning import provision_fleet
+from deploy.certificates.credentials import read_signer
 from deploy.remote.rolling_out import Target
 from gridpact.errors import InputError
 from gridpact.files import read_toml

@@ -8,7 +8,6 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import AbstractAsyncContextManager
 from itertools import cycle
-from pathlib import Path
 
 from paho.mqtt.client import MQTTMessageInfo
 
@@ -24,20 +23,6 @@ _LONGEST_PAUSE_S = 10
 # A connection that ends sooner counts as a failed try, so the pauses go on growing.
 _SOUND_AFTER_S = 10
 _TIMEOUT_S = 10
-
-
-def tls_context(broker: Broker, folder: Path) -> ssl.SSLContext | None:
-    if not broker.uses_tls:
-        return None
-    try:
-        context = ssl.create_default_context(cafile=broker.ca and folder / broker.ca)
-        if broker.certificate:
-            context.load_cert_chain(folder / broker.certificate, broker.private_key and folder / broker.private_key)
-    except OSError as error:
-        files = ", ".join(name for name in (broker.ca, broker.certificate, broker.private_key) if name)
-        raise InputError(f"{folder}: cannot load {files} ({error.strerror}); restore the node's bundle") from None
-    context.verify_flags |= ssl.VERIFY_X509_STRICT
-    return context
 
 
 class Link:

@@ -11,7 +11,7 @@ from cryptography.hazmat.primitives.asymmetric.ec import EllipticCurvePrivateKey
 from cryptography.hazmat.primitives.asymmetric.ed25519 import Ed25519PrivateKey
 from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 
-from broker.authority import Authority, new_tls_key
+from deploy.certificates.authority import Authority, new_tls_key
 from gridpact.errors import InputError
 from gridpact.files import write_file
 from gridpact.node.certificate import read_certificate

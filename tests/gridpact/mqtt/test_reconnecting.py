@@ -7,7 +7,7 @@ from types import SimpleNamespace
 
 import pytest
 
-from gridpact.mqtt import link as links
+from gridpact.mqtt import reconnecting
 from gridpact.mqtt.address import Broker
 
 from support.wall_clock import until
@@ -38,7 +38,7 @@ async def linked(*, welcome=WELCOME, granted=b"\0", hangs_up=False, longest_paus
 
     async with await asyncio.start_server(serve, "127.0.0.1", 0) as server:
         broker = Broker(url=f"mqtt://127.0.0.1:{server.sockets[0].getsockname()[1]}")
-        link = links.Link(broker, on_change=seen.changes.append, longest_pause_s=longest_pause_s)
+        link = reconnecting.Link(broker, on_change=seen.changes.append, longest_pause_s=longest_pause_s)
         link.follow(frozenset({"a/b"}))
         task = asyncio.create_task(link.run())
         yield seen
@@ -57,7 +57,7 @@ async def linked(*, welcome=WELCOME, granted=b"\0", hangs_up=False, longest_paus
     ids=["no CONNACK", "refused", "refused subscription", "nonsense"],
 )
 async def test_a_failed_try_is_never_online_says_why_and_leaves_nothing_open(monkeypatch, broker, cause):
-    monkeypatch.setattr(links, "_TIMEOUT_S", 0.2)
+    monkeypatch.setattr(reconnecting, "_TIMEOUT_S", 0.2)
     async with linked(**broker) as seen:
         await until(lambda: len(seen.changes) >= 4 and seen.open <= 1, 20)
         assert None not in seen.changes and any(cause in each for each in seen.changes)

@@ -1,0 +1,1 @@
+"""A site's keys and certificates: issuing, keeping, renewing and revoking them."""
