@@ -157,7 +157,6 @@ MOVED = {
     "testbed.schedules": "testbed.faults.simulated_nodes",
     "testbed.wires": "testbed.faults.relays",
     "testbed.wires:Wire": "testbed.faults.relays:Relay",
-    "testbed.world:House": "testbed.house",
     "testbed.world:Twins": "testbed.baselines:SideBySide",
 }
 _MODULES = {old.partition(":")[0] for old in MOVED}

@@ -6,7 +6,6 @@ Powers are solved for as shares of all that the home steers, and prices as share
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -16,57 +15,27 @@ from scipy import sparse
 from gridpact.arrays import Flags, Floats
 from gridpact.battery_model import Battery
 from gridpact.market.settlement import Prices
+from gridpact.planning.battery_part import PlannedBattery
 from gridpact.planning.corridor import Corridor
+from gridpact.planning.load_part import POWER, load_part
+from gridpact.planning.parts import Part, Scale
 from gridpact.planning.schedule import Schedule
 from gridpact.planning.worth import caution, per_kwh, typical_price
 from gridpact.protocol.messages import Gains, Stakes
 from gridpact.qp import Program, Rows, Solver
 
-# What is left at the end is worth the mean feed-in price, plus this share of the way to the retail price.
-_END_WORTH = 0.3
-# The extra price of the last kW at full power. It picks the evenest of plans that cost the same.
-_SMOOTHING = 0.01
-# Caution alone would put every load off to its last moment. This many times as much has it lean to the early side.
-_EAGERNESS = 1.2
-# The price of each hour for which a kWh of heat is late. It keeps a house on its thermostat where nothing is gained.
-_DISCOMFORT = 0.001
 # The extra price of a kWh beyond the connection's rating, which only an owner's need can be worth.
 _BEYOND_CONNECTION = 10
 # Two plans cost the same within this price for each kWh that can be moved. Rounds that stop early leave such errors.
 _INDIFFERENCE = 0.01
-# An interior-point method needs some room between a variable's bounds, and more around a solution that it has found.
+# An interior-point method needs some room between a variable's bounds.
 _ROOM = 1e-5
-_ROOM_AROUND = 1e-3
-# What a house would not use in this many horizons, which is about a week, is of no use to it.
-_KEPT_HORIZONS = 7
-# A home with nothing to risk keeps room for this many times the sun that it expects for the rest of the day.
-_BRIGHTER = 2
-# Charging and discharging by more than this share of the battery's power is not the solver's rounding.
-_WASTEFUL = 1e-3
 # A step is tried as one that sells where its surplus is above one of these shares of all that the home steers:
 # wherever the house exports, and only where the devices at full power would take mostly, or nothing but, its own.
 _SURPLUSES_TO_SELL = (0, 0.5, 1)
 
-# The unknowns of each part, one row of steps each.
+# The meter's unknowns, one row of steps each.
 _IMPORT, _EXPORT, _BEYOND = range(3)
-_CHARGE, _DISCHARGE, _STORED = range(3)
-_POWER, _AHEAD, _BEHIND = range(3)
-
-
-@dataclass
-class _Part:
-    """The rows that the meter or one device adds to the problem."""
-
-    lower: Floats
-    upper: Floats
-    curvature: Floats
-    pull: Floats
-    known: Floats  # the right side of its equations
-
-    @classmethod
-    def blank(cls, rows: int, known: Floats, steps: int) -> "_Part":
-        lower, upper, curvature, pull = np.zeros((4, rows, steps))
-        return cls(lower, upper, curvature, pull, known)
 
 
 class _Solution(NamedTuple):
@@ -95,27 +64,23 @@ class HomeDay:
         self._unit_w = (1000 * battery.power_kw if battery else 0) + sum(max(c.most_w) for c in self._loads.values())
         self._unit_w = self._unit_w or connection_w
         self._surplus = np.array(surplus_w) / self._unit_w
-        self._stored_wh = min(max(stored_wh, 0), battery.capacity_wh) if battery else 0
 
         tariffs = per_kwh(prices)
         self._unit_price = typical_price(tariffs)
         self._retail, self._feed_in = tariffs[0] / self._unit_price, tariffs.min(axis=0) / self._unit_price
         # The most that the home lets itself gain on a kWh that it sells.
         self._most_gain = ((np.inf if price_cap is None else price_cap) / self._unit_price - self._feed_in).clip(0)
-        self._wear = battery.wear_price / self._unit_price if battery else 0
         self._caution = caution(hours)
-        # The mean feed-in price and the mean retail price, between which lies the worth of what is left at the end.
         self._worths = np.array([self._feed_in, self._retail]) @ self._hours / sum(hours)
 
-        self._devices = [self._battery_part(battery)] if battery else []
-        self._devices += map(self._load_part, self._loads.values())
+        scale = Scale(self._hours, self._unit_w, self._unit_price, self._surplus, self._worths)
+        self._planned = PlannedBattery(battery, stored_wh, scale) if battery else None
+        self._load_parts = [load_part(corridor, scale, self._caution) for corridor in self._loads.values()]
         self._meter = self._meter_part(connection_w / self._unit_w)
         losses = tuple(corridor.loss_per_hour for corridor in self._loads.values())
         self._physics = _physics(hours, battery.efficiency if battery else None, losses)
         self._programs: dict[bytes, Program] = {}
-        self._levels = np.zeros(len(hours))  # of the battery, in the last solution
         self._sells = self._surplus > 0
-        self._unhedged: _Part | None = None
         self.has_stepped = False
 
     def alone(self, gains: Gains | None = None) -> Schedule:
@@ -139,39 +104,19 @@ class HomeDay:
             self._sells = tries[np.argmin(costs)]
 
     def hedge(self, less_wh: float, more_wh: float) -> None:
-        """Bound what the steps can lose against `alone`, if the sun is not as forecast. Call it before the first.
-
-        They may sell this much of what the house would need on a dark day, and buy this much into the room that its
-        sun would need on a bright one.
-        """
-        if not (battery := self._battery):
-            return
-        part, unit_w, surplus = self._devices[0], self._unit_w, self._hours * self._surplus
-        self._unhedged = replace(part, lower=part.lower.copy(), upper=part.upper.copy())
-
-        _, self_consumed_wh = self._carried_out(battery, (-unit_w * self._surplus).tolist())
-        kept = np.minimum(self._levels, np.array(self_consumed_wh) / unit_w) - less_wh / unit_w
-        kept = kept.clip(0, -_KEPT_HORIZONS * surplus.clip(max=0).sum())
-        part.lower[_STORED] = np.maximum(part.lower[_STORED], kept - _ROOM_AROUND)
-
-        sun_to_come = np.zeros(len(surplus))
-        for step in reversed(range(len(surplus) - 1)):
-            sun_to_come[step] = sun_to_come[step + 1] + surplus[step + 1] if surplus[step + 1] > 0 else 0
-        fullest = part.upper[_STORED] - _BRIGHTER * battery.efficiency * sun_to_come
-        part.upper[_STORED] = np.clip(self._levels + more_wh / unit_w + _ROOM_AROUND, fullest, part.upper[_STORED])
-        self._programs = {}
+        """Bound what the steps can lose against `alone`, as `PlannedBattery.hedge` says. Call it before the first."""
+        if self._planned:
+            self._planned.hedge(less_wh, more_wh)
+            self._programs = {}
 
     def drop_hedge(self) -> None:
-        if self._unhedged:
-            self._devices[0], self._unhedged, self._programs = self._unhedged, None, {}
+        if self._planned and self.hedged_wh:
+            self._planned.drop_hedge()
+            self._programs = {}
 
     @property
     def hedged_wh(self) -> tuple[int, int] | None:
-        """The least and the most that the battery may hold at the end of the first step."""
-        if not self._unhedged:
-            return None
-        part = self._devices[0]
-        return round(part.lower[_STORED, 0] * self._unit_w), round(part.upper[_STORED, 0] * self._unit_w)
+        return self._planned.hedged_wh if self._planned else None
 
     def toward(
         self, point_w: Sequence[float], penalty: float, gain: Sequence[float], stakes: Stakes | None = None
@@ -199,6 +144,10 @@ class HomeDay:
         less_left = self._left(alone) - self._left(together)
         return bool((dearer + self._worths * less_left > _INDIFFERENCE * movable_wh / self._unit_w).all())
 
+    @property
+    def _devices(self) -> list[Part]:
+        return [self._planned.part, *self._load_parts] if self._planned else self._load_parts
+
     def _prices(self, gains: Gains | None) -> tuple[Floats, Floats]:
         buying, selling = np.array([gains.buying, gains.selling] if gains else [0, 0]) / self._unit_price
         return self._retail - buying, self._feed_in + np.minimum(selling, self._most_gain)
@@ -217,7 +166,7 @@ class HomeDay:
 
     def _cost(self, schedule: Schedule, buying: Floats, selling: Floats) -> float:
         exchange = self._surplus + np.array(schedule.net_w) / self._unit_w
-        wear = self._wear * np.array(schedule.battery_w).clip(0) / self._unit_w
+        wear = (self._planned.wear if self._planned else 0) * np.array(schedule.battery_w).clip(0) / self._unit_w
         return float(self._hours @ (wear - np.where(exchange > 0, selling, buying) * exchange))
 
     def _left(self, schedule: Schedule) -> float:
@@ -226,54 +175,10 @@ class HomeDay:
         added_w = np.where(power_w > 0, -power_w, -power_w * efficiency**2)
         return float(self._hours @ (added_w / self._unit_w + self._drawn(schedule)))
 
-    def _end_worth(self, wear: float) -> float:
-        feed_in, retail = self._worths
-        return max(float(feed_in + _END_WORTH * (retail - feed_in) - wear), 0)
-
-    def _battery_part(self, battery: Battery) -> _Part:
-        steps, capacity = len(self._hours), battery.capacity_wh / self._unit_w
-        part, power = _Part.blank(3, np.zeros(steps), steps), 1000 * battery.power_kw / self._unit_w
-        part.known[0] = self._stored_wh / self._unit_w
-
-        part.upper[_CHARGE] = power if battery.buy_to_store else self._surplus.clip(0, power)
-        part.upper[_DISCHARGE], part.upper[_STORED] = power, capacity
-        if battery.modes is not None:
-            # It gives only what its house takes. Where it cannot wait to charge, the solution is corrected afterwards.
-            lowest_w, highest_w = np.array([*map(battery.reach_w, self._surplus * self._unit_w)]).T
-            part.upper[_CHARGE] = (-lowest_w / self._unit_w).clip(0, power)
-            part.upper[_DISCHARGE] = (highest_w / self._unit_w).clip(0, power)
-        if battery.keep_share:
-            # What the owner keeps back is for the house alone, so it falls only as it would under self-consumption.
-            _, left_wh = self._carried_out(battery, (-self._unit_w * self._surplus).tolist())
-            part.lower[_STORED] = np.minimum(battery.keep_share * capacity, np.array(left_wh) / self._unit_w)
-
-        part.curvature[[_CHARGE, _DISCHARGE]] = _SMOOTHING / power * self._hours
-        part.pull[_DISCHARGE] = -self._wear * self._hours
-        part.pull[_STORED, -1] = battery.efficiency * self._end_worth(self._wear)
-        return part
-
-    def _load_part(self, corridor: Corridor) -> _Part:
-        powers = [corridor.most_w, corridor.use_w, corridor.lowest_wh, corridor.highest_wh]
-        most, use, lowest, highest = np.array(powers) / self._unit_w
-        part, level = _Part.blank(3, -self._hours * use, len(use)), corridor.level_wh / self._unit_w
-        part.known[0] += level - corridor.loss_per_hour * self._hours[0] * max(level, 0)
-
-        part.upper[_POWER] = most
-        part.lower[_AHEAD], part.upper[_AHEAD] = lowest.clip(0), highest.clip(0)
-        part.lower[_BEHIND], part.upper[_BEHIND] = (-highest).clip(0), (-lowest).clip(0)
-
-        part.curvature[_POWER] = _SMOOTHING / (most.max() or 1) * self._hours
-        part.pull[_POWER] = _EAGERNESS * self._caution * self._hours
-        part.pull[_BEHIND] = -_DISCOMFORT * self._hours
-        # A load that is ahead at the end has had its reward for being early, and is worth no more than a battery.
-        part.pull[_AHEAD, -1] = self._end_worth(0)
-        part.pull[_BEHIND, -1] -= self._end_worth(0)
-        return part
-
-    def _meter_part(self, connection: float) -> _Part:
+    def _meter_part(self, connection: float) -> Part:
         """With loads, it has one more row: what is imported beyond the connection's rating."""
-        surplus, steps = self._surplus, len(self._hours)
-        part = _Part.blank(2 + bool(self._loads), surplus, steps)
+        surplus = self._surplus
+        part = Part.blank(3 if self._loads else 2, surplus)
         part.upper[_IMPORT] = np.minimum((1 - surplus).clip(0), np.maximum(connection, -surplus))
         part.upper[_EXPORT] = np.minimum((1 + surplus).clip(0), np.maximum(connection, surplus))
         part.upper[_BEYOND:] = 1
@@ -310,10 +215,7 @@ class HomeDay:
     def _true_cost(self, solution: _Solution, buying: Floats, selling: Floats) -> float:
         """With neither side giving way."""
         devices, meter = solution
-        cost = sum(
-            (rows * (part.curvature * rows / 2 - part.pull)).sum()
-            for part, rows in zip(self._devices, devices, strict=True)
-        )
+        cost = sum(part.cost(rows) for part, rows in zip(self._devices, devices, strict=True))
         beyond = meter[_BEYOND:].sum(axis=0)
         exchange = meter[_EXPORT] - meter[_IMPORT] - beyond
         bill = _BEYOND_CONNECTION * beyond - np.where(exchange > 0, selling, buying) * exchange
@@ -321,29 +223,11 @@ class HomeDay:
 
     def _schedule(self, solution: _Solution) -> Schedule:
         devices_w = self._unit_w * solution.devices
-        loads_w = devices_w[1 if self._battery else 0 :, _POWER].clip(0)
+        loads_w = devices_w[1 if self._battery else 0 :, POWER].clip(0)
         battery_w = [0.0] * len(self._hours)
-        if self._battery:
-            self._levels = devices_w[0, _STORED] / self._unit_w
-            battery_w = self._battery_w(self._battery, devices_w[0], loads_w.sum(axis=0))
+        if self._planned:
+            battery_w = self._planned.take_solution(devices_w[0], loads_w.sum(axis=0))
         return Schedule(battery_w, dict(zip(self._loads, loads_w.tolist(), strict=True)))
-
-    def _battery_w(self, battery: Battery, rows_w: Floats, drawn_w: Floats) -> list[float]:
-        schedule_w: list[float] = (rows_w[_DISCHARGE] - rows_w[_CHARGE]).tolist()
-        # Where import is paid for, the solver wastes energy by charging and discharging at once, which no battery can.
-        is_wasteful = np.minimum(rows_w[_CHARGE], rows_w[_DISCHARGE]).max() > _WASTEFUL * 1000 * battery.power_kw
-        if battery.modes is not None:
-            lowest_w, highest_w = np.array([*map(battery.reach_w, self._surplus * self._unit_w - drawn_w)]).T
-            return self._carried_out(battery, np.clip(schedule_w, lowest_w, highest_w).tolist())[0]
-        return self._carried_out(battery, schedule_w)[0] if is_wasteful else schedule_w
-
-    def _carried_out(self, battery: Battery, schedule_w: Sequence[float]) -> tuple[list[float], list[float]]:
-        """What the battery can do of a schedule, and what it holds after each step."""
-        powers_w, stored_wh = [], [self._stored_wh]
-        for wanted_w, hours in zip(schedule_w, self._hours.tolist(), strict=True):
-            powers_w.append(battery.possible_w(wanted_w, stored_wh[-1], hours))
-            stored_wh.append(battery.stored_after(powers_w[-1], stored_wh[-1], hours))
-        return powers_w, stored_wh[1:]
 
 
 @lru_cache(maxsize=64)
