@@ -1,5 +1,6 @@
 """Day-ahead and retail price files, as prices per kWh."""
 
+import re
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -19,7 +20,6 @@ from gridpact.series import Series
 from gridpact.site import Site
 from gridpact.units import HIGHEST_PRICE
 
-_UNITS = "EUR/kWh, EUR/MWh, ct/kWh or p/kWh"
 _CURRENCIES = {"€": "EUR", "c€": "EUR", "eurocent": "EUR", "£": "GBP", "p": "GBP", "pence": "GBP", "rp": "CHF"}
 # About what a household pays for a kWh in each currency. It only has to tell a price from one in hundredths.
 USUAL_PRICES = {
@@ -34,7 +34,7 @@ USUAL_PRICES = {
 class PriceData:
     per_kwh: Series
     notes: list[str]
-    currency: str | None = None  # where the unit names it
+    currency: str | None = None  # where its column or its unit names it
 
     def is_foreign_to(self, currency: str) -> bool:
         """A site's currency that is not known, such as a symbol, could be any."""
@@ -67,10 +67,13 @@ def read_prices(folder: Path, hints: PriceFile, zone: str, *, in_a_site: bool = 
         if len(prices) == 0:
             raise InputError(f'has no price under "{name}"; give a file that has some')
         if np.abs(prices).max() > HIGHEST_PRICE:
-            raise Ambiguous(f"a price comes to {np.abs(prices).max():g} a kWh", "unit", _UNITS)
+            raise Ambiguous(f"a price comes to {np.abs(prices).max():g} a kWh", "unit", _units(name))
 
     described = [f'Prices: "{name}", in {unit}.', *dict.fromkeys(notes)]
-    return PriceData(Series(series.starts, series.ends, prices), described, _currency(unit))
+    # A hint gives the scale, and cannot change the currency that a column names.
+    named_first = _currency_in(name) if hints.unit else None
+    currency = named_first or _currency(unit) or _currency_in(name)
+    return PriceData(Series(series.starts, series.ends, prices), described, currency)
 
 
 def _choose(channels: list[Channel], hints: PriceFile) -> Channel:
@@ -81,6 +84,17 @@ def _choose(channels: list[Channel], hints: PriceFile) -> Channel:
     if len(left) > 1:
         raise Ambiguous("several columns could be the price", "column", listed(left))
     return left[0]
+
+
+def _currency_in(name: str) -> str | None:
+    """As in "SpotPriceDKK"."""
+    codes = {code for code in re.findall("[A-Z]+", name) if code in USUAL_PRICES}
+    return codes.pop() if len(codes) == 1 else None
+
+
+def _units(name: str) -> str:
+    code = _currency_in(name)
+    return "EUR/kWh, EUR/MWh, ct/kWh or p/kWh" if code in (None, "EUR") else f"{code}/kWh, {code}/MWh or ct/kWh"
 
 
 def _currency(unit: str) -> str | None:
@@ -94,6 +108,6 @@ def _unit(name: str, texts: list[str], hints: PriceFile) -> tuple[float, str]:
         if len(found) == 1:
             return found.popitem()
         if found:
-            raise Ambiguous(f'"{name}" could be in {" or ".join(found.values())}', "unit", _UNITS)
+            raise Ambiguous(f'"{name}" could be in {" or ".join(found.values())}', "unit", _units(name))
     cause = f'"{hints.unit}" is not a price unit' if hints.unit else f'nothing gives the unit of "{name}"'
-    raise Ambiguous(cause, "unit", _UNITS)
+    raise Ambiguous(cause, "unit", _units(name))

@@ -71,7 +71,7 @@ CONSUMPTION = Words(
 OF_THE_FILE = Words(
     r"(dat(a|en)|csv|excel|xlsx?|file)[ -]?export|\bexport ?(dat(e|um)|time(?! series)|zeit(?!reihe))",
     r"^((report|file|bericht|rapport) )?((gener|export)(ated|ed|iert|e|ado|ato)|gegenereerd|erzeugt)\b"
-    r"\W*((by|von|par)\b|(on|at|am|le|el|il|op)\W*($|\d)|\d+[-./]\d)",
+    r"\W*((by|von|par)\b(?!.*(inverter|wechselrichter|onduleur|panel))|(on|at|am|le|el|il|op)\W*($|\d)|\d+[-./]\d)",
 )
 TARIFF = Words(
     r"tari[ef]|taryf|\b[tfl][1-6]\b|\b(ht|nt|hp|hc)\b|\b[12]\.8\.[1-9]|peak|night|\bday\b|nacht|\bdag\b|\btag\b|\bdal\b",

@@ -4,6 +4,9 @@ import time
 
 import pytest
 
+from gridpact.errors import InputError
+from gridpact.inputs.hints import PriceFile
+from gridpact.inputs.prices import read_prices
 from gridpact.ledger.reader import open_ledger
 from gridpact.protocol.records import Abandoned, Committed
 from gridpact.site import PCC
@@ -70,6 +73,18 @@ def test_prices_with_no_unit_ask_for_it(run, refused, tmp_path):
     )
     assert "--unit" in refused("import", "tariff", path, "--timezone", "UTC")
     assert run("import", "tariff", path, "--timezone", "UTC", "--unit", "p/kWh", "--json").json["mean_price"] == 0.2
+
+
+def test_a_hint_for_the_unit_cannot_turn_kroner_into_euros(tmp_path):
+    (tmp_path / "spot.csv").write_text("HourUTC,SpotPriceDKK\n2025-06-01T00:00,745.5\n2025-06-01T01:00,700.5\n")
+
+    def read(**hints):
+        return read_prices(tmp_path, PriceFile(file="spot.csv", **hints), "UTC")
+
+    with pytest.raises(InputError, match="--unit DKK/kWh, DKK/MWh or ct/kWh"):
+        read()
+    for unit in "DKK/MWh", "EUR/MWh":
+        assert read(unit=unit).is_foreign_to("EUR") and not read(unit=unit).is_foreign_to("DKK")
 
 
 def test_a_running_pcc_waits_for_prices_and_picks_up_a_new_file(tmp_path):
