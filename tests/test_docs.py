@@ -23,3 +23,12 @@ def test_every_link_and_every_path_leads_somewhere(page):
         assert target.exists() and (not anchor or anchor in anchors(target)), f"{file}#{anchor}"
     for path in re.findall(rf"`((?:{FOLDERS})/[\w/]*(?:\.py|\.toml|\.txt|/))`", text):
         assert "/v1/" in path or (ROOT / path).exists(), path
+
+
+def test_each_file_in_the_map_of_the_code_is_where_its_row_says():
+    rows = re.findall(r"^\| .* \| (`.*/`) \| (.*) \|$", (ROOT / "README.md").read_text(), re.MULTILINE)
+    assert len(rows) > 20
+    for folders, files in rows:
+        below = [path.as_posix() for folder in re.findall("`(.*?)`", folders) for path in (ROOT / folder).rglob("*")]
+        for name in re.findall(r"`([\w/]+(?:\.\w+|/))`", files):
+            assert (ROOT / name).exists() or any(path.endswith(f"/{name.rstrip('/')}") for path in below), name
