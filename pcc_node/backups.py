@@ -48,8 +48,8 @@ class Backups:
         is_alone = len(earlier) == len(first_rows)
         self.stuck = [] if is_alone else [Stuck("backup", f"{others}; run gridpact restore, or move them away")]
 
-        # One that is dated ahead was made on a wrong clock, and is the first to go.
-        earlier.sort(key=lambda each: each <= path)
+        # The first to go are those that cannot be read, and then those that are dated ahead, by a wrong clock.
+        earlier.sort(key=lambda each: (first_rows[each] is not None, each <= path))
         saved, has_these_settings = self._holdings(earlier[-1]) if earlier else (0, False)
         too_old = backup_path(folder, site, now - self._settings.every_hours * HOUR_S)
         if (has_these_settings and too_old < earlier[-1] <= path) or path in first_rows:

@@ -79,6 +79,17 @@ def test_a_ledger_that_has_gone_bad_replaces_no_good_backup(pcc):
     assert [*good.parent.iterdir()] == [good]
 
 
+def test_a_backup_that_cannot_be_read_goes_before_an_older_good_one(pcc):
+    _, identity, ledger = pcc
+    write(ledger, identity)
+    backups = Backups(Backup(keep=2), ledger, identity)
+    good, spoilt = (backups.make_if_due(NOON + days * DAY) for days in range(2))
+    spoilt.write_bytes(b"x" * 4096)
+
+    newest = backups.make_if_due(NOON + 2 * DAY)
+    assert {*good.parent.iterdir()} == {good, newest}
+
+
 def test_a_drive_that_is_not_mounted_is_not_made(pcc):
     _, identity, ledger = pcc
     write(ledger, identity)
