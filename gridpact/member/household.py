@@ -137,7 +137,9 @@ class Household:
             exchange_w = sample.generation_w - sample.consumption_w + plan.battery_w - sum(planned_w.values())
             more_w = exchange_w - plan.on_its_side(exchange_w)
         given_w = sample.generation_w + (max(plan.battery_w, 0) if plan else 0)
-        self._loads_w = loads.want(planned_w, more_w, self._connection_w + given_w - sample.consumption_w)
+        # A plan goes beyond the connection only for a need. Holding that back would make it a higher peak later.
+        drawn_w = max(self._connection_w, -plan.exchange_w) if plan else self._connection_w
+        self._loads_w = loads.want(planned_w, more_w, drawn_w + given_w - sample.consumption_w)
         sample.consumption_w += self._loads_w
 
         own = self._own_span = self._inverters_span(sample, now, slot, slot_s, tick_s, position)

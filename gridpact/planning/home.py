@@ -24,7 +24,8 @@ from gridpact.planning.worth import caution, per_kwh, typical_price
 from gridpact.protocol.messages import Gains, Stakes
 from gridpact.qp import Program, Rows, Solver
 
-# The extra price of a kWh beyond the connection's rating, which only an owner's need can be worth.
+# The extra price of a kWh beyond the connection's rating, which only an owner's need can be worth. It rises
+# with the power, so that the excess is spread.
 _BEYOND_CONNECTION = 10
 # Two plans cost the same within this price for each kWh that can be moved. Rounds that stop early leave such errors.
 _INDIFFERENCE = 0.01
@@ -181,7 +182,7 @@ class HomeDay:
         part = Part.blank(3 if self._loads else 2, surplus)
         part.upper[_IMPORT] = np.minimum((1 - surplus).clip(0), np.maximum(connection, -surplus))
         part.upper[_EXPORT] = np.minimum((1 + surplus).clip(0), np.maximum(connection, surplus))
-        part.upper[_BEYOND:] = 1
+        part.upper[_BEYOND:], part.curvature[_BEYOND:] = 1, _BEYOND_CONNECTION * self._hours
         return part
 
     def _solve(self, sells: Flags, buying: Floats, selling: Floats, stiffness: Floats | None = None) -> _Solution:
@@ -195,7 +196,7 @@ class HomeDay:
         meter, hours, parts = self._meter, self._hours, [*self._devices, self._meter]
         stiffness = np.zeros((2, len(hours))) if stiffness is None else stiffness
         if (key := stiffness.tobytes()) not in self._programs:
-            meter.curvature[:], meter.curvature[_EXPORT] = stiffness * hours
+            meter.curvature[[_IMPORT, _EXPORT]] = stiffness * hours
             program = Program(
                 np.concatenate([part.curvature for part in parts]).ravel(),
                 equal=Rows(self._physics, np.concatenate([part.known for part in parts])),
@@ -205,9 +206,10 @@ class HomeDay:
             self._programs = {key: program}
 
         meter.pull[_IMPORT], meter.pull[_EXPORT] = -buying * hours, selling * hours
-        # What goes beyond the connection comes on top of all that it carries, so the penalty starts from there.
-        beyond = _BEYOND_CONNECTION + stiffness[_IMPORT] * meter.upper[_IMPORT]
-        meter.pull[_BEYOND:] = meter.pull[_IMPORT] - beyond * hours
+        if self._loads:
+            # It costs the same in every step, and far more than any can pay, so no price or point of the PCC buys it.
+            dearest = max((buying + stiffness[_IMPORT] * meter.upper[_IMPORT]).max(), 0)
+            meter.pull[_BEYOND] = -(_BEYOND_CONNECTION + 2 * dearest) * hours
         pull = np.concatenate([part.pull for part in parts]).ravel()
         rows, count = self.solver.minimise(self._programs[key], pull).reshape(-1, len(hours)), 3 * len(self._devices)
         return _Solution(rows[:count].reshape(-1, 3, len(hours)), rows[count:])
@@ -218,7 +220,7 @@ class HomeDay:
         cost = sum(part.cost(rows) for part, rows in zip(self._devices, devices, strict=True))
         beyond = meter[_BEYOND:].sum(axis=0)
         exchange = meter[_EXPORT] - meter[_IMPORT] - beyond
-        bill = _BEYOND_CONNECTION * beyond - np.where(exchange > 0, selling, buying) * exchange
+        bill = _BEYOND_CONNECTION * (beyond + beyond**2 / 2) - np.where(exchange > 0, selling, buying) * exchange
         return float(cost + self._hours @ bill)
 
     def _schedule(self, solution: _Solution) -> Schedule:

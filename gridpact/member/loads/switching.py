@@ -41,6 +41,7 @@ class SteeredLoad:
         self._run_s = 60 * settings.least_run_minutes
         self._now, self._slot, self._switched_at, self._is_on = 0.0, 0, -math.inf, False
         self._needed_w = self._room_w = self._wanted_w = self._owed_wh = 0.0
+        self._moved_w = 0.0  # from its natural power in the last tick, as by the PCC
         self._has_room_to_start = self._may_rise = False
         self._before_command = self._is_on, self._switched_at
         self._cut_off_until = -math.inf
@@ -52,6 +53,7 @@ class SteeredLoad:
             self._switched_at -= self._now - now
         self._now, self.reading = now, reading
         self.power_w = reading.power_w if reading else 0
+        self._moved_w = self.power_w - self.natural_w
         if reading:
             self.needs.observe(now, reading)
             if not self.is_steered:
@@ -66,7 +68,14 @@ class SteeredLoad:
         return self.needs.flexible_w if self.obeys else 0
 
     def corridor(self, edges: Sequence[float]) -> Corridor:
-        return self.needs.corridor(edges, self.power_w)
+        return self.needs.corridor(edges, self._mean_w(edges[0] - self._now))
+
+    def _mean_w(self, seconds: float) -> float:
+        """Until the slot ends. One that runs for a part of the time keeps neither to its present power nor to none."""
+        if not (self.is_steered and seconds > 0):
+            return self.power_w
+        mean_w = self._wanted_w + self._owed_wh * HOUR_S / seconds + self._moved_w
+        return min(max(mean_w, self._needed_w), self.settings.power_w)
 
     def prepare(self, slot: int, planned_w: float | None, *, may_rise: bool) -> float:
         """Begin a tick, and return the power that the plan asks for. With no plan the device runs by itself."""

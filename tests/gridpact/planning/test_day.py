@@ -131,6 +131,13 @@ def test_the_steps_keep_a_small_load_out_of_the_dear_hour_in_which_its_house_dra
     assert schedule.loads_w["car"][5] == pytest.approx(300, abs=5)
 
 
+@pytest.mark.parametrize("lure_w", [-1e5, -1e8])
+def test_no_point_of_the_pcc_takes_a_home_beyond_its_connection(lure_w):
+    car = Corridor(DAY, 0, [11_000] * 24, [0] * 24, [0] * 23 + [20_000], [20_000] * 24, 20_000)
+    day = HomeDay(None, stored_wh=0, surplus_w=[-500] * 24, connection_w=6000, hours=DAY, prices=FLAT, loads={"c": car})
+    assert max(day.toward([lure_w] + [-500] * 23, PENALTY, [0] * 24).loads_w["c"]) == pytest.approx(5500, abs=5)
+
+
 def test_a_plan_is_the_same_in_any_currency():
     yen = [Prices(160 * each.retail_micro, 160 * each.feed_in_micro) for each in FLAT]
     assert home(100 * SUN_KW - 900, yen).alone().battery_w == pytest.approx(
