@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 
+from gridpact.ledger.stuck import describe
 from gridpact.ledger.summary import Summary
 from gridpact.units import currency
 from gridpact.wiring import NAMES
@@ -73,6 +74,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
                 "bought_kwh": statement.bought_wh / 1000,
                 "bill": currency(statement.bill),
                 "saving": currency(statement.saving),
+                "gaps": sum(gap.customer == name for gap in summary.gaps),
                 "baseline_bill": currency(summary.baseline_bills[name]) if summary.baseline else None,
                 **({"alone_bill": currency(summary.alone_bills[name])} if summary.alone_bills else {}),
                 **({"gain": currency(gains[name])} if gains else {}),
@@ -142,6 +144,8 @@ def against_no_market(summary: RunSummary) -> list[str]:
         over_alone = summary.gains_over_alone
         alone = f" {_losers(over_alone)} did worse than by planning alone." if over_alone else ""
         lines.append(f"{_losers(gains)} lost.{alone}")
+    if names := ", ".join(dict.fromkeys(gap.customer for gap in summary.gaps)):
+        lines.append(f"Warning: some energy of {names} is on no bill, so this comparison is off by its price.")
 
     def change(label: str, figure: Callable[[GridState], float], unit: str) -> str:
         return f"{label} by {figure(market) - figure(baseline):+z,.1f} {unit}"
@@ -253,6 +257,11 @@ def holes(summary: Summary) -> list[str]:
     return [f"No export has been given for the time from {start} to {end}." for start, end in times]
 
 
+def _not_always_members(summary: Summary) -> list[str]:
+    site = summary.site
+    return [name for name in site.membership if not all(site.is_member(name, slot) for slot in summary.slots)]
+
+
 def _show_notes(summary: RunSummary) -> None:
     notes = [
         f"{local(slot, summary.site.timezone)}: {note}"
@@ -263,6 +272,11 @@ def _show_notes(summary: RunSummary) -> None:
         notes[_MOST_NOTES:] = [f"The ledger holds {len(notes) - _MOST_NOTES} more such notes."]
 
     notes += unbilled(summary)
+    notes += [f"{describe(gap)}." for gap in summary.gaps[:_MOST_NOTES]]
+    if len(summary.gaps) > _MOST_NOTES:
+        notes.append(f"There are {len(summary.gaps) - _MOST_NOTES} more such gaps, which gridpact bill lists.")
+    if summary.baseline and (away := _not_always_members(summary)):
+        notes.append(f"The simulated grid carries {', '.join(away)} all the time, also while they are not members.")
     if summary.info and summary.info.foresight:
         notes.append("The homes had perfect foresight.")
 

@@ -21,35 +21,38 @@ class SimulatedCar:
     def __init__(self, car: Car, stays: Sequence[Stay]) -> None:
         self._car, self._stays = car, iter(stays)
         self._stay, self._time = next(self._stays, None), 0.0
-        self._level_wh = self.drawn_wh = 0.0
+        self.ahead_wh = self.drawn_wh = 0.0  # in its present stay, and in all
+        self.left_with_wh = 0.0  # in all its past stays, with what it missed, since that is not saved
         self.missed: list[tuple[float, float]] = []  # when, and how many Wh
-
-    @property
-    def ahead_wh(self) -> float:
-        """Of any other twin of it, this tells by its difference."""
-        return self.drawn_wh + sum(wh for _, wh in self.missed)
 
     def read(self, time: float, command_w: float | None, hours: float) -> LoadReading:
         self._time = time
-        while (stay := self._stay) and time >= stay.leaves:
-            if stay.needs_wh > self._level_wh + 1e-6:
-                self.missed.append((stay.leaves, stay.needs_wh - self._level_wh))
-            self._stay, self._level_wh = next(self._stays, None), 0
-        if not stay or time < stay.arrives:
+        self._leave_by(time)
+        if not (stay := self._stay) or time < stay.arrives:
             return LoadReading(0, 0)
 
         offered_w = self._car.power_w if command_w is None else min(command_w, self._car.power_w)
-        room_wh, present_hours = stay.lacks_wh - self._level_wh, min(hours, (stay.leaves - time) / HOUR_S)
+        room_wh, present_hours = stay.lacks_wh - self.ahead_wh, min(hours, (stay.leaves - time) / HOUR_S)
         # Below its least current it does not charge. It stops by itself when it is full.
         energy_wh = min(offered_w * present_hours, room_wh) if offered_w >= self._car.least_w - 0.1 else 0
-        return LoadReading(energy_wh / hours, self._level_wh, room_wh=room_wh, connected_s=time - stay.arrives)
+        return LoadReading(energy_wh / hours, self.ahead_wh, room_wh=room_wh, connected_s=time - stay.arrives)
 
     def advance(self, reading: LoadReading, hours: float) -> None:
-        self._level_wh += reading.power_w * hours
+        self.ahead_wh += reading.power_w * hours
         self.drawn_wh += reading.power_w * hours
+        self._leave_by(self._time + round(hours * HOUR_S, 3))
+
+    def _leave_by(self, time: float) -> None:
+        while (stay := self._stay) and time >= stay.leaves:
+            if stay.needs_wh > self.ahead_wh + 1e-6:
+                self.missed.append((stay.leaves, stay.needs_wh - self.ahead_wh))
+            self.left_with_wh += max(self.ahead_wh, stay.needs_wh)
+            self._stay, self.ahead_wh = next(self._stays, None), 0
 
 
 class SimulatedHeat:
+    left_with_wh = 0.0
+
     def __init__(self, heat: Heat, use_w: Callable[[float], float]) -> None:
         self._heat, self._use_w = heat, use_w
         self._time = self.usual_w = self.ahead_wh = self.drawn_wh = 0.0

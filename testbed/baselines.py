@@ -81,7 +81,8 @@ class SideBySide:
         prices = site.prices(slot, self._scenario.price_files)
         baseline_bills = {name: house.bill(prices.get(name)) for name, house in self._baseline.houses.items()}
         alone_bills = {
-            name: house.bill(self._alone_prices(prices.get(name))) for name, house in self._world_alone.houses.items()
+            name: house.bill(self._alone_prices(house, prices.get(name)))
+            for name, house in self._world_alone.houses.items()
         }
         physics = SlotPhysics(
             slot=slot,
@@ -95,9 +96,9 @@ class SideBySide:
         )
         return physics if slot in self._scenario.slots else None
 
-    def _alone_prices(self, prices: Prices | None) -> Prices | None:
+    def _alone_prices(self, house: House, prices: Prices | None) -> Prices | None:
         """A home that may shed its PV never pays to export."""
-        if prices and self._scenario.site.control.curtail:
+        if prices and self._scenario.site.control.curtail and house.customer.is_controlled:
             return Prices(prices.retail_micro, max(prices.feed_in_micro, 0))
         return prices
 

@@ -20,15 +20,16 @@ class House:
         self._loads: dict[str, LoadReading] = {}  # as they were last sensed
         self.import_wh = self.export_wh = self.stored_wh = self._discharged_wh = 0.0
         self._billed_wh, self.serial = (0, 0), customer.id
+        self._left_with_wh = self._left_with_worth = 0.0  # of its cars' past stays
 
     def sense(
         self, power_w: list[float], command: Command | None, hours: float
     ) -> tuple[MeterReading, InverterReading]:
         load_w, load_var, sun_w = power_w
         if self.appliances:
-            wanted_w = command.loads_w if command else {}
+            told_w = command.loads_w if command else {}
             self._loads = {
-                name: each.read(self.time, wanted_w.get(name), hours) for name, each in self.appliances.items()
+                name: each.read(self.time, told_w.get(name), hours) for name, each in self.appliances.items()
             }
             load_w += sum(reading.power_w for reading in self._loads.values())
 
@@ -38,7 +39,10 @@ class House:
             battery_w = battery.possible_w(load_w - pv_w, self.stored_wh, hours) if battery else 0.0
         else:
             pv_w = sun_w if command.pv_limit_w is None else min(sun_w, max(command.pv_limit_w, 0))
-            battery_w = battery.possible_w(command.battery_w, self.stored_wh, hours) if battery else 0.0
+            wanted_w = command.battery_w
+            if battery and command.battery_mode:  # it then follows the meter by itself
+                wanted_w = battery.powers_by_mode_w(pv_w - load_w).get(command.battery_mode, wanted_w)
+            battery_w = battery.possible_w(wanted_w, self.stored_wh, hours) if battery else 0.0
             most_var = math.sqrt(max((1000 * self.customer.inverter_kva) ** 2 - (pv_w + battery_w) ** 2, 0))
             var = min(max(command.reactive_var, -most_var), most_var)
 
@@ -83,8 +87,15 @@ class House:
             self._discharged_wh += max(inverter.battery_w, 0) * hours
 
     def worth(self, prices: Prices) -> float:
-        """What its battery holds, at the middle of its two prices and less its wear, and what its loads have had."""
-        worth = sum(each.ahead_wh for each in self.appliances.values()) * prices.retail_micro
+        """What its battery holds, at the middle of its two prices and less its wear, and what its loads have had.
+
+        Call it once a slot or more, since what a car has left with keeps the price of the slot in which it left.
+        """
+        left_with_wh = sum(each.left_with_wh for each in self.appliances.values())
+        self._left_with_worth += (left_with_wh - self._left_with_wh) * prices.retail_micro
+        self._left_with_wh = left_with_wh
+
+        worth = self._left_with_worth + sum(each.ahead_wh for each in self.appliances.values()) * prices.retail_micro
         if battery := self.customer.battery:
             middle_micro = (prices.retail_micro + prices.feed_in_micro) / 2
             worth += battery.efficiency * self.stored_wh * middle_micro

@@ -16,6 +16,7 @@ from gridpact.planning.forecast import Forecaster
 from gridpact.protocol.machine import Event, Machine, Now, Tick
 from gridpact.protocol.records import Entry, Trace
 from gridpact.protocol.signing import Identity, SimulatedIdentity
+from gridpact.protocol.state import State
 from gridpact.protocol.wire import EVERYONE, LocalMessage
 from gridpact.site import PCC, Site
 from gridpact.site_tables import NetworkSettings
@@ -47,6 +48,11 @@ class Lockstep:
         self._now = Now(0, 0)
         self._queue: deque[tuple[str, Event]] = deque()
         self._listeners: dict[str, list[str]] = {}
+
+    @property
+    def accounts(self) -> list[State]:
+        """How the PCC's books stand. A real one stores that as it goes."""
+        return [self._pcc.books.meters.state, *self._pcc.books.unsettled.values()]
 
     def tick(self, time: float, ticks: Mapping[str, Tick]) -> None:
         """Give each home its tick, and let the nodes talk until they have nothing left to say."""

@@ -5,12 +5,15 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 
 from gridpact.ledger.reader import FAR_FUTURE, Ledger
+from gridpact.ledger.standing import stored_books
 from gridpact.ledger.summary import Summary
+from gridpact.protocol.records import Gap
 from testbed.run_folder import GridState, RunInfo, SlotPhysics, read_info, read_physics
 
 
 @dataclass
 class RunSummary(Summary):
+    gaps: list[Gap] = field(default_factory=list)
     info: RunInfo | None = None
     market: GridState | None = None
     baseline: GridState | None = None
@@ -42,6 +45,7 @@ class RunSummary(Summary):
 
 def summarise(ledger: Ledger, start: int = 0, end: int = FAR_FUTURE) -> RunSummary:
     summary = RunSummary.of(ledger, start, end)
+    summary.gaps = [gap for gap in stored_books(ledger).meters.gaps if gap.touches(gap.customer, start, end)]
     if _is_in_a_run_folder(ledger):
         summary.info = read_info(ledger.path.parent)
 

@@ -28,6 +28,7 @@ def simulate(scenario: Scenario, out: Path, watcher: Watcher) -> None:
             store.apply(Effects(entries, traces=traces))
             append_physics(out, physics)
             watcher.slot_done(physics)
+        store.apply(Effects(state={each.key: each for each in simulation.nodes.accounts}))
     for warning in simulation.nodes.warnings.values():
         watcher.note(f"Warning from {warning}")
 

@@ -29,6 +29,19 @@ def _mix(owner: Customer | Car | Heat, key: str) -> dict[str, float]:
     return {power: 1.0} if isinstance(power, str) else power if isinstance(power, dict) else {}
 
 
+def _is_a_meter_export(place: str, customer: Customer) -> bool:
+    """Its profile is, unless a column of that is named."""
+    if any(_mix(customer, key) for key in QUANTITIES):
+        return False
+    names_a_use = any(_mix(load, "use_kw") for load in customer.flexible)
+    if names_a_use and customer.load_kw is None:
+        raise InputError(
+            f"{place}: use_kw names a column, so the profile is not read as a meter export; "
+            "give load_kw for the rest of the house, as a column or a constant"
+        )
+    return not names_a_use
+
+
 class Profiles:
     """Each power is a constant plus a mix of series, which customers may share."""
 
@@ -39,6 +52,7 @@ class Profiles:
         self._constant_w = np.zeros((len(QUANTITIES), len(site.customers)))
         self._terms: list[tuple[int, int, tuple[MeterFile, str], float]] = []
         self._columns: dict[MeterFile, dict[str, Series | None] | InputError] = {}
+        self._unread: set[int] = set()
         self.notes: dict[str, list[str]] = {}  # what was understood of each meter export
 
         files = MeterFiles(site.timezone)
@@ -46,6 +60,7 @@ class Profiles:
             try:
                 self._add(home, customer, files)
             except InputError as error:
+                self._unread.add(home)
                 if str(error) not in problems:
                     problems.append(str(error))
 
@@ -63,7 +78,7 @@ class Profiles:
         if profile and not (self._path.parent / profile.file).is_file():
             raise InputError(f'{place}: the profile "{profile.file}" does not exist; check the path')
 
-        if profile and not any(_mix(customer, key) for key in QUANTITIES):
+        if profile and _is_a_meter_export(place, customer):
             data = files.read(self._path.parent, profile, customer.metering_point)
             gaps = [f"A gap begins at {iso(start)}." for start, _ in data.import_kw.gaps[:1]]
             self.notes[profile.file + (f", for {customer.id}" if customer.metering_point else "")] = data.notes + gaps
@@ -143,6 +158,10 @@ class Profiles:
             use_w += 1000 * factor * self._series[customer.profile, column].means(edges)
         return use_w
 
+    def _at(self, time: float) -> str:
+        """With no profile, every power is a constant."""
+        return f" at {iso(time)}" if self._series else ""
+
     def _problem_of(self, customer: Customer, load: Car | Heat, edges: range, *, allow_gaps: bool) -> str | None:
         if load.use_kw is None and not allow_gaps:
             if isinstance(load, Heat):
@@ -152,7 +171,7 @@ class Profiles:
         use_w = self.use_w(customer, load, edges.start, edges.step, len(edges))
         if (wrong := (use_w < -1e-3) | (use_w > load.power_w * _ROUNDING)).any():
             step = wrong.argmax()
-            return f"use_kw is {use_w[step] / 1000:g} at {iso(edges[step])}; it must lie between 0 and power_kw"
+            return f"use_kw is {use_w[step] / 1000:g}{self._at(edges[step])}; it must lie between 0 and power_kw"
         if (unknown := np.isnan(use_w)).any() and not allow_gaps:
             return f"use_kw has no value at {iso(edges[unknown.argmax()])}; choose another --start or fewer --slots"
         return None
@@ -161,7 +180,7 @@ class Profiles:
         """Say, once for each customer, where the profiles do not cover a period or are impossible in it."""
         customers, found = self._site.customers, dict[int, str]()
         limit_w = np.array([1000 * customer.connection_kw for customer in customers])[:, None]
-        gap = "has no value at {time}; choose another --start or fewer --slots, or set fill_gaps in its profile"
+        gap = "has no value{at}; choose another --start or fewer --slots, or set fill_gaps in its profile"
 
         for day in range(start, end, DAY_S):
             power_w = self.means_w(day, step_s, max(1, round(min(DAY_S, end - day) / step_s)))
@@ -169,16 +188,16 @@ class Profiles:
             negative[LOAD_VAR] = False
             for wrong, fix in (
                 *([] if allow_gaps else [(np.isnan(power_w), gap)]),
-                (negative, "is {kw:g} at {time}; it must be at least 0"),
-                (np.abs(power_w) > limit_w, "is {kw:g} at {time}; check the unit, or raise connection_kw"),
+                (negative, "is {kw:g}{at}; it must be at least 0"),
+                (np.abs(power_w) > limit_w, "is {kw:g}{at}; check the unit, or raise connection_kw"),
             ):
                 for home in set(np.flatnonzero(wrong.any(axis=(0, 2))).tolist()) - found.keys():
                     step, quantity = np.argwhere(wrong[:, home].T)[0]
-                    text = fix.format(time=iso(day + step * step_s), kw=power_w[quantity, home, step] / 1000)
+                    text = fix.format(at=self._at(day + step * step_s), kw=power_w[quantity, home, step] / 1000)
                     found[home] = f'{self._path}: customers "{customers[home].id}": {QUANTITIES[quantity]} {text}'
 
         for home, customer in enumerate(customers):
-            for load in customer.flexible:
+            for load in () if home in self._unread else customer.flexible:
                 if problem := self._problem_of(customer, load, range(start, end, int(step_s)), allow_gaps=allow_gaps):
                     found.setdefault(home, f'{self._path}: customers "{customer.id}": flexible "{load.id}": {problem}')
         return list(found.values())

@@ -18,6 +18,7 @@ from gridpact.protocol.state import MetersState
 # Where more are open, a customer's new gap is joined to its last.
 _MOST_GAPS = 1000
 _NEVER_READ = Account()
+NOTHING_REPORTED = "its node reported nothing"
 BILLED_AFTER_LEAVING = "it was billed for this time before the date of its leaving was known"
 
 
@@ -90,7 +91,7 @@ class MeterAccounts:
 
         causes = []
         if 0 < (due := self.due(name)) < slot and not self._has_longer_slots(name, metered):
-            causes.append((due, slot, "its node reported nothing"))
+            causes.append((due, slot, NOTHING_REPORTED))
         if metered.is_incomplete:
             causes.append((start, end, "its meter was replaced or could not be read"))
         if not self._is_possible(name, metered, slot):

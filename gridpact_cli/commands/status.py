@@ -62,7 +62,7 @@ def _ledger_status(run: Path, as_json: bool) -> None:
 
     with open_ledger(run) as ledger:
         site, entries, slots = ledger.configuration().site, ledger.head()[0], ledger.slots(newest=1)
-        # A simulation stores no accounts.
+        # An earlier or an unfinished simulation has stored no accounts.
         books = stored_books(ledger)
         problems = [each.text for each in stuck(books, max(slots, default=0))] if books.meters.names else []
     view = Views(run).slot(max(slots, default=0))

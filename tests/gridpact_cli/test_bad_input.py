@@ -30,7 +30,7 @@ def line(name, start, end, length_m=10):
         (lambda site: site["customers"][1].update(id="pcc"), "are taken; rename it"),
         (lambda site: site["customers"][1].update(bus="b7"), '"near": no line reaches the bus "b7"'),
         (lambda site: site["customers"][1].update(tariff="x"), '"near": tariff must name one of [tariffs]: flat'),
-        (lambda site: site["customers"][1].update(load_kw=-2), '"near": load_kw is -2 at'),
+        (lambda site: site["customers"][1].update(load_kw=-2), '"near": load_kw is -2; it must be at least 0'),
         (lambda site: site["customers"][1].update(load_kw=float("nan")), "load_kw is NaN; it must be a finite"),
         (lambda site: site["customers"][1].update(load_kw=2000), "raise connection_kw"),
         (lambda site: site["customers"][1].update(profile="p.csv", load_kw="x"), 'the profile "p.csv" does not exist'),

@@ -1,6 +1,7 @@
 """Seeded lives of a site, and that their judge can find fault."""
 
 from dataclasses import replace
+from functools import partial
 
 import pytest
 
@@ -9,6 +10,7 @@ from gridpact.protocol.records import Settled
 from gridpact.site import PCC
 from testbed.lives.judge import broken_accounts
 from testbed.lives.mishaps import Life
+from testbed.lives.street import START
 
 from helpers import HOUR
 
@@ -19,9 +21,14 @@ def test_no_life_breaks_a_promise(seed):
 
 
 def test_a_last_change_that_is_deleted_with_no_other_edit_is_withdrawn():
-    life = Life(8031, days=2)
+    life = Life(1, days=0)
+    life._new_price = iter([0.4, 0.3]).__next__
+    for hours, change in (3, life._dated_price), (24, life._undated_price):
+        life.street.network.at(START + hours * 3600, partial(life._install, change))
+    life._calm_from = START + 25 * 3600
+
     assert life.run() == []
-    assert [price for *_, price in life.street.truth.retail] == [0.3, 0.284, 0.371, 0.3]
+    assert [price for *_, price in life.street.truth.retail] == [0.3, 0.3]
 
 
 @pytest.mark.parametrize(

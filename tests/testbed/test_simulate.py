@@ -11,7 +11,6 @@ from gridpact.protocol.records import Committed, Configured, Planned, Settled
 from gridpact.site import PCC
 
 from helpers import PLANNING, RURAL, network, paper_terms, save, street, traded, with_battery, write_site
-from support.flexible import CAR, HEAT, site_with
 
 NOON = "--start", "2016-07-04T11:00"
 
@@ -212,24 +211,9 @@ def test_a_gain_counts_the_wear_that_a_plan_avoids(run, tmp_path):
     assert sun["gain_over_alone"] == pytest.approx(0, abs=0.001)
 
 
-def test_a_simulation_says_what_flexible_loads_gain_and_miss(run, tmp_path):
-    """The second car has one hour for 20 kWh."""
-    hasty = CAR | {"id": "van", "arrives": "06:00"}
-    site = write_site(tmp_path, site_with(CAR | {"arrives": "18:00"}, hasty))
-    assert "van can get only 11.0 of its 20 kWh" in run("check", site).out
-    (tmp_path / "strong").mkdir()
-    too_strong = write_site(tmp_path / "strong", site_with(CAR | {"power_kw": 100}))
-    assert "car takes 100 kW, but the connection_kw is only" in run("check", too_strong).out
-
-    report = run("simulate", site, "--start", "2027-01-15T12:00", "--out", tmp_path / "run", "--json").json
-    far = report["customers"][2]
-    assert report["missed_kwh"] == report["baseline_missed_kwh"] == pytest.approx(9)
-    assert far["gain"] == pytest.approx(20 * 0.15, abs=0.01) == far["baseline_bill"] - far["alone_bill"]
-
-
-@pytest.mark.parametrize(
-    ("load", "cause"),
-    [(CAR, "or else arrives"), (HEAT, "needs use_kw"), (HEAT | {"use_kw": 5}, "between 0 and power_kw")],
-)
-def test_a_load_that_cannot_be_played_is_refused(refused, tmp_path, load, cause):
-    assert cause in refused("simulate", write_site(tmp_path, site_with(load)), "--out", tmp_path / "run")
+def test_the_report_says_that_the_grid_carries_those_who_are_not_members(run, tmp_path):
+    sun, near, far = street()["customers"]
+    site = write_site(tmp_path, street(customers=[sun, near, far | {"joins": "2026-06-02"}]))
+    for day, is_said in ("01", True), ("02", False):
+        report = run("simulate", site, "--start", f"2026-06-{day}", "--slots", 2, "--out", tmp_path / day).out
+        assert ("carries far all the time" in report) == is_said

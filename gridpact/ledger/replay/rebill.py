@@ -6,6 +6,7 @@ from dataclasses import asdict, replace
 from gridpact.ledger import price_log
 from gridpact.ledger.books import Books, Waits
 from gridpact.ledger.dated_settings import Calendar, T
+from gridpact.ledger.meter_accounts import NOTHING_REPORTED
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.settlement import Prices
 from gridpact.protocol.archive import Archive, NoArchive
@@ -28,8 +29,9 @@ class Rebiller:
 
     @property
     def gaps(self) -> list[Gap]:
-        """A simulated ledger lacks the readings that have no price, which would look like gaps."""
-        return [] if self.books.calendar.latest.is_simulated else self.books.meters.gaps
+        """A simulated ledger lacks the readings that have no price, which looks as if they had never come."""
+        is_simulated = self.books.calendar.latest.is_simulated
+        return [gap for gap in self.books.meters.gaps if not (is_simulated and gap.cause == NOTHING_REPORTED)]
 
     def take_prices(self, entry: Priced) -> None:
         self._files = entry.slot, price_log.as_files(entry)
@@ -65,6 +67,8 @@ class Rebiller:
             lapses = bool(entry.lapsed and not readings)
             again = books.settle(slot, readings, prices, Waits(slot, entry.shares, entry.ends_sharing, lapses))
         self.lapsed += len(entry.lapsed)
+        for gap in entry.gaps if books.calendar.latest.is_simulated else ():  # it logs no reading that would show them
+            books.meters.note(gap)
         self._compare(entry, again or Settled(slot=slot, readings=[], bills=[]))
 
     def _check_order(self, name: str, metered: Metered, slot: int) -> None:
