@@ -26,7 +26,7 @@ from pcc_node.cycle.envelopes import EnvelopePlanner
 from pcc_node.dispatch import dispatcher
 from testbed.baselines import unsteered_va
 from testbed.grid_measurements import PhasedFeeder
-from testbed.run_totals import summarise
+from testbed.run_summary import summarise
 from testbed.scenario import load_scenario
 from testbed.simulate import simulate
 

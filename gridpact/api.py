@@ -11,7 +11,7 @@ from gridpact.files import read_json
 from gridpact.grid.controller import Controller as Controller
 from gridpact.grid.controller import Dispatch as Dispatch
 from gridpact.grid.controller import Homes as Homes
-from gridpact.grid.tree import Grid as Grid
+from gridpact.grid.radial_grid import Grid as Grid
 from gridpact.market.case import Buyer as Buyer
 from gridpact.market.case import Case as Case
 from gridpact.market.case import Method

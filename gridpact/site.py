@@ -30,7 +30,7 @@ from gridpact.units import FAR_FUTURE, NOISE, iso, parse_time
 from gridpact.wiring import Wiring
 
 if TYPE_CHECKING:
-    from gridpact.grid.tree import Grid
+    from gridpact.grid.radial_grid import Grid
     from gridpact.series import Series
 
 PCC = "pcc"
@@ -209,7 +209,7 @@ class Site(Model):
     @cached_property
     def tree(self) -> "Grid":
         # A home's node knows this class but never has a site, so it is spared numpy.
-        from gridpact.grid.tree import Grid
+        from gridpact.grid.radial_grid import Grid
 
         return Grid.of(self.grid)
 

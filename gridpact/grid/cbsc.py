@@ -9,7 +9,7 @@ from scipy.sparse.linalg import splu
 
 from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 
 
 class SurroundControl:

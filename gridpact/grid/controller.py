@@ -11,8 +11,8 @@ import numpy as np
 from gridpact.arrays import Floats, Ints
 from gridpact.errors import InputError
 from gridpact.grid.phases.homes import Phases
+from gridpact.grid.radial_grid import Grid
 from gridpact.grid.span import Span, Switching
-from gridpact.grid.tree import Grid
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 
 # A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
 _BALANCED = 0.03

@@ -16,7 +16,7 @@ from gridpact.grid.controller import Dispatch, Homes
 from gridpact.grid.phases.control import least_losses
 from gridpact.grid.phases.homes import Phases
 from gridpact.grid.power_flow import Flow, broken_limits, power_flow
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 from gridpact.qp import Rows, minimise
 
 

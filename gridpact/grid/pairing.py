@@ -4,7 +4,7 @@ import heapq
 from collections.abc import Sequence
 
 from gridpact.arrays import Floats, Ints
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 
 _NOTHING_W = 1e-6
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gridpact.grid.controller import DayAhead, Dispatch, Homes
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 
 
 class PeakShaving:

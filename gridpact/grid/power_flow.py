@@ -11,7 +11,7 @@ from power_grid_model.errors import PowerGridError
 from gridpact.arrays import Complexes, Floats, Ints
 from gridpact.errors import SolverError
 from gridpact.grid.feeder import Feeder
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 
 # The least departures from a limit that a meter could tell.
 _RESOLUTION_PU = 1e-4

@@ -1,4 +1,7 @@
-"""One connection to a broker: paho's client, driven by the event loop. However it ends, its socket is closed."""
+"""One connection to a broker: paho's client, driven by the event loop. However it ends, its socket is closed.
+
+Everything goes at QoS 0, since the machines repeat what matters.
+"""
 
 import asyncio
 import secrets

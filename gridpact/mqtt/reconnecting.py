@@ -1,4 +1,4 @@
-"""A node's line to its broker. Everything goes at QoS 0, since the machines repeat what matters."""
+"""A node's line to its broker, which comes back after any failure."""
 
 import asyncio
 import random

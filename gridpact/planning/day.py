@@ -13,7 +13,7 @@ from gridpact.planning.gains import Tariffs
 from gridpact.planning.horizon import Horizon
 from gridpact.planning.line_and_voltage_limits import PhaseLimits
 from gridpact.planning.scarcity_price import seller_shares
-from gridpact.planning.street import PENALTY, Street, StreetDay
+from gridpact.planning.street_admm import PENALTY, Street, StreetDay
 from gridpact.planning.worth import typical_price
 from gridpact.protocol.messages import Gains, Offer, PlanStep, Stakes
 from gridpact.protocol.records import DayPlan

@@ -7,7 +7,7 @@ import numpy as np
 
 from gridpact.arrays import Floats, Ints
 from gridpact.grid.phases.model import PhaseGrid
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 
 # A plan uses this share of each rating and of the voltage band. The rest is for reactive power, and for the
 # peaks within a step.

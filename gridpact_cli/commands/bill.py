@@ -27,8 +27,8 @@ def bill(
     from gridpact.ledger.standing import Standing, stored_books
     from gridpact.ledger.statement_lines import LINES, RARE_LINES, shown, statement_lines
     from gridpact.spreadsheet import write_csv
-    from gridpact_cli.run_summary import holes
-    from testbed.run_totals import summarise
+    from gridpact_cli.report_layout import holes
+    from testbed.run_summary import summarise
 
     with open_ledger(run) as ledger:
         site = ledger.configuration().site

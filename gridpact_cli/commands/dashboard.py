@@ -25,7 +25,7 @@ async def serve_dashboard(run: Path, port: int, listen: str = "127.0.0.1", token
     from gridpact.schema import parse
     from pcc_node.config import Dashboard
     from pcc_node.dashboard.server import Routes, serving
-    from testbed.run_totals import simulated_losses
+    from testbed.run_summary import simulated_losses
 
     settings = parse(Dashboard, {"listen": listen, "port": port, "token": token}, source="dashboard")
     with open_ledger(run) as ledger:

@@ -26,7 +26,7 @@ def export(
     from gridpact.ledger.reader import open_ledger
     from gridpact.ledger.summary import Summary
     from gridpact.spreadsheet import write_csv
-    from gridpact_cli.run_summary import unbilled
+    from gridpact_cli.report_layout import unbilled
 
     with open_ledger(run) as ledger:
         start, end = period(since, until, ledger.configuration().site.timezone)

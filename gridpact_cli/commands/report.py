@@ -23,8 +23,8 @@ def report(
 ) -> None:
     """Say who traded what, what each side gained and what it cost the PCC."""
     from gridpact.ledger.reader import open_ledger
-    from gridpact_cli.run_summary import against_no_market, as_document, show_report
-    from testbed.run_totals import summarise
+    from gridpact_cli.report_layout import against_no_market, as_document, show_report
+    from testbed.run_summary import summarise
 
     with open_ledger(run) as ledger:
         start, end = period(since, until, ledger.configuration().site.timezone)
@@ -41,7 +41,7 @@ def _write_page(ledger: "Ledger", start: int, end: int, path: Path, findings: li
     from gridpact.files import write_file
     from pcc_node.dashboard.page import self_contained
     from pcc_node.dashboard.views import Views
-    from testbed.run_totals import simulated_losses
+    from testbed.run_summary import simulated_losses
 
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--html is {path}; give a file name that ends in .html")

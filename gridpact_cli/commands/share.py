@@ -22,8 +22,8 @@ def share(
     """Settle a community from its meter exports alone, adding only what is new."""
     from gridpact.community.settling import share_exports
     from gridpact.ledger.reader import open_ledger
-    from gridpact_cli.run_summary import as_document, show_report
-    from testbed.run_totals import summarise
+    from gridpact_cli.report_layout import as_document, show_report
+    from testbed.run_summary import summarise
 
     added = share_exports(site, exports or [], out, may_revise=revise)
     with open_ledger(out) as ledger:

@@ -10,8 +10,8 @@ from gridpact.grid.phases.flow import phase_flows
 from gridpact.grid.phases.homes import Phases
 from gridpact.grid.phases.model import PhaseGrid
 from gridpact.grid.power_flow import power_flow
+from gridpact.grid.radial_grid import Grid
 from gridpact.grid.span import Span
-from gridpact.grid.tree import Grid
 from gridpact.site import Site
 
 # W and var out of each customer. Where its devices are on different phases, the W on each follow.

@@ -18,8 +18,8 @@ from gridpact.protocol.records import DayPlan, TickTrace
 from gridpact.protocol.wire import EVERYONE
 from gridpact.site import Site
 from gridpact.units import HOUR_S
-from pcc_node.dispatch.caps import Caps
 from pcc_node.dispatch.collector import ReadingCollector
+from pcc_node.dispatch.operator_caps import Caps
 from pcc_node.setup import Setup
 
 # A trace of every tick would wear out an SD card.

@@ -16,7 +16,7 @@ from gridpact.grid.controller import Dispatch, Homes
 from gridpact.grid.phases.flow import PhaseFlow, broken_by_phase, phase_flows
 from gridpact.grid.phases.homes import Phases
 from gridpact.grid.phases.model import PhaseGrid
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 from gridpact.qp import minimise_dense
 
 _BATTERY, _LOADS, _SHED, _REACTIVE = range(4)

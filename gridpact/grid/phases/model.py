@@ -16,7 +16,7 @@ import numpy as np
 
 from gridpact.arrays import Complexes, Floats, Ints
 from gridpact.grid.feeder import Feeder
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 
 # The direction of each phase's voltage at the source.
 ANGLES = np.exp(-2j * np.pi / 3 * np.arange(3))

@@ -11,8 +11,8 @@ from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.pairing import match_upward, nearest_sellers
 from gridpact.grid.peak_shaving import PeakShaving, flattest_export_w
 from gridpact.grid.power_flow import power_flow
+from gridpact.grid.radial_grid import Grid
 from gridpact.grid.span import Span
-from gridpact.grid.tree import Grid
 from gridpact.site import Site
 
 from helpers import PAPER

@@ -17,7 +17,7 @@ from gridpact.planning.horizon import horizon_from
 from gridpact.planning.price_outlook import outlooks
 from gridpact.planning.scarcity_price import seller_shares
 from gridpact.planning.schedule import Schedule
-from gridpact.planning.street import PENALTY, Street, StreetDay
+from gridpact.planning.street_admm import PENALTY, Street, StreetDay
 from gridpact.protocol.messages import Gains, Stakes
 from gridpact.qp import Solver
 from gridpact.series import Series

@@ -1,5 +1,6 @@
 // The page's texts, and numbers and times as its reader writes them. Times are the home's, wherever the phone is.
 
+// The button goes from each to the next, which its "other_language" names. The printed sheets have a list too.
 const LANGUAGES = ["en", "de"];
 let texts, locale, home;
 
@@ -11,7 +12,7 @@ export async function speak(wanted) {
   document.documentElement.lang = language;
 }
 
-export const otherLanguage = () => LANGUAGES.find((each) => each !== document.documentElement.lang);
+export const otherLanguage = () => LANGUAGES[(LANGUAGES.indexOf(document.documentElement.lang) + 1) % LANGUAGES.length];
 export const setHome = (latest) => { home = latest; };
 
 export const say = (key, values = {}) => texts[key].replace(/\{(\w+)\}/g, (_, name) => values[name]);

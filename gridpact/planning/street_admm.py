@@ -20,7 +20,7 @@ import numpy as np
 from scipy import sparse
 
 from gridpact.arrays import Floats, Ints
-from gridpact.grid.tree import Grid
+from gridpact.grid.radial_grid import Grid
 from gridpact.planning.line_and_voltage_limits import Limit, PhaseLimits, usable_kw, worst_limits
 from gridpact.planning.worth import caution
 from gridpact.qp import Program, Rows, Solver

@@ -8,7 +8,7 @@ from gridpact.units import currency
 from gridpact.wiring import NAMES
 from gridpact_cli.screen import kwh, local, money, say, show_table
 from testbed.run_folder import GridState, PhaseState
-from testbed.run_totals import RunSummary
+from testbed.run_summary import RunSummary
 
 _LARGEST_TRADES = 10
 _MOST_NOTES = 10
