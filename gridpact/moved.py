@@ -16,7 +16,7 @@ MOVED = {
     "deploy.credentials": "deploy.certificates.credentials",
     "deploy.flash": "deploy.cards.flash",
     "deploy.fleet": "deploy.bundles.fleet",
-    "deploy.hooks": "deploy.cards.first_boot",
+    "deploy.hooks": "deploy.cards.install_hooks",
     "deploy.partitions": "deploy.cards.partitions",
     "deploy.rollout": "deploy.bundles.provisioning",
     "deploy.rollout:Rollout": "deploy.bundles.provisioning:Provisioned",

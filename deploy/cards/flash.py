@@ -9,7 +9,7 @@ from pathlib import Path
 from deploy.bundles import software
 from deploy.bundles.fleet import broker_bundle, node_bundle
 from deploy.bundles.provisioning import read_manifest, script
-from deploy.cards import first_boot
+from deploy.cards import install_hooks
 from deploy.cards.partitions import Mounted, Partition, image_copy
 from gridpact.errors import InputError
 from gridpact.files import decode, read_text
@@ -90,7 +90,7 @@ def _write(order: Order, partition: Partition, target: Path) -> Flashed:
     # The first release of Trixie had no cloud-init yet.
     is_early = "user-data" not in found and ("firstrun.sh" in found or _built(found) == _TRIXIE_RELEASED)
     has_cloud_init = system == "trixie" and not is_early
-    wanted = first_boot.with_cloud_init(found) if has_cloud_init else first_boot.with_firstrun(found)
+    wanted = install_hooks.with_cloud_init(found) if has_cloud_init else install_hooks.with_firstrun(found)
     changed = {name: text for name, text in wanted.items() if text != found.get(name)}
 
     with tempfile.TemporaryDirectory() as scratch:
