@@ -71,8 +71,8 @@ def read_prices(folder: Path, hints: PriceFile, zone: str, *, in_a_site: bool = 
 
     described = [f'Prices: "{name}", in {unit}.', *dict.fromkeys(notes)]
     # A hint gives the scale, and cannot change the currency that a column names.
-    named_first = _currency_in(name) if hints.unit else None
-    currency = named_first or _currency(unit) or _currency_in(name)
+    own_units = [own for text in (texts[0], name) for own in words.price_units(text).values()]
+    currency = next(filter(None, map(_currency, own_units)), None) or _currency_in(name) or _currency(unit)
     return PriceData(Series(series.starts, series.ends, prices), described, currency)
 
 
@@ -88,13 +88,13 @@ def _choose(channels: list[Channel], hints: PriceFile) -> Channel:
 
 def _currency_in(name: str) -> str | None:
     """As in "SpotPriceDKK"."""
-    codes = {code for code in re.findall("[A-Z]+", name) if code in USUAL_PRICES}
+    codes = {code for code in re.findall("[A-Z]+", words.fold(name).upper()) if code in USUAL_PRICES}
     return codes.pop() if len(codes) == 1 else None
 
 
 def _units(name: str) -> str:
-    code = _currency_in(name)
-    return "EUR/kWh, EUR/MWh, ct/kWh or p/kWh" if code in (None, "EUR") else f"{code}/kWh, {code}/MWh or ct/kWh"
+    code = _currency_in(name) or "EUR"
+    return f"{code}/kWh, {code}/MWh, ct/kWh or p/kWh"
 
 
 def _currency(unit: str) -> str | None:

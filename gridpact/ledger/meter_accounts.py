@@ -18,7 +18,6 @@ from gridpact.protocol.state import MetersState
 # Where more are open, a customer's new gap is joined to its last.
 _MOST_GAPS = 1000
 _NEVER_READ = Account()
-NOTHING_REPORTED = "its node reported nothing"
 BILLED_AFTER_LEAVING = "it was billed for this time before the date of its leaving was known"
 
 
@@ -90,8 +89,10 @@ class MeterAccounts:
         energy: Energy | None = _energy_until(metered, end) - _energy_until(metered, start)
 
         causes = []
-        if 0 < (due := self.due(name)) < slot and not self._has_longer_slots(name, metered):
-            causes.append((due, slot, NOTHING_REPORTED))
+        # A simulation loses no reading, though its ledger lacks those that have no price.
+        may_have_skipped = not (self._calendar.latest.is_simulated or self._has_longer_slots(name, metered))
+        if 0 < (due := self.due(name)) < slot and may_have_skipped:
+            causes.append((due, slot, "its node reported nothing"))
         if metered.is_incomplete:
             causes.append((start, end, "its meter was replaced or could not be read"))
         if not self._is_possible(name, metered, slot):

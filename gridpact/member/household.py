@@ -137,9 +137,11 @@ class Household:
             exchange_w = sample.generation_w - sample.consumption_w + plan.battery_w - sum(planned_w.values())
             more_w = exchange_w - plan.on_its_side(exchange_w)
         given_w = sample.generation_w + (max(plan.battery_w, 0) if plan else 0)
-        # A plan goes beyond the connection only for a need. Holding that back would make it a higher peak later.
-        drawn_w = max(self._connection_w, -plan.exchange_w) if plan else self._connection_w
-        self._loads_w = loads.want(planned_w, more_w, drawn_w + given_w - sample.consumption_w)
+        most_w = self._connection_w + given_w - sample.consumption_w
+        # Needs that would not fit even with the house switched off go beyond the connection now, or far beyond later.
+        if plan and -plan.exchange_w > self._connection_w and (needed_w := loads.needed_w) > self._connection_w:
+            most_w = max(most_w, needed_w)
+        self._loads_w = loads.want(planned_w, more_w, most_w)
         sample.consumption_w += self._loads_w
 
         own = self._own_span = self._inverters_span(sample, now, slot, slot_s, tick_s, position)

@@ -217,3 +217,11 @@ def test_the_report_says_that_the_grid_carries_those_who_are_not_members(run, tm
     for day, is_said in ("01", True), ("02", False):
         report = run("simulate", site, "--start", f"2026-06-{day}", "--slots", 2, "--out", tmp_path / day).out
         assert ("carries far all the time" in report) == is_said
+
+
+def test_a_correction_from_before_the_run_leaves_no_gap(run, tmp_path):
+    period = {"from": "2026-05-01T02:00", "until": "2026-05-01T04:00"}
+    site = write_site(tmp_path, street(corrections=[{"id": "c", "customer": "far", "import_kwh": 1} | period]))
+    report = run("simulate", site, "--start", "2026-06-01", "--slots", 3, "--out", tmp_path / "run", "--json").json
+    assert [home["gaps"] for home in report["customers"]] == [0, 0, 0]
+    run("status", tmp_path / "run")

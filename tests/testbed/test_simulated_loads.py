@@ -73,6 +73,14 @@ def test_needs_beyond_the_connection_are_spread_over_the_night(alone, kwh):
     assert report["missed_kwh"] == 0 and least_peak_kw <= report["peak_import_kw"] < least_peak_kw + 1
 
 
+def test_a_forecast_that_is_too_high_takes_no_home_beyond_its_connection(alone, tmp_path):
+    """The house draws much for two hours as the cars arrive, and its forecast is that it will go on so."""
+    rows = [f"2026-06-{1 + hour // 24:02}T{hour % 24:02}:00Z,{6 if 15 <= hour < 17 else 0.5}" for hour in range(48)]
+    (tmp_path / "house.csv").write_text("\n".join(["start,house", *rows, ""]))
+    report = alone(20, wanting(55), wanting(55, id="van"), connection_kw=11, profile="house.csv", load_kw="house")
+    assert report["missed_kwh"] == 0 and report["peak_import_kw"] < 11.3
+
+
 def test_a_need_that_falls_due_as_the_run_ends_counts(alone):
     assert alone(19, wanting(60, power_kw=3.7))["missed_kwh"] == pytest.approx(60 - 13 * 3.7)
 
@@ -104,8 +112,8 @@ def test_check_says_what_is_wrong_with_a_loads_use(run, tmp_path, charging, home
 
 
 def test_energy_that_is_on_no_bill_is_named_by_every_command(run, alone, tmp_path):
-    """The car's least power is more than twice the connection's, which the node takes for a fault of its meter."""
-    assert alone(24, wanting(30), connection_kw=2)["customers"][0]["gaps"] > 0
+    """The car needs more than twice the connection's power, which the node takes for a fault of its meter."""
+    assert alone(24, wanting(100), connection_kw=2)["customers"][0]["gaps"] > 0
     folder, gap = tmp_path / "24", "home is not billed in full"
     report = run("report", folder).out
     assert gap in report and "some energy of home is on no bill" in report

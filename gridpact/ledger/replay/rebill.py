@@ -6,12 +6,11 @@ from dataclasses import asdict, replace
 from gridpact.ledger import price_log
 from gridpact.ledger.books import Books, Waits
 from gridpact.ledger.dated_settings import Calendar, T
-from gridpact.ledger.meter_accounts import NOTHING_REPORTED
 from gridpact.ledger.replay.findings import Differs, expect
 from gridpact.market.settlement import Prices
 from gridpact.protocol.archive import Archive, NoArchive
 from gridpact.protocol.messages import Exported, Metered
-from gridpact.protocol.records import Configured, Gap, Priced, Settled
+from gridpact.protocol.records import Configured, Priced, Settled
 from gridpact.protocol.state import MetersState
 from gridpact.series import Series
 from gridpact.tariff import PriceFile
@@ -26,12 +25,6 @@ class Rebiller:
         self.lapsed = 0  # contracts
         self._booked: set[tuple[str, int]] = set()  # corrections, by their id and slot
         self._files: tuple[int, Mapping[PriceFile, Series]] | None = None  # of one day
-
-    @property
-    def gaps(self) -> list[Gap]:
-        """A simulated ledger lacks the readings that have no price, which looks as if they had never come."""
-        is_simulated = self.books.calendar.latest.is_simulated
-        return [gap for gap in self.books.meters.gaps if not (is_simulated and gap.cause == NOTHING_REPORTED)]
 
     def take_prices(self, entry: Priced) -> None:
         self._files = entry.slot, price_log.as_files(entry)

@@ -81,4 +81,4 @@ def verify(
     rebiller, meters = recomputer.rebiller, recomputer.rebiller.books.meters
     latest = max((meters[name].until for name in meters.names), default=0)
     awaited = [*unreported(rebiller.books, latest)] if is_signed else []
-    return Verdict(chain.length, key, findings, notices, is_signed, has_offers, rebiller.gaps, awaited, rebiller.lapsed)
+    return Verdict(chain.length, key, findings, notices, is_signed, has_offers, meters.gaps, awaited, rebiller.lapsed)

@@ -52,6 +52,14 @@ class CarNeeds:
         return max(visit.wanted_wh - self.level_wh - self.car.power_w * max(visit.due - self._now, 0) / HOUR_S, 0)
 
     @property
+    def still_due(self) -> tuple[float, float] | None:
+        """The hours that are left of its present visit, and the Wh that it is to get in them."""
+        if not ((visit := self.visit) and self.is_connected and visit.due > self._now):
+            return None
+        hours = (visit.due - self._now) / HOUR_S
+        return hours, min(max(visit.wanted_wh - self.level_wh, 0), self.car.power_w * hours)
+
+    @property
     def runs_by_itself(self) -> bool:
         return self.visit is not None and self.visit.wanted_wh == math.inf
 

@@ -196,6 +196,16 @@ class Loads:
             for name, load in self.read.items()
         }
 
+    @property
+    def needed_w(self) -> float:
+        """The least steady power that has every steered car ready in time."""
+        cars = (load.needs for load in self.read.values() if load.is_steered and isinstance(load.needs, CarNeeds))
+        needed_w = so_far_wh = 0.0
+        for hours, lacking_wh in sorted(due for car in cars if (due := car.still_due)):
+            so_far_wh += lacking_wh
+            needed_w = max(needed_w, so_far_wh / hours)
+        return needed_w
+
     def want(self, powers_w: Mapping[str, float], more_w: float, most_w: float = math.inf) -> float:
         """Settle each one's natural power, at about these and this much more, within a sum. Return the sum."""
         most_w -= sum(load.range_w[0] for load in self.read.values())

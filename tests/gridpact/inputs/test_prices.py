@@ -81,10 +81,19 @@ def test_a_hint_for_the_unit_cannot_turn_kroner_into_euros(tmp_path):
     def read(**hints):
         return read_prices(tmp_path, PriceFile(file="spot.csv", **hints), "UTC")
 
-    with pytest.raises(InputError, match="--unit DKK/kWh, DKK/MWh or ct/kWh"):
+    with pytest.raises(InputError, match="--unit DKK/kWh, DKK/MWh, ct/kWh"):
         read()
     for unit in "DKK/MWh", "EUR/MWh":
         assert read(unit=unit).is_foreign_to("EUR") and not read(unit=unit).is_foreign_to("DKK")
+
+
+@pytest.mark.parametrize(
+    ("column", "currency"),
+    [("spot_price_dkk", "DKK"), ("Price (£/MWh)", "GBP"), ("Price €/MWh (from DKK)", "EUR"), ("Price", "EUR")],
+)
+def test_a_columns_own_unit_names_the_currency_before_its_other_words_and_a_hint(tmp_path, column, currency):
+    (tmp_path / "spot.csv").write_text(f"start,{column}\n2025-06-01T00:00Z,90\n2025-06-01T01:00Z,80\n")
+    assert read_prices(tmp_path, PriceFile(file="spot.csv", unit="EUR/MWh"), "UTC").currency == currency
 
 
 def test_a_running_pcc_waits_for_prices_and_picks_up_a_new_file(tmp_path):
