@@ -13,6 +13,8 @@ from pathlib import Path
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
 COMMITS = [commit for line in (HERE / "commits.txt").read_text().splitlines() if (commit := line.split("#")[0].strip())]
+# Bounds that a release did not state, on libraries that have changed since. Its devices have the older ones.
+NEEDED_THEN = {"0b82208": ["pymodbus<3.17"]}
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,7 @@ def install(commit):
             assert archive.returncode == 0, f"this clone lacks the commit {commit}; run: git fetch --unshallow"
             subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
             subprocess.run([sys.executable, "-m", "venv", "--clear", venv], check=True)
-            wanted = f"{source}[devices,grids]"
-            subprocess.run([venv / "bin" / "pip", "install", "--quiet", "--no-compile", wanted], check=True)
+            wanted = f"{source}[devices,grids]", *NEEDED_THEN.get(commit, ())
+            subprocess.run([venv / "bin" / "pip", "install", "--quiet", "--no-compile", *wanted], check=True)
             done.touch()
     return Installation(venv / "bin", source)

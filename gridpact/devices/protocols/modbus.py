@@ -5,10 +5,10 @@ import logging
 import math
 import struct
 from collections.abc import Awaitable, Callable, Mapping, Sequence
+from typing import Protocol
 
 from pymodbus.client import AsyncModbusSerialClient, AsyncModbusTcpClient
 from pymodbus.exceptions import ModbusException
-from pymodbus.pdu import ModbusPDU
 
 from gridpact.devices.driver import DeviceError
 from gridpact.devices.driver import Refused as Refused
@@ -50,6 +50,19 @@ def encode(kind: str, value: float) -> list[int]:
         half = 2 ** (16 * width(kind) - 1)
         value = min(max(round(value), 0), 2 * half - 1) if kind[0] == "u" else min(max(round(value), -half), half - 1)
     return list(struct.unpack(f">{width(kind)}H", struct.pack(_FORMATS[kind], value)))
+
+
+class _Response(Protocol):
+    """What is needed of an answer, whose class pymodbus renames from time to time."""
+
+    @property
+    def registers(self) -> Sequence[int]: ...
+
+    def isError(self) -> bool: ...
+
+
+def _exception_code(response: _Response) -> int:
+    return getattr(response, "exception_code", 0)
 
 
 class Bus:
@@ -102,20 +115,20 @@ class Bus:
     def close(self) -> None:
         self._client.close()
 
-    async def _ask(self, address: int, request: Callable[[], Awaitable[ModbusPDU]]) -> ModbusPDU:
+    async def _ask(self, address: int, request: Callable[[], Awaitable[_Response]]) -> _Response:
         response = await self._send(request)
         for pause_s in _PAUSES_S:
-            if response.isError() and response.exception_code in (*_BUSY, _FAILED):
+            if _exception_code(response) in (*_BUSY, _FAILED):
                 await asyncio.sleep(pause_s)
                 response = await self._send(request)
 
-        if response.isError() and response.exception_code in _BUSY:
+        if _exception_code(response) in _BUSY:
             raise DeviceError("it is busy, or its gateway gets no answer; check the unit number, and who else asks it")
         if response.isError():
             raise Refused(f"it refuses register {address}; check the unit number and the device's settings")
         return response
 
-    async def _send(self, request: Callable[[], Awaitable[ModbusPDU]]) -> ModbusPDU:
+    async def _send(self, request: Callable[[], Awaitable[_Response]]) -> _Response:
         async with self._turn:
             if not (self._client.connected or await self._client.connect()):
                 raise DeviceError("no connection; check the address, and that Modbus is switched on")
