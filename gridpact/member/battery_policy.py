@@ -19,7 +19,7 @@ class PlannedPower:
     battery_w: float
     exchange_w: float
     loads_w: float = 0
-    serves_limits: bool = False  # whether the PCC may move the battery to hold a limit
+    serves_limits: bool = False  # whether the PCC gets the whole battery to hold a limit
     serves_street: bool = False  # and to keep the street on its plan
     hedged_wh: tuple[int, int] | None = None  # beyond these at the slot's end, it serves only its house, or a limit
 
@@ -93,7 +93,9 @@ def powers_under(
     wanted_w = plan.on_its_side(surplus_w + plan.battery_w) - surplus_w
     natural_w = min(max(wanted_w, least_w), most_w)
     if not plan.serves_limits:
-        return Powers(natural_w, natural_w, natural_w)
+        # It gives nothing for a limit, but stops buying or selling where that would break one.
+        own_w = min(max(-surplus_w, min(natural_w, 0)), max(natural_w, 0))
+        return Powers(natural_w, min(natural_w, own_w), max(natural_w, own_w), None if own_w == natural_w else (0, 0))
     if not plan.serves_street:
         least_w = most_w = natural_w
     is_hedged = (least_w, most_w) != (lowest_w, highest_w)

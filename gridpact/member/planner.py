@@ -180,7 +180,7 @@ def schedule_of(plan: HomePlan, *, alone: bool = False) -> Schedule:
 
 
 def following(plan: HomePlan, position: Position, *, is_behind: bool) -> Position:
-    """Add a plan's first slot to a position. A home that is behind its twin leaves its battery to nobody."""
+    """Add a plan's first slot to a position. A home that is behind its twin lends its battery to nobody."""
     schedule = schedule_of(plan)
     loads_w = {name: powers_w[0] for name, powers_w in schedule.loads_w.items()}
     battery_w, all_loads_w = schedule.battery_w[0], sum(loads_w.values())

@@ -39,6 +39,14 @@ def test_only_a_home_that_is_behind_keeps_its_battery_from_a_limit(is_behind, sp
     assert (powers.lowest_w, powers.highest_w) == span_w
 
 
+@pytest.mark.parametrize(("alone_w", "span_w"), [(-4000, (-4000, 0)), (4000, (500, 4000))])
+def test_a_home_that_is_behind_still_stops_trading_for_a_limit_and_for_nothing_else(alone_w, span_w):
+    plan = HomePlan(prices=[PRICES], surplus_w=[-500], alone_w=[alone_w], twin_w=alone_w)
+    position = following(plan, Position(), is_behind=True)
+    powers = powers_under(Battery(capacity_kwh=10, power_kw=5), position.plan, -500, 5000, 0.1)
+    assert powers == (alone_w, *span_w, (0, 0))
+
+
 @pytest.mark.parametrize(("later_hours", "below_w"), [(0, 4000), (0.5, 0)])
 def test_a_hedged_battery_keeps_room_for_the_sun_of_the_rest_of_the_slot(later_hours, below_w):
     """Its 1 kW of sun is to fill it to the hedge by the end of the slot."""
