@@ -22,6 +22,8 @@ from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.radial_grid import Grid
+from gridpact.grid.span import Switching
+from gridpact.grid.whole_steps import in_whole_steps
 
 # A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
 _BALANCED = 0.03
@@ -38,7 +40,22 @@ class Delivery:
         if not dispatch.broken_limits:
             return dispatch
         # Reactive power was not enough, so batteries leave the plan and, last of all, PV is shed.
-        return MinLoss(stays_near=True).dispatch(grid, replace(homes, natural_w=active_w))
+        dispatch = _near(grid, homes, active_w)
+        for stepped in () if dispatch.broken_limits else in_whole_steps(homes, dispatch.active_w, _switching(homes)):
+            if not (whole := _near(grid, stepped, active_w)).broken_limits:
+                return whole
+        return dispatch
+
+
+def _near(grid: Grid, homes: Homes, active_w: Floats) -> Dispatch:
+    nearest_w = np.clip(active_w, homes.lowest_w, homes.highest_w)
+    return MinLoss(stays_near=True).dispatch(grid, replace(homes, natural_w=nearest_w))
+
+
+def _switching(homes: Homes) -> dict[int, Switching]:
+    """Not of a home whose loads are on other phases than its battery, since it is told their parts apart."""
+    own = homes.plan.switching if homes.plan else {}
+    return {home: each for home, each in own.items() if not (homes.phases and homes.phases.loads_room_w[home].any())}
 
 
 def is_balanced(planned: Floats) -> bool:

@@ -1,5 +1,7 @@
 """A home's side of the electrical loop. Without fresh guidance it follows its plan, or else self-consumes."""
 
+import math
+
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
 from gridpact.member.envelopes_and_caps import Limiter
@@ -8,10 +10,13 @@ from gridpact.member.trader import Trader
 from gridpact.protocol.freshness import Latest
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Cap, Reading, Setpoint, Shaving
+from gridpact.protocol.on_change import LONGEST_TICK_S
 from gridpact.site import PCC
 
 # A DER does not know its neighbours' connections, so it holds them to the largest that a site may have.
 _LARGEST_CONNECTION_W = 1e8
+# A PCC that tells a home only of changes says nothing where it agrees. An objection comes within two of its ticks.
+_OBJECTION_S = 2 * LONGEST_TICK_S
 
 
 class SetpointTracker:
@@ -21,6 +26,7 @@ class SetpointTracker:
         self._neighbours: Latest[Reading] = Latest(context)
         self.limiter = Limiter(context, household)
         self._span: Span | None = None
+        self._has_been_guided, self._announced_at = False, math.inf
         self._position, self._is_controlled = Position(), household.home.is_controlled
 
     @property
@@ -38,7 +44,18 @@ class SetpointTracker:
         self._guidance.grow_older()
         self._neighbours.grow_older()
         # No load is switched on a request of the last tick, since this tick's is on its way.
-        self._steer(may_switch=not self.is_busy or PCC not in self._guidance.fresh)
+        is_settled = not self.is_busy or PCC not in self._guidance.fresh
+        self._steer(may_switch=self._has_announced_any_start() and is_settled)
+
+    def _has_announced_any_start(self) -> bool:
+        """A load that has started must go on for its least time, so a PCC that steers this home may object first."""
+        now, loads, plan = self._context.now.monotonic, self._household.loads, self._position.plan
+        is_steered = self._has_been_guided or (plan and plan.serves_street)
+        if not (is_steered and loads and loads.would_start):
+            self._announced_at = math.inf
+            return True
+        self._announced_at = min(self._announced_at, now)
+        return now - self._announced_at >= _OBJECTION_S
 
     def on_choices(self, span: Span | None, position: Position) -> None:
         self._span, self._position = span, position
@@ -46,6 +63,7 @@ class SetpointTracker:
 
     def on_guidance(self, guidance: Setpoint | Shaving) -> None:
         self._guidance.put(PCC, guidance)
+        self._has_been_guided = True
         self._steer()
 
     def on_cap(self, cap: Cap) -> None:

@@ -10,6 +10,8 @@ from gridpact.planning.parts import SMOOTHING, Part, Scale
 _EAGERNESS = 1.2
 # The price of each hour for which a kWh of heat is late. It keeps a house on its thermostat where nothing is gained.
 _DISCOMFORT = 0.001
+# The extra price of a kWh in a step that is late. It outweighs what the PCC asks for losses and for headroom.
+_LATENESS = 0.15
 
 POWER, _AHEAD, _BEHIND = range(3)
 
@@ -25,7 +27,7 @@ def load_part(corridor: Corridor, scale: Scale, caution: Floats) -> Part:
     part.lower[_BEHIND], part.upper[_BEHIND] = (-highest).clip(0), (-lowest).clip(0)
 
     part.curvature[POWER] = SMOOTHING / (most.max() or 1) * hours
-    part.pull[POWER] = _EAGERNESS * caution * hours
+    part.pull[POWER] = (_EAGERNESS * caution - np.where(corridor.is_late or False, _LATENESS, 0)) * hours
     part.pull[_BEHIND] = -_DISCOMFORT * hours
     # A load that is ahead at the end has had its reward for being early, and is worth no more than a battery.
     part.pull[_AHEAD, -1] = scale.end_worth()

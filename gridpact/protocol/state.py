@@ -165,9 +165,9 @@ class OutlookState(SoleState):
 
 
 class CarChoice(Data):
-    by: str | None = None  # in place of the times of its needs, from `chosen_at` on
+    by: str | None = None  # in place of the times of its needs
     kwh: float | None = None
-    chosen_at: float = 0
+    chosen_at: float = 0  # when either was last changed; the car is due after that
     charges_from: float | None = None  # "charge now" was asked for then, and holds until the car is unplugged
 
 

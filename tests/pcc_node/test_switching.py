@@ -54,3 +54,18 @@ def test_a_neighbours_brief_use_stops_no_car_that_charges_at_its_least_power():
         grid=street()["grid"] | {"transformer": transformer},
     )
     assert all(4140 <= watts < 4400 for row in rows for watts in row)
+
+
+def test_cars_that_run_for_part_of_the_time_never_start_into_a_full_transformer():
+    """It carries two of them at their least power. With ticks this short, homes report only what changes.
+
+    As their nodes boot, the cars run by themselves for their least time.
+    """
+    rows = drawn_w(
+        [{"flexible": [CAR]}] * 4,
+        lambda second: 0,
+        NOON + 8 * HOUR,
+        range(905, 7200, 30),
+        grid=street()["grid"] | {"transformer": {"rating_kva": 10}},
+    )
+    assert max(map(sum, rows)) < 10_100 and all(max(column) > 0 for column in zip(*rows, strict=True))

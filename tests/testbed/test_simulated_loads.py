@@ -7,7 +7,7 @@ from gridpact.devices.readings import Command
 from testbed.house import House
 
 from helpers import PLANNING, street, write_site
-from support.flexible import CAR, HEAT, site_with
+from support.flexible import CAR, HEAT, NIGHT, site_with
 
 NIGHTS = {"retail_price": [{"from": "06:00", "price": 0.4}, {"from": "22:00", "price": 0.2}], "feed_in_price": 0.08}
 EVENING = CAR | {"arrives": "18:00"}
@@ -135,3 +135,14 @@ def test_alone_only_a_home_that_can_shed_is_spared_a_negative_price(run, tmp_pat
     site = write_site(tmp_path, street(customers=homes, tariffs=tariffs, control=control))
     sun, near, _ = run("simulate", site, "--slots", 2, "--out", tmp_path / "run", "--json").json["customers"]
     assert (sun["alone_bill"], near["alone_bill"]) == (0, pytest.approx(2 * 4 * 0.1))
+
+
+@pytest.mark.parametrize("tick_minutes", [3, 15])
+@pytest.mark.parametrize("retail_price", [0.3, NIGHT])
+def test_cars_share_a_transformer_that_carries_only_some_of_them(run, tmp_path, retail_price, tick_minutes):
+    homes = [{"id": f"h{kwh}", "bus": "b1", "load_kw": 0.5, "flexible": [wanting(kwh)]} for kwh in (20, 24, 26, 30)]
+    grid, tariffs = street()["grid"] | {"transformer": {"rating_kva": 15}}, {"all": {"retail_price": retail_price}}
+    site = write_site(tmp_path, street(**PLANNING, customers=homes, grid=grid, tariffs=tariffs))
+    flags = "--start", "2026-06-01T12:00", "--slots", 20, "--tick-minutes", tick_minutes
+    report = run("simulate", site, *flags, "--out", tmp_path / "run", "--json").json
+    assert report["missed_kwh"] == 0 and report["max_loading"] < 1.02

@@ -13,6 +13,8 @@ from gridpact.units import HOUR_S
 
 # A car may draw less than its charger offers, as near the end, so it starts early enough for this share of the power.
 _SURE_POWER = 0.9
+# A plan would rather have a car ready this long before it is due, or all cars would need their last kWh at once.
+_SPARE_S = HOUR_S
 # A device's own count of how long it has been plugged in is only this good.
 _SLACK_S = 5
 # A car is planned for from this long before its usual time, which lies within any plan's horizon.
@@ -82,10 +84,10 @@ class CarNeeds:
     def need_after(self, time: float) -> tuple[int, float | None]:
         """When the car is next due, and with how many kWh."""
         choice = self.choice
-        due, need = next_need(self.car.needs, time, self._zone)
+        # A choice that lies ahead was made on a wrong clock.
+        since = max(time, choice.chosen_at) if choice.chosen_at <= self._now + _SLACK_S else time
+        due, need = next_need(self.car.needs, since, self._zone)
         if choice.by:
-            # A choice that lies ahead was made on a wrong clock.
-            since = max(time, choice.chosen_at) if choice.chosen_at <= self._now + _SLACK_S else time
             due = next_time(choice.by, since, self._zone)
         return due, need.kwh if choice.kwh is None else choice.kwh
 
@@ -119,4 +121,5 @@ class CarNeeds:
         at_once_wh = wanted_wh if visit.is_urgent else min(1000 * self.car.at_once_kwh, wanted_wh)
         sure_w = _SURE_POWER * self.car.power_w
         lowest_wh = [max(wanted_wh - sure_w * max(visit.due - end, 0) / HOUR_S, at_once_wh) for end in edges[1:]]
-        return Corridor(hours, level_wh, most_w, zeros, lowest_wh, [wanted_wh] * len(hours), wanted_wh)
+        is_late = [end > visit.due - _SPARE_S for end in edges[1:]]
+        return Corridor(hours, level_wh, most_w, zeros, lowest_wh, [wanted_wh] * len(hours), wanted_wh, is_late=is_late)

@@ -42,13 +42,14 @@ class SteeredLoad:
         self._now, self._slot, self._switched_at, self._is_on = 0.0, 0, -math.inf, False
         self._needed_w = self._room_w = self._wanted_w = self._owed_wh = 0.0
         self._moved_w = 0.0  # from its natural power in the last tick, as by the PCC
-        self._has_room_to_start = self._may_rise = False
+        self._has_room_to_start = self._may_rise = self._finishes = False
         self._before_command = self._is_on, self._switched_at
         self._cut_off_until = -math.inf
 
     def observe(self, now: float, reading: LoadReading | None) -> None:
         if self.is_steered and now > self._now:
-            self._owed_wh += (self._wanted_w - self.natural_w) * min(now - self._now, self._tick_s) / HOUR_S
+            counted_w = self.natural_w if self.power_w else 0  # the PCC's request is not made up for, but a stop is
+            self._owed_wh += (self._wanted_w - counted_w) * min(now - self._now, self._tick_s) / HOUR_S
         if now < self._now:
             self._switched_at -= self._now - now
         self._now, self.reading = now, reading
@@ -77,7 +78,7 @@ class SteeredLoad:
         mean_w = self._wanted_w + self._owed_wh * HOUR_S / seconds + self._moved_w
         return min(max(mean_w, self._needed_w), self.settings.power_w)
 
-    def prepare(self, slot: int, planned_w: float | None, *, may_rise: bool) -> float:
+    def prepare(self, slot: int, slot_s: int, planned_w: float | None, *, may_rise: bool) -> float:
         """Begin a tick, and return the power that the plan asks for. With no plan the device runs by itself."""
         corridor = self.corridor([self._now, self.needs.end_of_tick(self._now + self._tick_s)])
         self.is_steered = planned_w is not None and self.obeys and not self.needs.runs_by_itself
@@ -92,6 +93,10 @@ class SteeredLoad:
         run_wh = (self.settings.least_w - corridor.use_w[0]) * max(self._run_s, self._tick_s) / HOUR_S
         self._has_room_to_start = corridor.level_wh + run_wh <= corridor.highest_wh[0]
         self._may_rise = may_rise
+        # A car that this slot is to finish runs through, or a rounded remainder would slip into a dearer one.
+        planned_wh = planned_w * (slot + slot_s - self._now) / HOUR_S + self._owed_wh
+        remainder_wh = corridor.highest_wh[0] - corridor.level_wh - planned_wh
+        self._finishes = isinstance(self.needs, CarNeeds) and remainder_wh < min(run_wh / 2, planned_wh)
         if isinstance(self.needs, HeatNeeds) and planned_w >= _RUNNING * self.settings.power_w:
             # The plan is for a level, so heat that is used beyond the forecast is replaced.
             return max(planned_w + corridor.use_w[0] - self.needs.expected_w(self._now), 0)
@@ -103,6 +108,7 @@ class SteeredLoad:
             lowest_w, highest_w = self.range_w
             self._wanted_w, least_w = min(max(power_w, 0), self._room_w), self.settings.least_w
             due_w = self._wanted_w + self._owed_wh * HOUR_S / max(self._run_s, self._tick_s)
+            due_w = max(due_w, least_w) if self._finishes else due_w
             due_w = due_w if self._may_rise else min(due_w, self.power_w)
             rounded_w = due_w if due_w >= least_w else least_w if due_w >= least_w / 2 else 0
             rounded_w = min(rounded_w, most_w) if most_w >= least_w else 0
@@ -127,6 +133,10 @@ class SteeredLoad:
         else:
             may_run = not is_held and (is_car or self._has_room_to_start)
         return 0, max(self._room_w, least_w) if may_run else 0
+
+    @property
+    def would_start(self) -> bool:
+        return self.is_steered and self.natural_w > 0 and not self._is_on
 
     @property
     def switching(self) -> Switching:
@@ -192,9 +202,13 @@ class Loads:
     def prepare(self, now: float, slot: int, slot_s: int, planned_w: Mapping[str, float] | None) -> dict[str, float]:
         may_rise = now + self._tick_s > slot + self._turn * _LATEST_START * slot_s
         return {
-            name: load.prepare(slot, None if planned_w is None else planned_w.get(name, 0), may_rise=may_rise)
+            name: load.prepare(slot, slot_s, None if planned_w is None else planned_w.get(name, 0), may_rise=may_rise)
             for name, load in self.read.items()
         }
+
+    @property
+    def would_start(self) -> bool:
+        return any(load.would_start for load in self.read.values())
 
     @property
     def needed_w(self) -> float:

@@ -56,7 +56,7 @@ def _chosen(member: Member, wishes: Wishes) -> Choices:
         if name not in known:
             raise InputError(f"choices: cars takes {', '.join(known) or 'nothing, since this home has no car'}")
         changes = own.model_dump(include={"by", "kwh"}, exclude_unset=True)
-        if "by" in changes:
+        if changes:
             changes["chosen_at"] = now
         if "charge_now" in own.model_fields_set:
             changes["charges_from"] = now if own.charge_now else None

@@ -52,3 +52,34 @@ def test_a_load_is_started_only_for_what_batteries_cannot_take_and_only_by_a_who
 def test_a_battery_keeps_the_street_on_its_plan_only_as_far_as_its_hedge():
     powers_w = delivered_w([0, 0, 7000], [0, 0, -1000], hedged_w={0: (1000, 0)})
     assert powers_w == pytest.approx([-1000, -5000, 7000])
+
+
+def held_w(rating_kva, spans, switching, *, line_a=None, buses=(1, 1, 1, 1)):
+    """Four homes under a plan that is just what they do by themselves."""
+    grid = street()["grid"] | {"transformer": {"rating_kva": rating_kva}}
+    grid["lines"] = [line | ({"rating_a": line_a} if line_a else {}) for line in grid["lines"]]
+    homes = Homes.of(buses, spans)
+    plan = SlotPlan(homes.natural_w, True, 0, 0, 1, switching=dict(enumerate(switching)))
+    dispatch = Delivery().dispatch(Site.model_validate(street(grid=grid)).tree, replace(homes, plan=plan))
+    assert not dispatch.broken_limits
+    return dispatch.active_w
+
+
+CHARGING, STOPPABLE = Span(-4140, -4140, 0), Switching((0, 0), (0, 4140))
+
+
+def test_a_limit_stops_one_of_four_cars_that_run_at_their_least_power():
+    assert sorted(held_w(14, [CHARGING] * 4, [STOPPABLE] * 4)) == pytest.approx([-4140, -4140, -4140, 0], abs=1)
+
+
+def test_a_limit_on_export_starts_one_of_three_cars_in_full():
+    waiting, startable = Span(0, -4140, 0), Switching((0, 0), (4140, 0))
+    powers_w = held_w(14, [waiting] * 3 + [Span(17_000, 17_000, 17_000)], [startable] * 3)
+    assert sorted(powers_w[:3]) == pytest.approx([-4140, 0, 0], abs=1)
+
+
+def test_a_car_that_stops_makes_no_room_on_another_line():
+    """Each of two lines carries 7.6 kW, so each must lose a car, though one would do for their sum."""
+    powers_w = held_w(100, [CHARGING] * 4, [STOPPABLE] * 4, line_a=11, buses=(1, 1, 2, 2))
+    assert all(min(abs(watts), abs(watts + 4140)) < 1 for watts in powers_w)
+    assert min(powers_w[:2].sum(), powers_w[2:].sum()) > -4141

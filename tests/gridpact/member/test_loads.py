@@ -9,6 +9,7 @@ from gridpact.devices.readings import LoadReading
 from gridpact.errors import InputError
 from gridpact.load_model import Car, Need, next_need
 from gridpact.member.loads.switching import Loads
+from gridpact.member.page.wishes import Wishes, _chosen
 from gridpact.schema import parse
 from gridpact.site import PCC, Site
 from testbed.appliances import Stay
@@ -62,6 +63,15 @@ def test_an_earlier_departure_changes_the_plan_at_once_and_survives_a_restart():
     restart(home.net, "far")
     home.net.run(EVENING + 5 * HOUR)
     assert home.missed_wh == 0 and home.member.household.choices.cars["car"].by == "22:00"
+
+
+@pytest.mark.parametrize("wish", [{"kwh": 40}, {"kwh": 40, "by": "07:00"}])
+def test_more_energy_for_a_car_that_has_stayed_beyond_its_time_is_due_the_next_morning(wish):
+    home = Street(CAR, stay=Stay(EVENING, MORNING + DAY, 60_000, 40_000))
+    home.net.run(MORNING + 3 * HOUR)
+    home.choose(**_chosen(home.member, Wishes(cars={"car": wish})).cars["car"].model_dump())
+    home.net.run(MORNING + DAY + 60)
+    assert home.missed_wh == 0 and home.kwh(CHEAP[0] + DAY, CHEAP[1] + DAY) == pytest.approx(20, abs=0.5)
 
 
 @pytest.mark.parametrize("choice", [{"is_paused": True}, {"charges_from": EVENING + HOUR}])

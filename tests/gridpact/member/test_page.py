@@ -91,7 +91,7 @@ def test_a_resident_changes_the_time_of_leaving_and_sees_the_plan_change(url):
         car.get_by_label("Leaves at").fill("23:00")
         car.get_by_role("button", name="Save").tap()
         expect(car.locator(".lead")).to_have_text("20.0 kWh to go, ready by 23:00.")
-        expect(car.locator(".plan li")).to_have_text(re.compile("Now until 23:00: charges 20.0"))
+        expect(car.locator(".plan li")).to_have_text(re.compile("Now until 22:00: charges 20.0"))
 
         car.get_by_label("Leaves at").fill("21:00")
         car.get_by_role("button", name="Save").tap()
