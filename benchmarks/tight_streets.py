@@ -58,7 +58,7 @@ def simulated(seed, tick_minutes):
         return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
 
 
-def main(first=100, streets=40, tick_minutes=1):
+def main(first=200, streets=40, tick_minutes=3):
     with ThreadPoolExecutor(cores()) as threads:
         reports = [*threads.map(partial(simulated, tick_minutes=tick_minutes), range(first, first + streets))]
     over = sorted((each["max_loading"], each["hours_over_limit"]) for each in reports if each["max_loading"] > 1.02)

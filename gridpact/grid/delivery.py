@@ -23,7 +23,7 @@ from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.radial_grid import Grid
 from gridpact.grid.span import Switching
-from gridpact.grid.whole_steps import in_whole_steps
+from gridpact.grid.whole_steps import in_whole_steps, with_room_used
 
 # A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
 _BALANCED = 0.03
@@ -41,8 +41,12 @@ class Delivery:
             return dispatch
         # Reactive power was not enough, so batteries leave the plan and, last of all, PV is shed.
         dispatch = _near(grid, homes, active_w)
-        for stepped in () if dispatch.broken_limits else in_whole_steps(homes, dispatch.active_w, _switching(homes)):
-            if not (whole := _near(grid, stepped, active_w)).broken_limits:
+        if dispatch.broken_limits:
+            return dispatch
+        switching = _switching(homes)
+        for stepped in in_whole_steps(homes, dispatch.active_w, switching):
+            wanted_w = with_room_used(stepped, active_w, dispatch.active_w.sum(), switching)
+            if not (whole := _near(grid, stepped, wanted_w)).broken_limits:
                 return whole
         return dispatch
 

@@ -6,6 +6,7 @@ run that low. So the shares are rounded, one home after another: one car stops, 
 
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,6 +19,13 @@ _ROUNDING_W = 10
 _BELOW, _ABOVE = range(2)
 
 
+class _Request(NamedTuple):
+    home: int
+    side: int
+    into_w: float  # how far into its step the home is asked to go
+    step_w: float
+
+
 def in_whole_steps(homes: Homes, active_w: Floats, switching: Mapping[int, Switching]) -> Iterator[Homes]:
     """Yield the homes with each one's range narrowed to one side of its step, if any is asked for a part of one.
 
@@ -25,26 +33,36 @@ def in_whole_steps(homes: Homes, active_w: Floats, switching: Mapping[int, Switc
     home frees may be behind another line.
     """
     moves_w = np.clip(active_w, homes.lowest_w, homes.highest_w) - homes.natural_w
-    sides = {home: _ABOVE if moves_w[home] > 0 else _BELOW for home in switching}
-    # How far each is asked to go into its step, and how large that is.
-    asked_w = {
-        home: (abs(moves_w[home]) - each.stepless_w[sides[home]], each.step_w[sides[home]])
-        for home, each in sorted(switching.items(), key=lambda each: homes.bus[each[0]])
-    }
-    asked_w = {home: (into_w, step_w) for home, (into_w, step_w) in asked_w.items() if step_w and into_w > _ROUNDING_W}
-    if all(into_w > step_w - _ROUNDING_W for into_w, step_w in asked_w.values()):
+    requests = []
+    for home in sorted(switching, key=lambda home: homes.bus[home]):
+        side = _ABOVE if moves_w[home] > 0 else _BELOW
+        into_w, step_w = abs(moves_w[home]) - switching[home].stepless_w[side], switching[home].step_w[side]
+        if step_w and into_w > _ROUNDING_W:
+            requests.append(_Request(home, side, min(into_w, step_w), step_w))
+    if all(each.into_w > each.step_w - _ROUNDING_W for each in requests):
         return
 
-    few, freed_w = set(), [0.0, 0.0]
-    for home, (into_w, step_w) in asked_w.items():
-        freed_w[sides[home]] -= min(into_w, step_w)
-        if freed_w[sides[home]] < -_ROUNDING_W:
-            few.add(home)
-            freed_w[sides[home]] += step_w
+    few, freed_w = [], [0.0, 0.0]
+    for each in requests:
+        freed_w[each.side] -= each.into_w
+        if freed_w[each.side] < -_ROUNDING_W:
+            few.append(each)
+            freed_w[each.side] += each.step_w
 
-    yield _narrowed(homes, switching, {home: sides[home] for home in few})
-    if few != asked_w.keys():
-        yield _narrowed(homes, switching, {home: sides[home] for home in asked_w})
+    yield _narrowed(homes, switching, {each.home: each.side for each in few})
+    if few != requests:
+        yield _narrowed(homes, switching, {each.home: each.side for each in requests})
+
+
+def with_room_used(homes: Homes, active_w: Floats, sum_w: float, switching: Mapping[int, Switching]) -> Floats:
+    """A load that stops frees more than was asked. Those that still run take that up, or all would be late together."""
+    active_w = np.clip(active_w, homes.lowest_w, homes.highest_w)
+    room_w = np.zeros(len(active_w))
+    for home, each in switching.items():
+        lowest_w = max(homes.lowest_w[home], homes.natural_w[home] - each.stepless_w[_BELOW])
+        room_w[home] = max(active_w[home] - lowest_w, 0)
+    share = np.clip((active_w.sum() - sum_w) / room_w.sum(), 0, 1) if room_w.any() else 0
+    return active_w - share * room_w
 
 
 def _narrowed(homes: Homes, switching: Mapping[int, Switching], switched: Mapping[int, int]) -> Homes:

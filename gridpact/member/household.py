@@ -65,6 +65,7 @@ class Household:
         self._loads_w = 0.0  # their part of it
         self._own_span: Span | None = None  # of this tick, with those loads at their natural power
         self._hedged_w: tuple[float, float] | None = None  # the battery's, in this tick
+        self._opening_w: float | None = None  # the battery's by its plan, in a slot's first tick
         self._ignores: tuple[Ability, ...] = ()
         self._now, self._tick_hours, self._modes = 0.0, 1.0, ModeSwitch[BatteryMode](_LEAST_MODE_S)
         self.choose(Choices())
@@ -123,7 +124,7 @@ class Household:
 
     def span(self, now: float, slot: int, slot_s: int, tick_s: float, position: Position) -> Span | None:
         """Return what the home can do until the next tick."""
-        self._tick_hours, self._hedged_w = tick_s / HOUR_S, None
+        self._tick_hours, self._hedged_w, self._opening_w = tick_s / HOUR_S, None, None
         if not (sample := self.latest):
             if self.loads:
                 self.loads.prepare(now, slot, slot_s, None)
@@ -161,7 +162,7 @@ class Household:
         left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
         if position.plan:
             powers = powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours, left_hours - hours)
-            self._hedged_w = powers.hedged_w
+            self._hedged_w, self._opening_w = powers.hedged_w, powers.natural_w if now - slot < tick_s else None
             return self._with_battery(sample, surplus_w, powers)
 
         reserve_wh = policy.reserve_wh(slot, slot_s)
@@ -173,6 +174,11 @@ class Household:
         if not position.export_pays:
             span.highest_w = min(span.highest_w, max(span.natural_w, position.contracted_w))
         return span
+
+    @property
+    def lasting_battery_w(self) -> float:
+        """Until the slot ends. As a slot opens, the battery still follows a setpoint for the last one's plan."""
+        return self.battery_w if self._opening_w is None else self._opening_w
 
     def hedged_w(self) -> tuple[float, float] | None:
         """How far below and above its natural power it goes to keep the street on its plan, if not as far as it can."""
@@ -220,10 +226,11 @@ class Household:
         Where they are on different phases, the PCC gives the loads' part and the PV to shed.
         """
         less_w, shed_w = parts_w or (aim_w - span.natural_w, 0)
-        own, rest_w, loads_w = span, aim_w + shed_w, {}
+        own, rest_w = span, aim_w + shed_w
+        loads_w: dict[str, float] = {}
         if self.loads and self._own_span:
-            own, loads_w = self._own_span, self.loads.command(-less_w, may_switch=may_switch, is_stepless=is_stepless)
-            rest_w += sum(load.power_w - load.natural_w for load in self.loads.read.values() if load.is_steered)
+            loads_w, more_w = self.loads.command(-less_w, may_switch=may_switch, is_stepless=is_stepless)
+            own, rest_w = self._own_span, rest_w + more_w
         # No PV is shed for what a load could not round to.
         if parts_w or (own is not span and aim_w >= span.lowest_w - _ROUNDING_W):
             rest_w = max(rest_w, own.lowest_w)

@@ -120,7 +120,7 @@ class Planner:
         lead, sample = self._lead, self._household.latest
         if not (self._battery and lead and lead.twin_wh is not None and sample and sample.stored_wh is not None):
             return alone.battery_w[0]
-        if abs(lead.twin_wh - sample.stored_wh) < 1 and abs(lead.twin_w - self._household.battery_w) < 1:
+        if abs(lead.twin_wh - sample.stored_wh) < 1 and abs(lead.twin_w - self._household.lasting_battery_w) < 1:
             return alone.battery_w[0]
         around_w = [own - sum(loads) for own, *loads in zip(surplus_w, *alone.loads_w.values(), strict=True)]
         return self._problem(slot, around_w, prices, lead.twin_wh, lead.twin_w, {}).alone().battery_w[0]
@@ -137,7 +137,9 @@ class Planner:
         if not ((sample := self._household.latest) and self.flexible_w):
             raise SolverError("its devices cannot be read")
         corridors = {name: load.corridor(self._edges(slot)) for name, load in self._loads.items()}
-        day = self._problem(slot, surplus_w, prices, sample.stored_wh or 0, self._household.battery_w, corridors)
+        day = self._problem(
+            slot, surplus_w, prices, sample.stored_wh or 0, self._household.lasting_battery_w, corridors
+        )
         return day, day.alone(gains)
 
     def _problem(

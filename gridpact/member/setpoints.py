@@ -1,7 +1,5 @@
 """A home's side of the electrical loop. Without fresh guidance it follows its plan, or else self-consumes."""
 
-import math
-
 from gridpact.errors import PeerError
 from gridpact.grid.span import Span
 from gridpact.member.envelopes_and_caps import Limiter
@@ -26,7 +24,7 @@ class SetpointTracker:
         self._neighbours: Latest[Reading] = Latest(context)
         self.limiter = Limiter(context, household)
         self._span: Span | None = None
-        self._has_been_guided, self._announced_at = False, math.inf
+        self._has_been_guided = False
         self._position, self._is_controlled = Position(), household.home.is_controlled
 
     @property
@@ -43,19 +41,21 @@ class SetpointTracker:
         self._span, self._position = span, position
         self._guidance.grow_older()
         self._neighbours.grow_older()
+        # A load that has started must go on for its least time, so the PCC may object first.
+        self._hold_back_loads(_OBJECTION_S if self._may_be_answered else 0)
         # No load is switched on a request of the last tick, since this tick's is on its way.
-        is_settled = not self.is_busy or PCC not in self._guidance.fresh
-        self._steer(may_switch=self._has_announced_any_start() and is_settled)
+        self._steer(may_switch=not self.is_busy or PCC not in self._guidance.fresh)
 
-    def _has_announced_any_start(self) -> bool:
-        """A load that has started must go on for its least time, so a PCC that steers this home may object first."""
-        now, loads, plan = self._context.now.monotonic, self._household.loads, self._position.plan
-        is_steered = self._has_been_guided or (plan and plan.serves_street)
-        if not (is_steered and loads and loads.would_start):
-            self._announced_at = math.inf
-            return True
-        self._announced_at = min(self._announced_at, now)
-        return now - self._announced_at >= _OBJECTION_S
+    @property
+    def _may_be_answered(self) -> bool:
+        """With short ticks, a PCC that has been silent for long may only have had nothing new to say."""
+        plan, has_short_ticks = self._position.plan, self._context.timing.tick_seconds <= LONGEST_TICK_S
+        is_guided = PCC in self._guidance.fresh or (self._has_been_guided and has_short_ticks)
+        return is_guided or (plan is not None and plan.serves_street)
+
+    def _hold_back_loads(self, wait_s: float) -> None:
+        if self._household.loads:
+            self._household.loads.hold_back(wait_s)
 
     def on_choices(self, span: Span | None, position: Position) -> None:
         self._span, self._position = span, position
@@ -64,6 +64,7 @@ class SetpointTracker:
     def on_guidance(self, guidance: Setpoint | Shaving) -> None:
         self._guidance.put(PCC, guidance)
         self._has_been_guided = True
+        self._hold_back_loads(0)
         self._steer()
 
     def on_cap(self, cap: Cap) -> None:

@@ -20,7 +20,7 @@ class Corridor:
     highest_wh: Sequence[float]
     resting_wh: float  # where the device takes the level by itself
     loss_per_hour: float = 0
-    is_late: Sequence[bool] = ()  # for each step: whether it leaves little time to make up for a shortfall
+    late_share: Sequence[float] | float = 0  # of each step: the part that leaves little time to make up a shortfall
 
     def power_to_w(self, goal_wh: float, level_wh: float, step: int) -> float:
         """The power that comes closest to a level by the end of a step."""

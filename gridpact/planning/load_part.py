@@ -27,7 +27,7 @@ def load_part(corridor: Corridor, scale: Scale, caution: Floats) -> Part:
     part.lower[_BEHIND], part.upper[_BEHIND] = (-highest).clip(0), (-lowest).clip(0)
 
     part.curvature[POWER] = SMOOTHING / (most.max() or 1) * hours
-    part.pull[POWER] = (_EAGERNESS * caution - np.where(corridor.is_late or False, _LATENESS, 0)) * hours
+    part.pull[POWER] = (_EAGERNESS * caution - _LATENESS * np.array(corridor.late_share)) * hours
     part.pull[_BEHIND] = -_DISCOMFORT * hours
     # A load that is ahead at the end has had its reward for being early, and is worth no more than a battery.
     part.pull[_AHEAD, -1] = scale.end_worth()

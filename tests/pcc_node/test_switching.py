@@ -12,7 +12,7 @@ FULL_BATTERY = {"battery": {"capacity_kwh": 5, "power_kw": 3, "buy_to_store": Fa
 
 
 def drawn_w(homes, neighbour_w, start, moments, **changes):
-    """By each home's car at each of those seconds from the start, beside a neighbour who gives or takes that power."""
+    """By each car at each of those seconds from the start, beside a neighbour who gives or takes that power."""
 
     def powers(name, time):
         watts = neighbour_w(time - start) if name == "sun" else 0
@@ -24,14 +24,15 @@ def drawn_w(homes, neighbour_w, start, moments, **changes):
     net = network(start - 300, powers, timing={"tick_seconds": TICK_S, "lead_seconds": 300}, **PLANNING, **changes)
     houses = [house for house in net.houses.values() if house.customer.flexible]
     for house in houses:
-        house.appliances = {"car": SimulatedCar(house.customer.flexible[0], [Stay(net.now, MORNING, 60_000, 20_000)])}
+        stays = [Stay(net.now, MORNING, 60_000, 20_000)]
+        house.appliances = {car.id: SimulatedCar(car, stays) for car in house.customer.flexible}
         house.stored_wh = 5000 if house.customer.battery else 0
 
     net.run(start)
     rows, dropped = [], [host.machine.dropped.total() for host in net.hosts.values()]
     for moment in moments:
         net.run(start + moment)
-        rows.append([house._loads["car"].power_w for house in houses])
+        rows.append([car.power_w for house in houses for car in house._loads.values()])
     assert dropped == [host.machine.dropped.total() for host in net.hosts.values()]
     return rows
 
@@ -56,13 +57,14 @@ def test_a_neighbours_brief_use_stops_no_car_that_charges_at_its_least_power():
     assert all(4140 <= watts < 4400 for row in rows for watts in row)
 
 
-def test_cars_that_run_for_part_of_the_time_never_start_into_a_full_transformer():
+@pytest.mark.parametrize("cars", [[CAR], [CAR | {"id": "a"}, CAR | {"id": "b"}]], ids=["one a home", "two a home"])
+def test_cars_that_run_for_part_of_the_time_never_start_into_a_full_transformer(cars):
     """It carries two of them at their least power. With ticks this short, homes report only what changes.
 
     As their nodes boot, the cars run by themselves for their least time.
     """
     rows = drawn_w(
-        [{"flexible": [CAR]}] * 4,
+        [{"flexible": cars}] * (4 // len(cars)),
         lambda second: 0,
         NOON + 8 * HOUR,
         range(905, 7200, 30),

@@ -86,7 +86,7 @@ class CarNeeds:
         choice = self.choice
         # A choice that lies ahead was made on a wrong clock.
         since = max(time, choice.chosen_at) if choice.chosen_at <= self._now + _SLACK_S else time
-        due, need = next_need(self.car.needs, since, self._zone)
+        due, need = next_need(self.car.needs, time if choice.by else since, self._zone)
         if choice.by:
             due = next_time(choice.by, since, self._zone)
         return due, need.kwh if choice.kwh is None else choice.kwh
@@ -121,5 +121,9 @@ class CarNeeds:
         at_once_wh = wanted_wh if visit.is_urgent else min(1000 * self.car.at_once_kwh, wanted_wh)
         sure_w = _SURE_POWER * self.car.power_w
         lowest_wh = [max(wanted_wh - sure_w * max(visit.due - end, 0) / HOUR_S, at_once_wh) for end in edges[1:]]
-        is_late = [end > visit.due - _SPARE_S for end in edges[1:]]
-        return Corridor(hours, level_wh, most_w, zeros, lowest_wh, [wanted_wh] * len(hours), wanted_wh, is_late=is_late)
+        late = [_late_share(start, min(end, visit.due), visit.due) for start, end in pairwise(edges)]
+        return Corridor(hours, level_wh, most_w, zeros, lowest_wh, [wanted_wh] * len(hours), wanted_wh, late_share=late)
+
+
+def _late_share(start: float, end: float, due: float) -> float:
+    return min(max(end - (due - _SPARE_S), 0) / (end - start), 1) if end > start else 1

@@ -37,6 +37,7 @@ class SteeredLoad:
         self.power_w = 0.0  # as it was last read or, since then, told
         self.natural_w = 0.0  # for this tick, with no word from the PCC
         self.is_steered = False
+        self.waits = False  # to start, since the PCC may yet object
 
         self._run_s = 60 * settings.least_run_minutes
         self._now, self._slot, self._switched_at, self._is_on = 0.0, 0, -math.inf, False
@@ -44,12 +45,11 @@ class SteeredLoad:
         self._moved_w = 0.0  # from its natural power in the last tick, as by the PCC
         self._has_room_to_start = self._may_rise = self._finishes = False
         self._before_command = self._is_on, self._switched_at
-        self._cut_off_until = -math.inf
+        self._cut_off_until, self._announced_at = -math.inf, math.inf
 
     def observe(self, now: float, reading: LoadReading | None) -> None:
         if self.is_steered and now > self._now:
-            counted_w = self.natural_w if self.power_w else 0  # the PCC's request is not made up for, but a stop is
-            self._owed_wh += (self._wanted_w - counted_w) * min(now - self._now, self._tick_s) / HOUR_S
+            self._owed_wh += (self._wanted_w - self.natural_w) * min(now - self._now, self._tick_s) / HOUR_S
         if now < self._now:
             self._switched_at -= self._now - now
         self._now, self.reading = now, reading
@@ -134,9 +134,11 @@ class SteeredLoad:
             may_run = not is_held and (is_car or self._has_room_to_start)
         return 0, max(self._room_w, least_w) if may_run else 0
 
-    @property
-    def would_start(self) -> bool:
-        return self.is_steered and self.natural_w > 0 and not self._is_on
+    def hold_back(self, wait_s: float) -> None:
+        """Put off a start that is no need, until this long after the home first reported it."""
+        would_start = self.natural_w > 0 and not self._is_on and not self.range_w[0]
+        self._announced_at = min(self._announced_at, self._now) if would_start else math.inf
+        self.waits = would_start and self._now - self._announced_at < wait_s
 
     @property
     def switching(self) -> Switching:
@@ -206,9 +208,9 @@ class Loads:
             for name, load in self.read.items()
         }
 
-    @property
-    def would_start(self) -> bool:
-        return any(load.would_start for load in self.read.values())
+    def hold_back(self, wait_s: float) -> None:
+        for load in self.read.values():
+            load.hold_back(wait_s)
 
     @property
     def needed_w(self) -> float:
@@ -237,13 +239,17 @@ class Loads:
         less_w = sum(load.natural_w - load.range_w[0] for load in self.read.values())
         return max(less_w, 0), max(sum(load.range_w[1] - load.natural_w for load in self.read.values()), 0)
 
-    def command(self, more_w: float, *, may_switch: bool, is_stepless: bool = False) -> dict[str, float]:
-        powers_w = {}
+    def command(self, more_w: float, *, may_switch: bool, is_stepless: bool = False) -> tuple[dict[str, float], float]:
+        """Return each one's power, and how much of `more_w` they have taken.
+
+        One that waits counts as having obeyed, or others would start in its place.
+        """
+        powers_w, taken_w = {}, 0.0
+        may_switch = may_switch and not any(load.waits for load in self.read.values())
         for name, load in self.read.items():
             if load.is_steered:
                 above_w, below_w = load.switching.stepless_w if is_stepless else (math.inf, math.inf)
-                powers_w[name] = load.command(
-                    load.natural_w + min(max(more_w, -below_w), above_w), may_switch=may_switch
-                )
-                more_w -= powers_w[name] - load.natural_w
-        return powers_w
+                asked_w = max(load.natural_w + min(max(more_w - taken_w, -below_w), above_w), 0)
+                powers_w[name] = load.command(asked_w, may_switch=may_switch)
+                taken_w += (asked_w if load.waits else powers_w[name]) - load.natural_w
+        return powers_w, taken_w

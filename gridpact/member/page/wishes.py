@@ -6,6 +6,8 @@ from pydantic import Field, StrictBool
 
 from gridpact.errors import InputError
 from gridpact.load_model import Car, Kwh
+from gridpact.member.household import Household
+from gridpact.member.loads.car_needs import CarNeeds
 from gridpact.member.machine import Member
 from gridpact.node.runner import Runner
 from gridpact.protocol.state import CarChoice, Choices
@@ -56,9 +58,15 @@ def _chosen(member: Member, wishes: Wishes) -> Choices:
         if name not in known:
             raise InputError(f"choices: cars takes {', '.join(known) or 'nothing, since this home has no car'}")
         changes = own.model_dump(include={"by", "kwh"}, exclude_unset=True)
-        if changes:
+        if own.by or (changes and not _is_short(household, name)):
             changes["chosen_at"] = now
         if "charge_now" in own.model_fields_set:
             changes["charges_from"] = now if own.charge_now else None
         cars[name] = cars.get(name, CarChoice()).model_copy(update=changes)
     return household.choices.model_copy(update=update | {"cars": cars})
+
+
+def _is_short(household: Household, car: str) -> bool:
+    """A car that is late already charges on, whatever energy is asked for."""
+    needs = household.loads.all[car].needs if household.loads else None
+    return isinstance(needs, CarNeeds) and needs.short_wh > 0

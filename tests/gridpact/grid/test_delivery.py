@@ -72,6 +72,11 @@ def test_a_limit_stops_one_of_four_cars_that_run_at_their_least_power():
     assert sorted(held_w(14, [CHARGING] * 4, [STOPPABLE] * 4)) == pytest.approx([-4140, -4140, -4140, 0], abs=1)
 
 
+def test_the_cars_that_still_run_take_up_what_a_stopped_one_frees():
+    powers_w = held_w(14, [Span(-4140, -11_000, 0)] * 4, [Switching((6860, 0), (0, 4140))] * 4)
+    assert sorted(powers_w)[-1] == pytest.approx(0, abs=1) and -14_000 < powers_w.sum() < -13_000
+
+
 def test_a_limit_on_export_starts_one_of_three_cars_in_full():
     waiting, startable = Span(0, -4140, 0), Switching((0, 0), (4140, 0))
     powers_w = held_w(14, [waiting] * 3 + [Span(17_000, 17_000, 17_000)], [startable] * 3)

@@ -7,6 +7,7 @@ from gridpact.battery_model import Battery
 from gridpact.customer import Customer
 from gridpact.devices.readings import Command
 from gridpact.equipment import Home
+from gridpact.member.battery_policy import PlannedPower
 from gridpact.member.household import Household, Position
 from gridpact.member.sample import Sample
 from testbed.house import House
@@ -50,6 +51,15 @@ def household(first_w, later_w, stored_wh=None, may_curtail=False, **home):
 def test_storage_policy(home, lowest_natural_highest):
     span = home.forecast(NOON, NOON, HOUR).span
     assert (span.lowest_w, span.natural_w, span.highest_w) == pytest.approx(lowest_natural_highest)
+
+
+@pytest.mark.parametrize(("seconds", "lasting_w"), [(0, -2000), (900, 1000)])
+def test_a_setpoint_for_the_last_slot_is_not_taken_to_last_through_this_one(seconds, lasting_w):
+    home = household(0, 0, 3000)
+    home.observe(NOON + seconds, Sample(0, 0, 0, battery_w=1000, stored_wh=3000))
+    plan = PlannedPower(-2000, -2000, serves_limits=True, serves_street=True)
+    home.span(NOON + seconds, NOON, HOUR, 900, Position(plan=plan))
+    assert home.lasting_battery_w == lasting_w
 
 
 def steer(home, aim_w, position):

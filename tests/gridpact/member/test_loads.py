@@ -20,6 +20,11 @@ from support.flexible import CAR, EVENING, HEAT, MORNING, Street, site_with
 CHEAP = NOON + 14 * HOUR, NOON + 17 * HOUR
 
 
+def ask(home, **wish):
+    """As on the home's page."""
+    home.choose(**_chosen(home.member, Wishes(cars={"car": wish})).cars["car"].model_dump())
+
+
 def test_a_car_waits_for_the_cheap_hours_and_takes_only_what_is_wanted():
     home = Street(CAR)
     home.net.run(MORNING + HOUR)
@@ -69,9 +74,42 @@ def test_an_earlier_departure_changes_the_plan_at_once_and_survives_a_restart():
 def test_more_energy_for_a_car_that_has_stayed_beyond_its_time_is_due_the_next_morning(wish):
     home = Street(CAR, stay=Stay(EVENING, MORNING + DAY, 60_000, 40_000))
     home.net.run(MORNING + 3 * HOUR)
-    home.choose(**_chosen(home.member, Wishes(cars={"car": wish})).cars["car"].model_dump())
+    ask(home, **wish)
     home.net.run(MORNING + DAY + 60)
     assert home.missed_wh == 0 and home.kwh(CHEAP[0] + DAY, CHEAP[1] + DAY) == pytest.approx(20, abs=0.5)
+
+
+def test_a_later_departure_keeps_the_energy_that_was_due_on_that_day():
+    """It is a Saturday."""
+    car = CAR | {"needs": [{"kwh": 20, "by": "07:00", "days": ["sat"]}, {"kwh": 6, "by": "10:00", "days": ["sun"]}]}
+    home = Street(car, start=MORNING - HOUR, stay=Stay(MORNING - 1800, MORNING + 2 * HOUR, 60_000, 20_000))
+    home.net.run(MORNING + 600)
+    ask(home, by="09:00")
+    home.net.run(MORNING + 2 * HOUR + 60)
+    assert home.missed_wh == 0 and home.kwh(0, MORNING + 2 * HOUR) >= 20
+
+
+def test_a_car_that_is_late_charges_on_when_its_energy_is_asked_for_again():
+    home = Street(CAR, start=MORNING - HOUR, stay=Stay(MORNING - 1800, MORNING + 2 * HOUR, 60_000, 20_000))
+    home.net.run(MORNING + 600)
+    ask(home, kwh=20)
+    home.net.run(MORNING + 2 * HOUR + 60)
+    assert home.missed_wh == 0 and home.kwh(0, MORNING + 2 * HOUR) >= 20
+
+
+def test_a_cheap_hour_that_reaches_into_the_last_one_is_used():
+    prices = [{"from": "05:00", "price": 0.28}, {"from": "06:00", "price": 0.3}]
+    home = Street(CAR | {"needs": [{"kwh": 8, "by": "06:45"}]}, tariffs={"all": {"retail_price": prices}})
+    home.net.run(MORNING)
+    assert home.kwh(MORNING - 2 * HOUR, MORNING - HOUR) == pytest.approx(8, abs=0.5)
+
+
+def test_without_the_pcc_a_car_starts_in_the_first_tick_of_its_plan():
+    home = Street(CAR | {"needs": [{"kwh": 33, "by": "07:00"}]})
+    home.net.run(EVENING + HOUR + 60)
+    home.net.crash(PCC)
+    home.net.run(MORNING)
+    assert home.kwh(*CHEAP) == pytest.approx(33, abs=0.1)
 
 
 @pytest.mark.parametrize("choice", [{"is_paused": True}, {"charges_from": EVENING + HOUR}])
@@ -133,13 +171,15 @@ def test_the_forecast_of_the_house_does_not_learn_what_is_steered(heated):
     assert heated.member.household.forecaster.surplus_w(NOON + DAY, 96) == pytest.approx([-4000] * 96)
 
 
-def drawn_w(turn, planned_w, more_w=0):
+def drawn_w(turn, planned_w, more_w=0, charged_wh=0):
     """By a charger, in each ten seconds of an hour."""
     loads, powers_w = Loads([Car(**CAR)], "UTC", 10, turn), [0]
     for now in range(EVENING, EVENING + HOUR, 10):
-        loads.observe(now, {"car": LoadReading(powers_w[-1], sum(powers_w) / 360, connected_s=now - NOON)})
+        level_wh = charged_wh + sum(powers_w) / 360
+        loads.observe(now, {"car": LoadReading(powers_w[-1], level_wh, connected_s=now - NOON)})
         loads.want(loads.prepare(now, EVENING, HOUR, {"car": planned_w}), 0)
-        powers_w.append(loads.command(more_w, may_switch=True)["car"])
+        commands_w, _ = loads.command(more_w, may_switch=True)
+        powers_w.append(commands_w["car"])
     return powers_w[1:]
 
 
@@ -154,6 +194,21 @@ def test_a_plan_below_the_least_current_is_met_by_running_for_part_of_the_time()
     powers_w = drawn_w(0, 2000)
     assert sum(powers_w) / 360 == pytest.approx(2000, abs=550) and min(filter(None, powers_w)) == 4140
     assert all(len(list(ticks)) >= 90 for ticks in [list(each) for _, each in groupby(powers_w, bool)][1:-1])
+
+
+def test_the_slot_that_is_to_finish_a_car_leaves_no_remainder_to_the_next():
+    powers_w = drawn_w(0, 400, charged_wh=19_600)
+    assert sum(powers_w) / 360 >= 400
+
+
+def test_a_load_that_waits_for_the_pcc_passes_its_power_to_no_other():
+    loads = Loads([Car(**CAR, id=name) for name in "ab"], "UTC", 10, 0)
+    loads.observe(EVENING, dict.fromkeys("ab", LoadReading(0, 0, connected_s=HOUR)))
+    loads.want(loads.prepare(EVENING, EVENING, HOUR, {"a": 6000}), 0)
+    loads.hold_back(20)
+    assert loads.command(0, may_switch=True) == ({"a": 0, "b": 0}, 0)
+    loads.hold_back(0)
+    assert loads.command(0, may_switch=True) == ({"a": 6000, "b": 0}, 0)
 
 
 def test_the_rounding_of_a_setpoint_does_not_stop_a_load_at_its_least_power():
