@@ -59,8 +59,9 @@ def with_room_used(homes: Homes, active_w: Floats, sum_w: float, switching: Mapp
     active_w = np.clip(active_w, homes.lowest_w, homes.highest_w)
     room_w = np.zeros(len(active_w))
     for home, each in switching.items():
-        lowest_w = max(homes.lowest_w[home], homes.natural_w[home] - each.stepless_w[_BELOW])
-        room_w[home] = max(active_w[home] - lowest_w, 0)
+        if each.step_w[_ABOVE]:  # it has a load that runs
+            lowest_w = max(homes.lowest_w[home], homes.natural_w[home] - each.stepless_w[_BELOW])
+            room_w[home] = max(active_w[home] - lowest_w, 0)
     share = np.clip((active_w.sum() - sum_w) / room_w.sum(), 0, 1) if room_w.any() else 0
     return active_w - share * room_w
 

@@ -24,7 +24,6 @@ class SetpointTracker:
         self._neighbours: Latest[Reading] = Latest(context)
         self.limiter = Limiter(context, household)
         self._span: Span | None = None
-        self._has_been_guided = False
         self._position, self._is_controlled = Position(), household.home.is_controlled
 
     @property
@@ -41,30 +40,29 @@ class SetpointTracker:
         self._span, self._position = span, position
         self._guidance.grow_older()
         self._neighbours.grow_older()
-        # A load that has started must go on for its least time, so the PCC may object first.
-        self._hold_back_loads(_OBJECTION_S if self._may_be_answered else 0)
+        self._hold_back_loads(may_be_answered=self._may_be_answered)
         # No load is switched on a request of the last tick, since this tick's is on its way.
         self._steer(may_switch=not self.is_busy or PCC not in self._guidance.fresh)
 
     @property
     def _may_be_answered(self) -> bool:
-        """With short ticks, a PCC that has been silent for long may only have had nothing new to say."""
+        """With short ticks, a PCC that is silent may only have had nothing to say."""
         plan, has_short_ticks = self._position.plan, self._context.timing.tick_seconds <= LONGEST_TICK_S
-        is_guided = PCC in self._guidance.fresh or (self._has_been_guided and has_short_ticks)
-        return is_guided or (plan is not None and plan.serves_street)
+        return has_short_ticks or PCC in self._guidance.fresh or (plan is not None and plan.serves_street)
 
-    def _hold_back_loads(self, wait_s: float) -> None:
+    def _hold_back_loads(self, *, may_be_answered: bool) -> None:
+        """A load that has started must go on for its least time, so the PCC may object first."""
         if self._household.loads:
-            self._household.loads.hold_back(wait_s)
+            self._household.loads.hold_back(_OBJECTION_S if may_be_answered else 0)
 
     def on_choices(self, span: Span | None, position: Position) -> None:
         self._span, self._position = span, position
+        self._hold_back_loads(may_be_answered=self._may_be_answered)
         self._steer()
 
     def on_guidance(self, guidance: Setpoint | Shaving) -> None:
         self._guidance.put(PCC, guidance)
-        self._has_been_guided = True
-        self._hold_back_loads(0)
+        self._hold_back_loads(may_be_answered=False)
         self._steer()
 
     def on_cap(self, cap: Cap) -> None:

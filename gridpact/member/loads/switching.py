@@ -49,7 +49,8 @@ class SteeredLoad:
 
     def observe(self, now: float, reading: LoadReading | None) -> None:
         if self.is_steered and now > self._now:
-            self._owed_wh += (self._wanted_w - self.natural_w) * min(now - self._now, self._tick_s) / HOUR_S
+            counted_w = 0 if self.waits else self.natural_w
+            self._owed_wh += (self._wanted_w - counted_w) * min(now - self._now, self._tick_s) / HOUR_S
         if now < self._now:
             self._switched_at -= self._now - now
         self._now, self.reading = now, reading

@@ -77,6 +77,11 @@ def test_the_cars_that_still_run_take_up_what_a_stopped_one_frees():
     assert sorted(powers_w)[-1] == pytest.approx(0, abs=1) and -14_000 < powers_w.sum() < -13_000
 
 
+def test_a_battery_beside_an_idle_car_does_not_buy_what_a_stopped_one_frees():
+    spans, switching = [CHARGING] * 3 + [Span(0, -16_000, 0)], [STOPPABLE] * 3 + [Switching((5000, 0), (4140, 0))]
+    assert held_w(11.5, spans, switching)[3] == pytest.approx(0, abs=1)
+
+
 def test_a_limit_on_export_starts_one_of_three_cars_in_full():
     waiting, startable = Span(0, -4140, 0), Switching((0, 0), (4140, 0))
     powers_w = held_w(14, [waiting] * 3 + [Span(17_000, 17_000, 17_000)], [startable] * 3)

@@ -89,6 +89,28 @@ def test_a_later_departure_keeps_the_energy_that_was_due_on_that_day():
     assert home.missed_wh == 0 and home.kwh(0, MORNING + 2 * HOUR) >= 20
 
 
+@pytest.mark.parametrize("asked_at", [EVENING + 60, MORNING + HOUR, EVENING + DAY])
+def test_a_new_departure_takes_the_energy_of_the_day_on_which_the_car_leaves(asked_at):
+    """It comes on a Friday."""
+    car = CAR | {"needs": [{"kwh": 6, "by": "10:00", "days": ["sat"]}, {"kwh": 20, "by": "07:00", "days": ["sun"]}]}
+    home = Street(car, stay=Stay(EVENING, MORNING + DAY, 60_000, 20_000))
+    home.net.run(asked_at)
+    ask(home, by="06:00")
+    visit = home.member.household.loads.all["car"].needs.visit
+    expected = (MORNING - HOUR, 6000) if asked_at < MORNING else (MORNING - HOUR + DAY, 20_000)
+    assert (visit.due, visit.wanted_wh) == expected
+
+
+def test_asking_for_more_energy_starts_no_car_into_a_full_transformer():
+    start, grid = CHEAP[0] - 600, street()["grid"] | {"transformer": {"rating_kva": 10}}
+    car = CAR | {"needs": [{"kwh": 0.5, "by": "07:00"}]}
+    home = Street(car, tick_s=10, start=start - HOUR, stay=Stay(start - HOUR, MORNING, 60_000, 500), grid=grid)
+    home.net.run(asked_at := CHEAP[0] + 1803)
+    ask(home, kwh=20)
+    home.net.run(asked_at + 300)
+    assert home.member.household.loads.all["car"].natural_w > 0 and home.kwh(asked_at - 10, asked_at + 300) == 0
+
+
 def test_a_car_that_is_late_charges_on_when_its_energy_is_asked_for_again():
     home = Street(CAR, start=MORNING - HOUR, stay=Stay(MORNING - 1800, MORNING + 2 * HOUR, 60_000, 20_000))
     home.net.run(MORNING + 600)
@@ -171,13 +193,14 @@ def test_the_forecast_of_the_house_does_not_learn_what_is_steered(heated):
     assert heated.member.household.forecaster.surplus_w(NOON + DAY, 96) == pytest.approx([-4000] * 96)
 
 
-def drawn_w(turn, planned_w, more_w=0, charged_wh=0):
+def drawn_w(turn, planned_w, more_w=0, charged_wh=0, wait_s=0):
     """By a charger, in each ten seconds of an hour."""
     loads, powers_w = Loads([Car(**CAR)], "UTC", 10, turn), [0]
     for now in range(EVENING, EVENING + HOUR, 10):
         level_wh = charged_wh + sum(powers_w) / 360
         loads.observe(now, {"car": LoadReading(powers_w[-1], level_wh, connected_s=now - NOON)})
         loads.want(loads.prepare(now, EVENING, HOUR, {"car": planned_w}), 0)
+        loads.hold_back(wait_s)
         commands_w, _ = loads.command(more_w, may_switch=True)
         powers_w.append(commands_w["car"])
     return powers_w[1:]
@@ -190,8 +213,9 @@ def test_homes_start_a_cheap_hour_in_turn_and_make_up_for_it(turn):
     assert sum(powers_w) / 360 == pytest.approx(6000, rel=0.02)
 
 
-def test_a_plan_below_the_least_current_is_met_by_running_for_part_of_the_time():
-    powers_w = drawn_w(0, 2000)
+@pytest.mark.parametrize("wait_s", [0, 20])
+def test_a_plan_below_the_least_current_is_met_by_running_for_part_of_the_time(wait_s):
+    powers_w = drawn_w(0, 2000, wait_s=wait_s)
     assert sum(powers_w) / 360 == pytest.approx(2000, abs=550) and min(filter(None, powers_w)) == 4140
     assert all(len(list(ticks)) >= 90 for ticks in [list(each) for _, each in groupby(powers_w, bool)][1:-1])
 
