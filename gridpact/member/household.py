@@ -162,7 +162,8 @@ class Household:
         left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
         if position.plan:
             powers = powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours, left_hours - hours)
-            self._hedged_w, self._opening_w = powers.hedged_w, powers.natural_w if now - slot < tick_s else None
+            self._hedged_w = powers.hedged_w
+            self._opening_w = powers.natural_w if now - slot < tick_s else None
             return self._with_battery(sample, surplus_w, powers)
 
         reserve_wh = policy.reserve_wh(slot, slot_s)

@@ -88,12 +88,13 @@ class CarNeeds:
         choice = self.choice
         # A choice that lies ahead was made on a wrong clock.
         since = max(time, choice.chosen_at) if choice.chosen_at <= self._now + _SLACK_S else time
-        due, need = next_need(self.car.needs, since, self._zone)
         if choice.by:
             # The energy is that of the day on which it now leaves.
             due = next_time(choice.by, since, self._zone)
             midnight = datetime.fromtimestamp(due, ZoneInfo(self._zone)).replace(hour=0, minute=0).timestamp()
             _, need = next_need(self.car.needs, max(time, midnight - 1), self._zone)
+        else:
+            due, need = next_need(self.car.needs, since, self._zone)
         return due, need.kwh if choice.kwh is None else choice.kwh
 
     def observe(self, now: float, reading: LoadReading) -> None:
