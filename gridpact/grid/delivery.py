@@ -6,7 +6,8 @@ something, since its owner pays for it:
 - All of them keep the street from crossing to the side that it did not plan to be on.
 - If it exchanges more than it planned, those that trade with their neighbours in this slot trade more. Where a limit
   or the peak has a price in the plan, all of them help.
-- If it exchanges less, it is left to.
+- If it exchanges less, it is left to. But where a limit or the peak has a price, the loads that run take up the import
+  that the plan had room for, since a later slot has none.
 
 For all that a battery goes only as far as its home cares to risk. A limit gets the whole of it.
 
@@ -22,8 +23,7 @@ from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.radial_grid import Grid
-from gridpact.grid.span import Switching
-from gridpact.grid.whole_steps import in_whole_steps, with_room_used
+from gridpact.grid.whole_steps import in_whole_steps, with_last_resorts, with_room_used
 
 # A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
 _BALANCED = 0.03
@@ -41,9 +41,12 @@ class Delivery:
             return dispatch
         # Reactive power was not enough, so batteries leave the plan and, last of all, PV is shed.
         dispatch = _near(grid, homes, active_w)
+        # Where that is not enough either, cars stop that have only just started.
+        if dispatch.broken_limits and (widened := with_last_resorts(homes)):
+            homes, dispatch = widened, _near(grid, widened, active_w)
         if dispatch.broken_limits:
             return dispatch
-        switching = _switching(homes)
+        switching = homes.plan.switching if homes.plan else {}
         for stepped in in_whole_steps(homes, dispatch.active_w, switching):
             wanted_w = with_room_used(stepped, active_w, dispatch.active_w.sum(), switching)
             if not (whole := _near(grid, stepped, wanted_w)).broken_limits:
@@ -54,12 +57,6 @@ class Delivery:
 def _near(grid: Grid, homes: Homes, active_w: Floats) -> Dispatch:
     nearest_w = np.clip(active_w, homes.lowest_w, homes.highest_w)
     return MinLoss(stays_near=True).dispatch(grid, replace(homes, natural_w=nearest_w))
-
-
-def _switching(homes: Homes) -> dict[int, Switching]:
-    """Not of a home whose loads are on other phases than its battery, since it is told their parts apart."""
-    own = homes.plan.switching if homes.plan else {}
-    return {home: each for home, each in own.items() if not (homes.phases and homes.phases.loads_room_w[home].any())}
 
 
 def is_balanced(planned: Floats) -> bool:
@@ -96,6 +93,8 @@ def _on_the_plan(homes: Homes) -> Floats:
         if abs(wanted_w) >= switching.step_w[side]:
             part_w = min(room_w[home] - stepless_w[home], wanted_w, key=abs)
             active_w[home], wanted_w = active_w[home] + part_w, wanted_w - part_w
+    if plan.is_binding and planned_w < 0:
+        return with_room_used(homes, active_w, planned_w, plan.switching)
     return active_w
 
 

@@ -55,15 +55,28 @@ def in_whole_steps(homes: Homes, active_w: Floats, switching: Mapping[int, Switc
 
 
 def with_room_used(homes: Homes, active_w: Floats, sum_w: float, switching: Mapping[int, Switching]) -> Floats:
-    """A load that stops frees more than was asked. Those that still run take that up, or all would be late together."""
+    """The loads that run take up what others leave of a sum, or all would be late together."""
     active_w = np.clip(active_w, homes.lowest_w, homes.highest_w)
     room_w = np.zeros(len(active_w))
     for home, each in switching.items():
-        if each.step_w[_ABOVE]:  # it has a load that runs
-            lowest_w = max(homes.lowest_w[home], homes.natural_w[home] - each.stepless_w[_BELOW])
-            room_w[home] = max(active_w[home] - lowest_w, 0)
+        lowest_w = max(homes.lowest_w[home], homes.natural_w[home] - each.running_w)
+        room_w[home] = max(active_w[home] - lowest_w, 0)
     share = np.clip((active_w.sum() - sum_w) / room_w.sum(), 0, 1) if room_w.any() else 0
     return active_w - share * room_w
+
+
+def with_last_resorts(homes: Homes) -> Homes | None:
+    """The homes with their cars free to stop at once, if any has one that has only just started."""
+    if not (plan := homes.plan) or not any(each.last_resort_w for each in plan.switching.values()):
+        return None
+    further_w, switching = np.zeros(len(homes.bus)), dict(plan.switching)
+    for home, each in plan.switching.items():
+        further_w[home] = each.last_resort_w
+        switching[home] = replace(each, step_w=(each.step_w[_BELOW], each.step_w[_ABOVE] or each.last_resort_w))
+
+    if phases := homes.phases:
+        phases = replace(phases, loads_room_w=phases.loads_room_w + np.outer(further_w, [0, 1]))
+    return replace(homes, highest_w=homes.highest_w + further_w, plan=replace(plan, switching=switching), phases=phases)
 
 
 def _narrowed(homes: Homes, switching: Mapping[int, Switching], switched: Mapping[int, int]) -> Homes:

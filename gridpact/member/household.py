@@ -204,7 +204,11 @@ class Household:
             return round(min(stepless_w, widest_w), 1), round(min(min(steps_w, default=0), widest_w), 1)
 
         stepless_w, step_w = zip(side_w(0), side_w(1), strict=True)
-        return Switching(stepless_w, step_w) if any(step_w) else None
+        running_w = round(min(sum(each.running_w for each in parts), widest_w), 1)
+        last_resort_w = round(min(sum(each.last_resort_w for each in parts), self._connection_w - span.highest_w), 1)
+        if not (any(step_w) or running_w or last_resort_w):
+            return None
+        return Switching(stepless_w, step_w, running_w, last_resort_w)
 
     def steady(self, power_w: float) -> Span:
         """The span of an offer that follows from a plan."""
@@ -221,6 +225,7 @@ class Household:
         may_switch: bool = True,
         parts_w: tuple[float, float] | None = None,
         is_stepless: bool = False,
+        cuts_short: bool = False,
     ) -> Command:
         """The loads go first, since they lose nothing on the way, and the inverter does the rest.
 
@@ -230,7 +235,9 @@ class Household:
         own, rest_w = span, aim_w + shed_w
         loads_w: dict[str, float] = {}
         if self.loads and self._own_span:
-            loads_w, more_w = self.loads.command(-less_w, may_switch=may_switch, is_stepless=is_stepless)
+            loads_w, more_w = self.loads.command(
+                -less_w, may_switch=may_switch, is_stepless=is_stepless, cuts_short=cuts_short
+            )
             own, rest_w = self._own_span, rest_w + more_w
         # No PV is shed for what a load could not round to.
         if parts_w or (own is not span and aim_w >= span.lowest_w - _ROUNDING_W):

@@ -28,13 +28,18 @@ class SetpointTracker:
 
     @property
     def is_busy(self) -> bool:
-        if not (span := self._span) or not (self._is_controlled or span.lowest_w < span.highest_w):
+        if not (span := self._span) or not self._is_told(span):
             return False
         if (shares := self._trader.shares) is None:
             return not (
                 self._guidance.is_current(PCC) or (PCC in self._guidance.fresh and self._guidance.fresh[PCC].lasts)
             )
         return any(name in self._neighbours.fresh and not self._neighbours.is_current(name) for name in shares)
+
+    def _is_told(self, span: Span) -> bool:
+        """The PCC sends nothing to a home that has only loads, while those cannot move."""
+        loads = self._household.loads
+        return self._is_controlled or span.lowest_w < span.highest_w or (loads is not None and loads.last_resort_w > 0)
 
     def on_tick(self, span: Span | None, position: Position) -> None:
         self._span, self._position = span, position
@@ -80,14 +85,16 @@ class SetpointTracker:
         command, guidance = None, self._guidance.fresh.get(PCC)
         setpoint = guidance if isinstance(guidance, Setpoint) else None
         if self._span and not self._household.choices.is_paused and (aim := self._aim(self._span)):
-            parts_w = (
-                setpoint.parts_w
-                if setpoint and (self._is_controlled or self._span.lowest_w < self._span.highest_w)
-                else None
-            )
-            switches = setpoint is not None and setpoint.switches
+            parts_w = setpoint.parts_w if setpoint and self._is_told(self._span) else None
+            switches, cuts_short = (setpoint.switches, setpoint.cuts_short) if setpoint else (False, False)
             command = self._household.command(
-                self._span, *aim, self._position, may_switch=may_switch, parts_w=parts_w, is_stepless=not switches
+                self._span,
+                *aim,
+                self._position,
+                may_switch=may_switch,
+                parts_w=parts_w,
+                is_stepless=not switches,
+                cuts_short=cuts_short,
             )
         if self._span:
             command = self.limiter.hold(command, self._span, has_setpoint=setpoint is not None)
@@ -104,13 +111,12 @@ class SetpointTracker:
             ]
             return surround_aim(span, loads, self._position, is_source=bool(shares))
 
-        # The PCC sends none to a home that has only loads, while those cannot move.
-        guidance = self._guidance.fresh.get(PCC) if self._is_controlled or span.lowest_w < span.highest_w else None
+        guidance = self._guidance.fresh.get(PCC) if self._is_told(span) else None
         if isinstance(guidance, Shaving):
             return span.at(guidance.active, guidance.reactive)
         if guidance and guidance.natural_w is not None:
             moved_w = span.natural_w + guidance.active_w - guidance.natural_w
-            return min(max(moved_w, span.lowest_w), span.highest_w), guidance.reactive_var
+            return max(moved_w, span.lowest_w), guidance.reactive_var
         if guidance:
             return guidance.active_w, guidance.reactive_var
         return self._fallback(span)

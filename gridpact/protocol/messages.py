@@ -381,6 +381,7 @@ class Setpoint(Live):
     natural_w: float | None = added(None)  # the reading's; if given, the setpoint moves with the home's natural power
     parts_w: tuple[float, float] | None = added(None)  # in answer to `by_phase`: less for its loads, and PV to shed
     switches: bool = added(False)  # in answer to `switching`: whether it is worth starting or stopping a load for
+    cuts_short: bool = added(False)  # and whether it takes the last resort
 
 
 class Shaving(Live):

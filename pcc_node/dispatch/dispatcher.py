@@ -136,16 +136,9 @@ class Dispatcher:
                 context.send(EVERYONE, Shaving(slot=slot, tick=tick, lasts=lasts, active=active, reactive=reactive))
         elif dispatch.shares is None:
             for home, (name, reading) in enumerate(readings.items()):
-                if name in self.setup.site.controlled or reading.span.lowest_w < reading.span.highest_w:
-                    watts, var = (round(float(each[home]), 1) for each in (dispatch.active_w, dispatch.reactive_var))
-                    parts = None
-                    if reading.by_phase and dispatch.parts_w is not None:
-                        parts = tuple(dispatch.parts_w[home].round(1).tolist())
-                    switches = _takes_a_switch(reading, watts, parts)
-                    setpoint = Setpoint(
-                        slot=slot, tick=tick, active_w=watts, reactive_var=var, parts_w=parts, switches=switches
-                    )
-                    self._tell(name, reading, setpoint)
+                can_move = reading.span.lowest_w < reading.span.highest_w or reading.switching
+                if name in self.setup.site.controlled or can_move:
+                    self._tell(name, reading, _setpoint(slot, tick, reading, dispatch, home))
 
         if abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
             self._traced_at = context.now.time
@@ -161,6 +154,7 @@ class Dispatcher:
                 setpoint.reactive_var,
                 *(setpoint.parts_w or ()),
                 *([0] if setpoint.switches else ()),  # another length is always a change
+                *([0] if setpoint.cuts_short else ()),
             ]
             if name not in self._setpoints:
                 self._setpoints[name] = OnChange(is_der=name in self.setup.site.controlled)
@@ -170,6 +164,22 @@ class Dispatcher:
         self._context.send(name, setpoint)
 
 
+def _setpoint(slot: int, tick: int, reading: Reading, dispatch: Dispatch, home: int) -> Setpoint:
+    watts, var = (round(float(each[home]), 1) for each in (dispatch.active_w, dispatch.reactive_var))
+    parts_w = None
+    if reading.by_phase and dispatch.parts_w is not None:
+        parts_w = tuple(dispatch.parts_w[home].round(1).tolist())
+    return Setpoint(
+        slot=slot,
+        tick=tick,
+        active_w=watts,
+        reactive_var=var,
+        parts_w=parts_w,
+        switches=_takes_a_switch(reading, watts, parts_w),
+        cuts_short=_takes_the_last_resort(reading, watts, parts_w),
+    )
+
+
 def _takes_a_switch(reading: Reading, active_w: float, parts_w: tuple[float, ...] | None) -> bool:
     if not reading.switching:
         return False
@@ -177,6 +187,12 @@ def _takes_a_switch(reading: Reading, active_w: float, parts_w: tuple[float, ...
         return abs(parts_w[0]) > _ROUNDING_W
     below_w, above_w = reading.switching.stepless_w
     return not -below_w - _ROUNDING_W <= active_w - reading.span.natural_w <= above_w + _ROUNDING_W
+
+
+def _takes_the_last_resort(reading: Reading, active_w: float, parts_w: tuple[float, ...] | None) -> bool:
+    if parts_w and reading.by_phase:
+        return parts_w[0] > reading.by_phase.less_w + _ROUNDING_W
+    return active_w > reading.span.highest_w + _ROUNDING_W
 
 
 def trace_of(slot: int, time: float, readings: Mapping[str, Reading], broken_limits: list[str]) -> TickTrace:

@@ -61,7 +61,7 @@ def test_a_neighbours_brief_use_stops_no_car_that_charges_at_its_least_power():
 def test_cars_that_run_for_part_of_the_time_never_start_into_a_full_transformer(cars):
     """It carries two of them at their least power. With ticks this short, homes report only what changes.
 
-    As their nodes boot, the cars run by themselves for their least time.
+    As their nodes boot, the cars run by themselves, and those that are stopped then rest.
     """
     rows = drawn_w(
         [{"flexible": cars}] * (4 // len(cars)),
@@ -71,3 +71,24 @@ def test_cars_that_run_for_part_of_the_time_never_start_into_a_full_transformer(
         grid=street()["grid"] | {"transformer": {"rating_kva": 10}},
     )
     assert max(map(sum, rows)) < 10_100 and all(max(column) > 0 for column in zip(*rows, strict=True))
+
+
+ON_OR_OFF = {"flexible": [CAR | {"power_kw": 4.14, "least_kw": 4.14, "needs": [{"kwh": 12.5, "by": "07:00"}]}]}
+ON_ONE_PHASE = {"phase": "a", "flexible": [CAR | {"phase": "abc"}]}
+
+
+@pytest.mark.parametrize(
+    "home",
+    [{"flexible": [CAR]}, ON_OR_OFF, ON_ONE_PHASE],
+    ids=["any power", "on or off", "mixed phases"],
+)
+def test_one_of_three_cars_that_have_just_started_stops_for_a_neighbours_oven_and_then_rests(home):
+    rows = drawn_w(
+        [home] * 3,
+        lambda second: -3000 if 200 <= second < 400 else 0,
+        NOON + 14 * HOUR,
+        [195, 225, 395, 500],
+        grid=street()["grid"] | {"transformer": {"rating_kva": 14}},
+    )
+    assert [sum(watts > 0 for watts in row) for row in rows] == [3, 2, 2, 2]
+    assert max(sum(rows[1]), sum(rows[2])) < 11_050

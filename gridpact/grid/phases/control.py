@@ -165,10 +165,10 @@ class _Problem:
 
 def _ranges_kw(homes: Homes, phases: Phases) -> Floats:
     """Where each unknown starts, and its lowest and highest value: by kind and home, from the natural power."""
-    natural_w, (down_w, up_w), nothing = phases.natural_va.real.sum(axis=1), phases.loads_room_w.T, 0 * homes.natural_w
-    # The plan may have moved a home already, and its loads go first.
-    loads_w = (homes.natural_w - natural_w).clip(down_w, up_w)
-    down_w, up_w = (np.where(homes.lowest_w < homes.highest_w, end_w, loads_w) for end_w in (down_w, up_w))
+    natural_w, nothing = phases.natural_va.real.sum(axis=1), 0 * homes.natural_w
+    # The plan may have moved a home already, or narrowed its range. Its loads go first.
+    moves_w = np.array([homes.natural_w, homes.lowest_w, homes.highest_w]) - natural_w
+    loads_w, down_w, up_w = moves_w.clip(*phases.loads_room_w.T)
     start_w = [homes.natural_w - natural_w - loads_w, loads_w, nothing, nothing]
     lower_w = [homes.lowest_w - natural_w - down_w, down_w, nothing, -homes.adjustable_var]
     upper_w = [homes.highest_w - natural_w - up_w, up_w, homes.curtailable_w, homes.adjustable_var]

@@ -63,6 +63,13 @@ class CarNeeds:
         hours = (visit.due - self._now) / HOUR_S
         return hours, min(max(visit.wanted_wh - self.level_wh, 0), self.car.power_w * hours)
 
+    def pace_w(self, *, if_due_by: float) -> float:
+        """The steady power that has it ready in time. No later plan can make up for what its last one left out."""
+        if not (self.visit and self.visit.due <= if_due_by and (due := self.still_due)):
+            return 0
+        hours, lacking_wh = due
+        return lacking_wh / hours / _SURE_POWER
+
     @property
     def runs_by_itself(self) -> bool:
         return self.visit is not None and self.visit.wanted_wh == math.inf

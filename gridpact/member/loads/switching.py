@@ -1,7 +1,8 @@
 """Runs a home's flexible loads from tick to tick. Each of these goes before the ones after it:
 
     1. The owner's need: the load stays in its corridor.
-    2. The device: it is off or above its least power, and it runs and rests for its least time.
+    2. The device: it is off or above its least power, and it runs and rests for its least time. A car takes no harm
+       from a shorter run, so it is stopped sooner for a limit that nothing else can hold.
     3. The PCC's request, which keeps the street on its plan and within its limits.
     4. The plan, from a moment of the home's own in each slot, so that a cheap hour does not start with a jolt.
 
@@ -94,11 +95,14 @@ class SteeredLoad:
         run_wh = (self.settings.least_w - corridor.use_w[0]) * max(self._run_s, self._tick_s) / HOUR_S
         self._has_room_to_start = corridor.level_wh + run_wh <= corridor.highest_wh[0]
         self._may_rise = may_rise
-        # A car that this slot is to finish runs through, or a rounded remainder would slip into a dearer one.
-        planned_wh = planned_w * (slot + slot_s - self._now) / HOUR_S + self._owed_wh
-        remainder_wh = corridor.highest_wh[0] - corridor.level_wh - planned_wh
-        self._finishes = isinstance(self.needs, CarNeeds) and remainder_wh < min(run_wh / 2, planned_wh)
-        if isinstance(self.needs, HeatNeeds) and planned_w >= _RUNNING * self.settings.power_w:
+        if isinstance(self.needs, CarNeeds):
+            # A car that this slot is to finish runs through, or a rounded remainder would slip into a dearer one.
+            planned_wh = planned_w * (slot + slot_s - self._now) / HOUR_S + self._owed_wh
+            remainder_wh = corridor.highest_wh[0] - corridor.level_wh - planned_wh
+            pace_w = self.needs.pace_w(if_due_by=slot + slot_s)
+            self._finishes = pace_w > 0 or remainder_wh < min(run_wh / 2, planned_wh)
+            return max(planned_w, pace_w)
+        if planned_w >= _RUNNING * self.settings.power_w:
             # The plan is for a level, so heat that is used beyond the forecast is replaced.
             return max(planned_w + corridor.use_w[0] - self.needs.expected_w(self._now), 0)
         return planned_w
@@ -148,11 +152,20 @@ class SteeredLoad:
         if natural_w == 0 and least_w:
             return Switching((0, 0), (least_w if highest_w else 0, 0))
         less_w = max(natural_w - max(lowest_w, least_w), 0)
-        return Switching((highest_w - natural_w, less_w), (0, 0 if lowest_w else least_w))
+        more_w, step_w = highest_w - natural_w, 0 if lowest_w else least_w
+        return Switching((more_w, less_w), (0, step_w), running_w=more_w, last_resort_w=self.last_resort_w)
 
-    def command(self, power_w: float, *, may_switch: bool) -> float:
+    @property
+    def last_resort_w(self) -> float:
+        """What it draws only because its least run has not ended, if it is a car."""
+        is_free = self.is_steered and isinstance(self.needs, CarNeeds) and self._needed_w <= _TRIFLE_W
+        return self.range_w[0] if is_free else 0
+
+    def command(self, power_w: float, *, may_switch: bool, cuts_short: bool = False) -> float:
         """Take the power nearest to this one that the device can do, and no more unless it must."""
         (lowest_w, highest_w), self._before_command = self.range_w, (self._is_on, self._switched_at)
+        if cuts_short:
+            lowest_w -= self.last_resort_w
         if not may_switch:
             power_w = max(power_w, self.settings.least_w) if self._is_on else 0
         least_w = self.settings.least_w
@@ -240,7 +253,13 @@ class Loads:
         less_w = sum(load.natural_w - load.range_w[0] for load in self.read.values())
         return max(less_w, 0), max(sum(load.range_w[1] - load.natural_w for load in self.read.values()), 0)
 
-    def command(self, more_w: float, *, may_switch: bool, is_stepless: bool = False) -> tuple[dict[str, float], float]:
+    @property
+    def last_resort_w(self) -> float:
+        return sum(load.last_resort_w for load in self.read.values())
+
+    def command(
+        self, more_w: float, *, may_switch: bool, is_stepless: bool = False, cuts_short: bool = False
+    ) -> tuple[dict[str, float], float]:
         """Return each one's power, and how much of `more_w` they have taken.
 
         One that waits counts as having obeyed, or others would start in its place.
@@ -251,6 +270,6 @@ class Loads:
             if load.is_steered:
                 above_w, below_w = load.switching.stepless_w if is_stepless else (math.inf, math.inf)
                 asked_w = max(load.natural_w + min(max(more_w - taken_w, -below_w), above_w), 0)
-                powers_w[name] = load.command(asked_w, may_switch=may_switch)
+                powers_w[name] = load.command(asked_w, may_switch=may_switch, cuts_short=cuts_short)
                 taken_w += (asked_w if load.waits else powers_w[name]) - load.natural_w
         return powers_w, taken_w

@@ -73,13 +73,36 @@ def test_a_limit_stops_one_of_four_cars_that_run_at_their_least_power():
 
 
 def test_the_cars_that_still_run_take_up_what_a_stopped_one_frees():
-    powers_w = held_w(14, [Span(-4140, -11_000, 0)] * 4, [Switching((6860, 0), (0, 4140))] * 4)
+    powers_w = held_w(14, [Span(-4140, -11_000, 0)] * 4, [Switching((6860, 0), (0, 4140), 6860)] * 4)
     assert sorted(powers_w)[-1] == pytest.approx(0, abs=1) and -14_000 < powers_w.sum() < -13_000
 
 
 def test_a_battery_beside_an_idle_car_does_not_buy_what_a_stopped_one_frees():
     spans, switching = [CHARGING] * 3 + [Span(0, -16_000, 0)], [STOPPABLE] * 3 + [Switching((5000, 0), (4140, 0))]
     assert held_w(11.5, spans, switching)[3] == pytest.approx(0, abs=1)
+
+
+def test_a_battery_beside_a_car_at_full_power_does_not_buy_what_a_stopped_one_frees():
+    spans, switching = [CHARGING] * 3 + [Span(-4140, -9140, 0)], [STOPPABLE] * 3 + [Switching((5000, 0), (0, 4140))]
+    assert held_w(15.5, spans, switching)[3] == pytest.approx(-4140, abs=1)
+
+
+@pytest.mark.parametrize(("is_binding", "car_w"), [(False, -4140), (True, -7000)])
+def test_a_running_car_takes_up_the_planned_import_only_where_a_limit_binds_and_no_battery_does(is_binding, car_w):
+    running = {0: Switching((5000, 0), (0, 0), running_w=5000)}
+    powers_w = delivered_w([-4140, 0, -1000], [-2500, 0, -5500], is_binding=is_binding, switching=running)
+    assert powers_w == pytest.approx([car_w, 0, -1000])
+
+
+JUST_STARTED = Span(-4140, -4140, -4140), Switching((0, 0), (0, 0), last_resort_w=4140)
+
+
+@pytest.mark.parametrize(("rating_kva", "running"), [(14, 3), (10, 2)])
+def test_a_car_that_has_just_started_is_stopped_only_where_no_other_can_be(rating_kva, running):
+    spans, switching = zip(*[JUST_STARTED] * 3, (CHARGING, STOPPABLE), strict=True)
+    powers_w = held_w(rating_kva, spans, switching)
+    assert sorted(powers_w) == pytest.approx([-4140] * running + [0] * (4 - running), abs=1)
+    assert running < 3 or powers_w[3] == pytest.approx(0, abs=1)
 
 
 def test_a_limit_on_export_starts_one_of_three_cars_in_full():

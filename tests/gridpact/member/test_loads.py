@@ -193,13 +193,13 @@ def test_the_forecast_of_the_house_does_not_learn_what_is_steered(heated):
     assert heated.member.household.forecaster.surplus_w(NOON + DAY, 96) == pytest.approx([-4000] * 96)
 
 
-def drawn_w(turn, planned_w, more_w=0, charged_wh=0, wait_s=0):
+def drawn_w(turn, planned_w, more_w=0, charged_wh=0, wait_s=0, slot=EVENING):
     """By a charger, in each ten seconds of an hour."""
     loads, powers_w = Loads([Car(**CAR)], "UTC", 10, turn), [0]
-    for now in range(EVENING, EVENING + HOUR, 10):
+    for now in range(slot, slot + HOUR, 10):
         level_wh = charged_wh + sum(powers_w) / 360
         loads.observe(now, {"car": LoadReading(powers_w[-1], level_wh, connected_s=now - NOON)})
-        loads.want(loads.prepare(now, EVENING, HOUR, {"car": planned_w}), 0)
+        loads.want(loads.prepare(now, slot, HOUR, {"car": planned_w}), 0)
         loads.hold_back(wait_s)
         commands_w, _ = loads.command(more_w, may_switch=True)
         powers_w.append(commands_w["car"])
@@ -223,6 +223,12 @@ def test_a_plan_below_the_least_current_is_met_by_running_for_part_of_the_time(w
 def test_the_slot_that_is_to_finish_a_car_leaves_no_remainder_to_the_next():
     powers_w = drawn_w(0, 400, charged_wh=19_600)
     assert sum(powers_w) / 360 >= 400
+
+
+@pytest.mark.parametrize("lacking_wh", [300, 1100, 6000])
+def test_a_car_leaves_nothing_to_its_last_minutes_though_its_last_plan_was_short(lacking_wh):
+    powers_w = drawn_w(0, lacking_wh / 2, charged_wh=20_000 - lacking_wh, slot=MORNING - HOUR)
+    assert sum(powers_w) / 360 >= lacking_wh - 1 and max(powers_w) < 7000
 
 
 def test_a_load_that_waits_for_the_pcc_passes_its_power_to_no_other():
