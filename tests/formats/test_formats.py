@@ -40,6 +40,8 @@ STAKES = Path(__file__).parent / "stakes"
 DATED = Path(__file__).parent / "dated"
 # What flexible loads and the household's page add.
 FLEXIBLE = Path(__file__).parent / "flexible"
+# What stopping a car early adds.
+LAST_RESORT = Path(__file__).parent / "last_resort"
 # What the drivers that take tables, evcc and Home Assistant add.
 DEVICES = Path(__file__).parent / "devices"
 # What members with no node add.
@@ -90,7 +92,9 @@ def holds(new, old):
 
 
 @pytest.mark.parametrize(
-    "folder", [*FORMATS, PLANNING, HEDGED, STAKES, DATED, FLEXIBLE, EXPORTS, PHASES, UPKEEP], ids=lambda path: path.name
+    "folder",
+    [*FORMATS, PLANNING, HEDGED, STAKES, DATED, FLEXIBLE, LAST_RESORT, EXPORTS, PHASES, UPKEEP],
+    ids=lambda path: path.name,
 )
 def test_messages_are_still_understood_and_still_written_so(folder):
     hosts = network(market={"method": "regional"}).hosts | network(**row({}, {})).hosts
