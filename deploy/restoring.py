@@ -8,7 +8,7 @@ from pathlib import Path
 
 from deploy.bundles.node_configs import read_node_config
 from gridpact.errors import InputError
-from gridpact.ledger.backup_files import best_backup, verify_backup
+from gridpact.ledger.backup_files import best_backup, first_fault
 from gridpact.ledger.reader import open_ledger
 from gridpact.ledger.store import is_in_use
 
@@ -28,14 +28,15 @@ def restore_backup(backup: Path, config_file: Path) -> Restored:
         backup = best_backup(backup, config.site)
     if is_in_use(path):
         raise InputError(f"{path}: its node is running; stop it first, with: systemctl stop gridpact@{config.id}")
-    entries = verify_backup(backup, key)
+    if fault := first_fault(backup, key):
+        raise InputError(f"{backup}: is damaged, or another node's ({fault}); take another backup")
 
     draft = path.with_name(f"{path.name}.restoring")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         draft.unlink(missing_ok=True)
         with open_ledger(backup) as ledger:
-            ledger.copy_to(draft)
+            entries = ledger.copy_to(draft)
         # The node runs as the owner of its folder, and this command as root.
         with suppress(PermissionError):
             os.chown(draft, path.parent.stat().st_uid, path.parent.stat().st_gid)

@@ -6,8 +6,9 @@ import time
 from pathlib import Path
 
 from gridpact.errors import InputError
-from gridpact.ledger.backup_files import backup_path, backups_in, first_row, verify_backup
+from gridpact.ledger.backup_files import backup_path, backups_in, first_fault, first_row
 from gridpact.ledger.reader import open_ledger
+from gridpact.ledger.sqlite_layout import DamagedError, damaged
 from gridpact.ledger.stuck import Stuck
 from gridpact.node.runner import Runner
 from gridpact.protocol.signing import Identity
@@ -32,10 +33,17 @@ class Backups:
             try:
                 if made := await in_a_thread(lambda: self.make_if_due(time.time())):
                     runner.log.info("backup", f"wrote {made}")
+            except DamagedError as error:
+                self._give_up(runner, f"the ledger is not backed up, since {error}")
+                # Each try copies the whole ledger, which would wear out the drive.
+                await asyncio.sleep(self._settings.every_hours * HOUR_S)
             except (InputError, OSError) as error:
                 advice = "see that the folder is there with room to spare, and that the user gridpact can write to it"
-                self.stuck = [Stuck("backup", f"the ledger is not backed up ({error}); {advice}")]
-                runner.log.warn("backup", self.stuck[0].text, "error")
+                self._give_up(runner, f"the ledger is not backed up ({error}); {advice}")
+
+    def _give_up(self, runner: Runner, why: str) -> None:
+        self.stuck = [Stuck("backup", why)]
+        runner.log.warn("backup", why, "error")
 
     def make_if_due(self, now: float) -> Path | None:
         folder, site = self._folder, self._identity.site
@@ -50,38 +58,37 @@ class Backups:
 
         # The first to go are those that cannot be read, and then those that are dated ahead, by a wrong clock.
         earlier.sort(key=lambda each: (first_rows[each] is not None, each <= path))
-        saved, has_these_settings = self._holdings(earlier[-1]) if earlier else (0, False)
         too_old = backup_path(folder, site, now - self._settings.every_hours * HOUR_S)
-        if (has_these_settings and too_old < earlier[-1] <= path) or path in first_rows:
+        last = earlier[-1] if earlier else None
+        if (last and too_old < last <= path and self._has_the_latest_settings(last)) or path in first_rows:
             return None
 
         while shutil.disk_usage(folder).free < self._ledger.stat().st_size + _SPARE_BYTES:
             if len(earlier) < 2:
                 raise InputError(f"{folder}: is too full")
             earlier.pop(0).unlink()
-        self._write(path, first_new=saved + 1)
+        self._write(path, last)
         for old in [*earlier, path][: -self._settings.keep]:
             old.unlink()
         return path
 
-    def _holdings(self, backup: Path) -> tuple[int, bool]:
-        """How many of the ledger's entries a backup has, and whether its latest settings are among them."""
+    def _has_the_latest_settings(self, backup: Path) -> bool:
         try:
             with open_ledger(backup) as copy, open_ledger(self._ledger) as ledger:
                 count = copy.head()[0]
                 is_same = next(copy.all_rows(count), None) == next(ledger.all_rows(count), None)
-                return (count, ledger.configuration_number() <= count) if is_same else (0, False)
+                return is_same and ledger.configuration_number() <= count
         except InputError:
-            return 0, False
+            return False
 
-    def _write(self, path: Path, first_new: int) -> None:
-        """Every page is checked as it is copied. Signatures are, for the entries that the last backup lacks."""
+    def _write(self, path: Path, last: Path | None) -> None:
         draft = self._folder / f"{self._identity.site}.unverified"
         try:
             draft.unlink(missing_ok=True)
             with open_ledger(self._ledger) as ledger:
                 ledger.copy_to(draft)
-            verify_backup(draft, self._identity.key, first_new)
+            if fault := first_fault(draft, self._identity.key, verified=last):
+                raise damaged(self._ledger, fault)
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -36,13 +36,16 @@ def best_backup(folder: Path, site: str) -> Path:
     return min(reversed(begun), key=begun.__getitem__)
 
 
-def verify_backup(path: Path, key: str, first: int = 1) -> int:
-    """Raise unless its entries from a number on are whole and signed with this key. Return how many it has."""
-    findings = Findings()
+def first_fault(path: Path, key: str, *, verified: Path | None = None) -> str | None:
+    """What shows that a backup is not whole, or not signed with this key.
+
+    Signatures are slow to check, so those entries are passed over that a backup which was `verified` has too.
+    """
+    findings, known = Findings(), 0
     with open_ledger(path) as ledger:
-        count = ledger.head()[0]
-        Chain(ledger, findings, key).check_links(min(first, max(count, 1)))
+        if verified:
+            with suppress(InputError), open_ledger(verified) as earlier:
+                known = ledger.rows_shared_with(earlier)
+        Chain(ledger, findings, key).check_links(min(known + 1, max(ledger.head()[0], 1)))
         ledger.state()
-    if findings.count:
-        raise InputError(f"{path}: is damaged, or another node's ({findings.first[0].text}); take another backup")
-    return count
+    return findings.first[0].text if findings.count else None

@@ -4,6 +4,8 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import takewhile
+from operator import eq
 from pathlib import Path
 from typing import Annotated, TypeVar
 
@@ -94,11 +96,18 @@ class Ledger:
 
     def all_rows(self, first: int = -_LAST) -> Iterator[Row]:
         """Every row from a number on, whatever a damaged or altered one may hold."""
-        texts = ", ".join(f"CAST({column} AS BLOB)" for column in ("kind", "body", "hash", "signature"))
-        query = f"SELECT number, slot, {texts} FROM entries WHERE number >= ? ORDER BY number"
-        for number, slot, kind, body, *blobs in self.database.execute(query, (first,)):
+        for number, slot, kind, body, *blobs in self._as_stored(first):
             kind, digest, signature = (blob.decode(errors="replace") for blob in (kind, *blobs))
             yield Row.of(number, slot, kind, body, digest, signature)
+
+    def rows_shared_with(self, other: "Ledger") -> int:
+        """How many, from the first on, are the same to the byte in both."""
+        return sum(1 for _ in takewhile(bool, map(eq, self._as_stored(), other._as_stored())))
+
+    def _as_stored(self, first: int = -_LAST) -> sqlite3.Cursor:
+        texts = ", ".join(f"CAST({column} AS BLOB)" for column in ("kind", "body", "hash", "signature"))
+        query = f"SELECT number, slot, {texts} FROM entries WHERE number >= ? ORDER BY number"
+        return self.database.execute(query, (first,))
 
     def head(self) -> tuple[int, int, str]:
         """The newest entry's number and slot, and its signature as the newest."""

@@ -38,5 +38,9 @@ def schema_version(database: sqlite3.Connection, path: Path) -> int:
     return version
 
 
-def damaged(path: Path, cause: object) -> InputError:
-    return InputError(f"{path}: is damaged or not a database ({cause}); it is left as it is, so restore a backup")
+class DamagedError(InputError):
+    """A file that was written whole no longer is."""
+
+
+def damaged(path: Path, cause: object) -> DamagedError:
+    return DamagedError(f"{path}: is damaged or not a database ({cause}); it is left as it is, so restore a backup")

@@ -1,11 +1,14 @@
 """Backups: made by the PCC, checked, kept, and put back."""
 
+import asyncio
 import shutil
 import sqlite3
 import subprocess
 import sys
+import time
 from base64 import b64encode
-from contextlib import closing
+from contextlib import closing, suppress
+from types import SimpleNamespace
 
 import pytest
 from hypothesis import given
@@ -65,18 +68,48 @@ def test_backups_come_on_time_and_after_new_settings_and_only_the_newest_stay(pc
     assert {*stranger.parent.iterdir()} == {made[2], newest, stranger} and count(newest) == 2
 
 
-def test_a_ledger_that_has_gone_bad_replaces_no_good_backup(pcc):
+def spoil(path, number, column="body"):
+    with closing(sqlite3.connect(path)) as database:
+        database.executescript(f"UPDATE entries SET {column} = {column} || 'A' WHERE number = {number}")
+
+
+@pytest.mark.parametrize("column", ["body", "signature"])
+@pytest.mark.parametrize("number", [2, 5], ids=["backed up before", "new"])
+def test_a_ledger_that_has_gone_bad_replaces_no_good_backup(pcc, number, column):
     _, identity, ledger = pcc
-    write(ledger, identity)
+    write(ledger, identity, 4)
     backups = Backups(Backup(keep=1), ledger, identity)
     good = backups.make_if_due(NOON)
     write(ledger, identity)
-    with closing(sqlite3.connect(ledger)) as database:
-        database.executescript("UPDATE entries SET body = replace(body, 'x', 'y') WHERE number = 2")
+    spoil(ledger, number, column)
 
-    with pytest.raises(InputError, match="entry 2"):
+    with pytest.raises(InputError, match=f"ledger.sqlite: is damaged .*entry {number}.* restore a backup"):
         backups.make_if_due(NOON + DAY)
     assert [*good.parent.iterdir()] == [good]
+
+
+def test_a_backup_that_has_gone_bad_holds_up_no_new_one(pcc):
+    _, identity, ledger = pcc
+    write(ledger, identity, 4)
+    backups = Backups(Backup(), ledger, identity)
+    spoil(backups.make_if_due(NOON), 2)
+    assert count(backups.make_if_due(NOON + DAY)) == 4
+
+
+def test_a_damaged_ledger_is_named_and_not_copied_again_and_again(pcc):
+    _, identity, ledger = pcc
+    write(ledger, identity, 2)
+    spoil(ledger, 2)
+    backups, warned_at = Backups(Backup(every_hours=0.2 / HOUR), ledger, identity), []
+
+    async def two_tries():
+        task = asyncio.current_task()
+        log = SimpleNamespace(warn=lambda *_: warned_at.append(time.monotonic()) or (warned_at[1:] and task.cancel()))
+        await backups.run(SimpleNamespace(log=log))
+
+    with suppress(asyncio.CancelledError):
+        asyncio.run(two_tries())
+    assert warned_at[1] - warned_at[0] >= 0.2 and backups.stuck[0].text.endswith("restore a backup")
 
 
 def test_a_backup_that_cannot_be_read_goes_before_an_older_good_one(pcc):
