@@ -59,6 +59,9 @@ class Trader:
             self._follow(slot, plan, Position(export_pays=not plan or plan.prices[0].feed_in_micro >= 0))
         plan, own = self._positions[slot]
         if self._household.choices.is_paused:
+            # The loads now run by themselves, so they are planned afresh when the pause ends.
+            if plan and plan.needs:
+                self._positions[slot] = plan.model_copy(update={"needs": {}}), own
             return Position()
         if not self._household.loads and (not plan or plan.keep_share == self._household.choices.keep_share):
             return own

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import groupby
 from typing import Literal
 
@@ -68,8 +68,8 @@ def cheap(steps: Sequence[Step]) -> list[Stretch]:
     return [Stretch(own[0].start, own[-1].end) for is_cheap, group in groups if is_cheap and (own := list(group))]
 
 
-def runs(steps: Sequence[Step], powers_w: Sequence[float], rated_w: float, *, first: Reason | None = None) -> list[Run]:
-    """Powers are into the device. `first` is the reason for a run that its owner has asked for at once."""
+def runs(steps: Sequence[Step], powers_w: Sequence[float], rated_w: float) -> list[Run]:
+    """Powers are into the device."""
     dearest_micro = max(step.prices.retail_micro for step in steps)
     usual_micro = sum(step.prices.retail_micro for step in steps) / len(steps) - _LEVEL * abs(dearest_micro)
 
@@ -83,8 +83,7 @@ def runs(steps: Sequence[Step], powers_w: Sequence[float], rated_w: float, *, fi
             return "neighbours"
         return "cheap" if step.prices.retail_micro < usual_micro else "needed"
 
-    found = list(_joined(steps, powers_w, _IDLE * rated_w, reason))
-    return [replace(run, reason=first) if first and run.start == steps[0].start else run for run in found]
+    return list(_joined(steps, powers_w, _IDLE * rated_w, reason))
 
 
 def _joined(

@@ -193,12 +193,20 @@ def _load(load: SteeredLoad, now: float, zone: str, steps: list[Step], schedule:
     settings, car = load.settings, _car(load.needs, now, zone) if isinstance(load.needs, CarNeeds) else None
     planned, others_w = [], dict(schedule.loads_w) if schedule and load.flexible_w else {}
     if powers_w := others_w.pop(settings.id, None):
-        is_early = car and isinstance(settings, Car) and car.is_connected and car.charged_kwh < settings.at_once_kwh
-        first: Reason | None = "asked" if car and car.charge_now else "early" if is_early else None
-        planned = runs(_beside(steps, others_w), powers_w, settings.power_w, first=first)
+        planned = runs(_beside(steps, others_w), powers_w, settings.power_w)
+    if planned and planned[0].start == steps[0].start and car and isinstance(settings, Car):
+        planned[0] = replace(planned[0], reason=_reason_now(planned[0], car, settings))
     power_kw = _kilo(load.reading.power_w) if load.reading else None
     plan = planned if load.reading and load.is_steered else None
     return LoadView(settings.id, settings.kind, power_kw, plan, car, obeys=load.obeys or not load.reading)
+
+
+def _reason_now(run: Run, car: CarView, settings: Car) -> Reason:
+    """What its owner wants at once is the reason, if that is most of the run."""
+    if car.charge_now:
+        return "asked"
+    is_early = car.is_connected and settings.at_once_kwh - car.charged_kwh > run.kwh / 2
+    return "early" if is_early else run.reason
 
 
 def _car(needs: CarNeeds, now: float, zone: str) -> CarView:

@@ -2,6 +2,8 @@
 
 from dataclasses import replace
 
+import pytest
+
 from deploy.bundles.node_configs import Placement, customer_config
 from gridpact.ledger.own_bills import OwnAccount
 from gridpact.member.page.overview import overview
@@ -32,6 +34,22 @@ def test_what_is_charged_at_once_has_its_own_reason():
     home = Street(CAR | {"at_once_kwh": 8})
     home.net.run(EVENING + 60)
     assert [(round(run.kwh), run.reason) for run in shown(home).loads[0].plan] == [(8, "early"), (12, "cheap")]
+
+
+def test_a_run_is_not_said_to_be_early_for_its_first_few_kwh():
+    home = Street(CAR | {"at_once_kwh": 2}, start=EVENING + 7 * HOUR, stay=Stay(EVENING + 8 * HOUR, MORNING, 6e4, 2e4))
+    home.net.run(EVENING + 8 * HOUR + 1)
+    assert [(round(run.kwh), run.reason) for run in shown(home).loads[0].plan] == [(20, "cheap")]
+
+
+def test_after_a_pause_the_plan_is_for_what_the_car_still_lacks():
+    home = Street(CAR, tick_s=60)
+    home.net.run(EVENING + HOUR + 1)
+    home.choose(is_paused=True)
+    home.net.run(EVENING + HOUR + 1801)
+    home.choose()
+    (load,) = shown(home).loads
+    assert load.car.left_kwh < 15 and sum(run.kwh for run in load.plan) == pytest.approx(load.car.left_kwh, abs=0.2)
 
 
 def test_a_battery_that_charges_the_car_is_not_said_to_sell():
