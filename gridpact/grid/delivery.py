@@ -7,7 +7,7 @@ something, since its owner pays for it:
 - If it exchanges more than it planned, those that trade with their neighbours in this slot trade more. Where a limit
   or the peak has a price in the plan, all of them help.
 - If it exchanges less, it is left to. But where a limit or the peak has a price, the loads that run take up the import
-  that the plan had room for, since a later slot has none.
+  that the plan had room for, since room is scarce.
 
 For all that a battery goes only as far as its home cares to risk. A limit gets the whole of it.
 
@@ -23,7 +23,7 @@ from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
 from gridpact.grid.radial_grid import Grid
-from gridpact.grid.whole_steps import in_whole_steps, with_last_resorts, with_room_used
+from gridpact.grid.whole_steps import in_whole_steps, to_nearest_steps, with_last_resorts, with_room_used
 
 # A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
 _BALANCED = 0.03
@@ -33,25 +33,37 @@ _TRADING_W = 50
 
 class Delivery:
     def dispatch(self, grid: Grid, homes: Homes) -> Dispatch:
+        """For a limit, each of these is tried only where the one before was not enough."""
+        # Reactive power, and giving back what loads have taken up.
         active_w = _on_the_plan(homes)
-        nothing_w = np.zeros(len(active_w))
-        held = replace(homes, natural_w=active_w, lowest_w=active_w, highest_w=active_w, curtailable_w=nothing_w)
-        dispatch = MinLoss().dispatch(grid, held)
-        if not dispatch.broken_limits:
+        filled_w = _with_planned_import_used(homes, active_w)
+        held = replace(homes, lowest_w=filled_w, highest_w=active_w, curtailable_w=np.zeros(len(active_w)))
+        if not (dispatch := _near(grid, held, filled_w)).broken_limits:
             return dispatch
-        # Reactive power was not enough, so batteries leave the plan and, last of all, PV is shed.
-        dispatch = _near(grid, homes, active_w)
-        # Where that is not enough either, cars stop that have only just started.
-        if dispatch.broken_limits and (widened := with_last_resorts(homes)):
-            homes, dispatch = widened, _near(grid, widened, active_w)
-        if dispatch.broken_limits:
+        # Batteries and loads leave the plan, and then PV is shed.
+        if not (dispatch := _off_the_plan(grid, homes, active_w)).broken_limits:
             return dispatch
-        switching = homes.plan.switching if homes.plan else {}
-        for stepped in in_whole_steps(homes, dispatch.active_w, switching):
-            wanted_w = with_room_used(stepped, active_w, dispatch.active_w.sum(), switching)
-            if not (whole := _near(grid, stepped, wanted_w)).broken_limits:
-                return whole
-        return dispatch
+        # Cars stop that have only just started.
+        widened = with_last_resorts(homes)
+        return _off_the_plan(grid, widened, active_w) if widened else dispatch
+
+
+def _off_the_plan(grid: Grid, homes: Homes, active_w: Floats) -> Dispatch:
+    shares = _near(grid, homes, active_w)
+    if shares.broken_limits:
+        stepped = to_nearest_steps(homes, shares.active_w)
+        return _near(grid, stepped, active_w) if stepped else shares
+    for stepped in in_whole_steps(homes, shares.active_w):
+        wanted_w = with_room_used(stepped, active_w, shares.active_w.sum())
+        if not (whole := _near(grid, stepped, wanted_w)).broken_limits:
+            return whole
+    return shares
+
+
+def _with_planned_import_used(homes: Homes, active_w: Floats) -> Floats:
+    if not ((plan := homes.plan) and plan.is_binding and plan.power_w.sum() < 0) or is_balanced(plan.power_w):
+        return active_w
+    return with_room_used(homes, active_w, plan.power_w.sum())
 
 
 def _near(grid: Grid, homes: Homes, active_w: Floats) -> Dispatch:
@@ -93,8 +105,6 @@ def _on_the_plan(homes: Homes) -> Floats:
         if abs(wanted_w) >= switching.step_w[side]:
             part_w = min(room_w[home] - stepless_w[home], wanted_w, key=abs)
             active_w[home], wanted_w = active_w[home] + part_w, wanted_w - part_w
-    if plan.is_binding and planned_w < 0:
-        return with_room_used(homes, active_w, planned_w, plan.switching)
     return active_w
 
 

@@ -38,7 +38,7 @@ class Switching:
     stepless_w: tuple[float, float]  # how far it can go without
     step_w: tuple[float, float]  # the least that a switch adds to that
     running_w: float = 0  # of the way below with no switch: how much more its running loads can draw
-    last_resort_w: float = 0  # how far above its span it can go, by stopping cars that have only just started
+    last_resort_w: float = 0  # how far above its span it can go, by stopping a car that has only just started
 
     def is_within(self, limit_w: float) -> bool:
         powers_w = *self.stepless_w, *self.step_w, self.running_w, self.last_resort_w

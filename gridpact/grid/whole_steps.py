@@ -4,7 +4,7 @@ A limit asks a like share of each home. Four cars that are each asked for a quar
 run that low. So the shares are rounded, one home after another: one car stops, and the others keep what it has freed.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,20 +26,13 @@ class _Request(NamedTuple):
     step_w: float
 
 
-def in_whole_steps(homes: Homes, active_w: Floats, switching: Mapping[int, Switching]) -> Iterator[Homes]:
+def in_whole_steps(homes: Homes, active_w: Floats) -> Iterator[Homes]:
     """Yield the homes with each one's range narrowed to one side of its step, if any is asked for a part of one.
 
     The first choice switches as few as will give the same sum. The second switches all that were asked, since what one
     home frees may be behind another line.
     """
-    moves_w = np.clip(active_w, homes.lowest_w, homes.highest_w) - homes.natural_w
-    requests = []
-    for home in sorted(switching, key=lambda home: homes.bus[home]):
-        side = _ABOVE if moves_w[home] > 0 else _BELOW
-        into_w, step_w = abs(moves_w[home]) - switching[home].stepless_w[side], switching[home].step_w[side]
-        if step_w and into_w > _ROUNDING_W:
-            requests.append(_Request(home, side, min(into_w, step_w), step_w))
-    if all(each.into_w > each.step_w - _ROUNDING_W for each in requests):
+    if not (requests := _requests(homes, active_w)):
         return
 
     few, freed_w = [], [0.0, 0.0]
@@ -49,16 +42,22 @@ def in_whole_steps(homes: Homes, active_w: Floats, switching: Mapping[int, Switc
             few.append(each)
             freed_w[each.side] += each.step_w
 
-    yield _narrowed(homes, switching, {each.home: each.side for each in few})
+    yield _narrowed(homes, few)
     if few != requests:
-        yield _narrowed(homes, switching, {each.home: each.side for each in requests})
+        yield _narrowed(homes, requests)
 
 
-def with_room_used(homes: Homes, active_w: Floats, sum_w: float, switching: Mapping[int, Switching]) -> Floats:
+def to_nearest_steps(homes: Homes, active_w: Floats) -> Homes | None:
+    """A limit that cannot be held asks all of those who can help it. What others are asked is only for the losses."""
+    requests = _requests(homes, active_w)
+    return _narrowed(homes, [each for each in requests if each.into_w > each.step_w / 2]) if requests else None
+
+
+def with_room_used(homes: Homes, active_w: Floats, sum_w: float) -> Floats:
     """The loads that run take up what others leave of a sum, or all would be late together."""
     active_w = np.clip(active_w, homes.lowest_w, homes.highest_w)
     room_w = np.zeros(len(active_w))
-    for home, each in switching.items():
+    for home, each in _switching(homes).items():
         lowest_w = max(homes.lowest_w[home], homes.natural_w[home] - each.running_w)
         room_w[home] = max(active_w[home] - lowest_w, 0)
     share = np.clip((active_w.sum() - sum_w) / room_w.sum(), 0, 1) if room_w.any() else 0
@@ -66,23 +65,48 @@ def with_room_used(homes: Homes, active_w: Floats, sum_w: float, switching: Mapp
 
 
 def with_last_resorts(homes: Homes) -> Homes | None:
-    """The homes with their cars free to stop at once, if any has one that has only just started."""
-    if not (plan := homes.plan) or not any(each.last_resort_w for each in plan.switching.values()):
+    """Each home that has a last resort gets it as one more step, beyond all the rest of its range."""
+    able = {home: each for home, each in _switching(homes).items() if each.last_resort_w}
+    if not (homes.plan and able):
         return None
-    further_w, switching = np.zeros(len(homes.bus)), dict(plan.switching)
-    for home, each in plan.switching.items():
+    further_w, switching = np.zeros(len(homes.bus)), dict(homes.plan.switching)
+    for home, each in able.items():
         further_w[home] = each.last_resort_w
-        switching[home] = replace(each, step_w=(each.step_w[_BELOW], each.step_w[_ABOVE] or each.last_resort_w))
+        stepless_w = each.stepless_w[_BELOW], homes.highest_w[home] - homes.natural_w[home]
+        switching[home] = replace(each, stepless_w=stepless_w, step_w=(each.step_w[_BELOW], each.last_resort_w))
 
     if phases := homes.phases:
-        phases = replace(phases, loads_room_w=phases.loads_room_w + np.outer(further_w, [0, 1]))
-    return replace(homes, highest_w=homes.highest_w + further_w, plan=replace(plan, switching=switching), phases=phases)
+        phases = replace(phases, loads_room_w=phases.loads_room_w + np.outer(further_w * phases.is_mixed, [0, 1]))
+    plan = replace(homes.plan, switching=switching)
+    return replace(homes, highest_w=homes.highest_w + further_w, plan=plan, phases=phases)
 
 
-def _narrowed(homes: Homes, switching: Mapping[int, Switching], switched: Mapping[int, int]) -> Homes:
-    """`switched` gives the side to which each of those homes takes its step. The others take none."""
+def _switching(homes: Homes) -> Mapping[int, Switching]:
+    """Not of a home that can move a battery on other phases than its loads, since it is told their parts apart."""
+    own = homes.plan.switching if homes.plan else {}
+    if not (phases := homes.phases):
+        return own
+    battery_w = homes.highest_w - homes.lowest_w - np.ptp(phases.loads_room_w, axis=1)
+    return {home: each for home, each in own.items() if not (phases.is_mixed[home] and battery_w[home] > _ROUNDING_W)}
+
+
+def _requests(homes: Homes, active_w: Floats) -> list[_Request]:
+    """Of the homes that are asked to go into a step. There are none where each is asked for the whole of it."""
+    moves_w = np.clip(active_w, homes.lowest_w, homes.highest_w) - homes.natural_w
+    requests = []
+    for home, each in sorted(_switching(homes).items(), key=lambda item: homes.bus[item[0]]):
+        side = _ABOVE if moves_w[home] > 0 else _BELOW
+        into_w, step_w = abs(moves_w[home]) - each.stepless_w[side], each.step_w[side]
+        if step_w and into_w > _ROUNDING_W:
+            requests.append(_Request(home, side, min(into_w, step_w), step_w))
+    return requests if any(each.into_w <= each.step_w - _ROUNDING_W for each in requests) else []
+
+
+def _narrowed(homes: Homes, granted: Iterable[_Request]) -> Homes:
+    """Those homes take their step, and the others take none."""
+    switched = {each.home: each.side for each in granted}
     lowest_w, highest_w = homes.lowest_w - homes.natural_w, homes.highest_w - homes.natural_w
-    for home, each in switching.items():
+    for home, each in _switching(homes).items():
         if switched.get(home) == _ABOVE:
             lowest_w[home] = min(each.stepless_w[_ABOVE] + each.step_w[_ABOVE], highest_w[home])
         elif switched.get(home) == _BELOW:

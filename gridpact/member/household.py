@@ -204,8 +204,11 @@ class Household:
             return round(min(stepless_w, widest_w), 1), round(min(min(steps_w, default=0), widest_w), 1)
 
         stepless_w, step_w = zip(side_w(0), side_w(1), strict=True)
-        running_w = round(min(sum(each.running_w for each in parts), widest_w), 1)
-        last_resort_w = round(min(sum(each.last_resort_w for each in parts), self._connection_w - span.highest_w), 1)
+        # A battery that has only modes would feed whatever more they drew.
+        running_w = 0 if has_modes else round(min(sum(each.running_w for each in parts), widest_w), 1)
+        last_resort_w = (
+            round(min(self.loads.last_resort_w, self._connection_w - span.highest_w), 1) if self.loads else 0
+        )
         if not (any(step_w) or running_w or last_resort_w):
             return None
         return Switching(stepless_w, step_w, running_w, last_resort_w)
@@ -225,7 +228,7 @@ class Household:
         may_switch: bool = True,
         parts_w: tuple[float, float] | None = None,
         is_stepless: bool = False,
-        cuts_short: bool = False,
+        is_last_resort: bool = False,
     ) -> Command:
         """The loads go first, since they lose nothing on the way, and the inverter does the rest.
 
@@ -233,16 +236,19 @@ class Household:
         """
         less_w, shed_w = parts_w or (aim_w - span.natural_w, 0)
         own, rest_w = span, aim_w + shed_w
-        loads_w: dict[str, float] = {}
+        loads_w, more_w = dict[str, float](), 0.0
         if self.loads and self._own_span:
             loads_w, more_w = self.loads.command(
-                -less_w, may_switch=may_switch, is_stepless=is_stepless, cuts_short=cuts_short
+                -less_w, may_switch=may_switch, is_stepless=is_stepless, is_last_resort=is_last_resort
             )
             own, rest_w = self._own_span, rest_w + more_w
         # No PV is shed for what a load could not round to.
         if parts_w or (own is not span and aim_w >= span.lowest_w - _ROUNDING_W):
             rest_w = max(rest_w, own.lowest_w)
         command = self._inverters_command(own, rest_w, aim_var, position, shed_w if shed_w > _ROUNDING_W else 0)
+        # A battery that is left to itself would make up for what the loads have moved, and the grid would see nothing.
+        if abs(more_w) > _ROUNDING_W and self.home.battery and self.home.battery.modes is None:
+            command = replace(command, battery_mode=None)
         return replace(command, loads_w=loads_w) if loads_w else command
 
     def natural(self, span: Span) -> DevicePowers:

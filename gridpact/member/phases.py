@@ -23,7 +23,8 @@ def phase_span(household: Household, span: Span, tick: Tick) -> PhaseSpan | None
     battery_w = tick.inverter.battery_w if tick.inverter else 0
     pv_w = tick.meter.active_w + natural.house_w - battery_w + sum(drawn_w.values())
 
-    ranges_w = {name: load.range_w[1] - load.range_w[0] for name, load in loads.read.items()} if loads else {}
+    read = loads.read if loads else {}
+    ranges_w = {name: load.range_w[1] - load.range_w[0] + load.last_resort_w for name, load in read.items()}
     less_w, more_w = loads.room_w if loads else (0, 0)
     return PhaseSpan(
         metered_w=_rounded(wiring.by_phase(DevicePowers(natural.house_w, pv_w, battery_w, drawn_w)), 1),

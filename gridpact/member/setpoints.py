@@ -68,7 +68,8 @@ class SetpointTracker:
     def on_guidance(self, guidance: Setpoint | Shaving) -> None:
         self._guidance.put(PCC, guidance)
         self._hold_back_loads(may_be_answered=False)
-        self._steer()
+        # A setpoint may last, but its last resort is taken once, or it would stop the home's next car too.
+        self._steer(is_last_resort=isinstance(guidance, Setpoint) and guidance.is_last_resort)
 
     def on_cap(self, cap: Cap) -> None:
         self.limiter.on_cap(cap)
@@ -81,20 +82,19 @@ class SetpointTracker:
         if not self.is_busy:
             self._steer()
 
-    def _steer(self, *, may_switch: bool = True) -> None:
+    def _steer(self, *, may_switch: bool = True, is_last_resort: bool = False) -> None:
         command, guidance = None, self._guidance.fresh.get(PCC)
         setpoint = guidance if isinstance(guidance, Setpoint) else None
         if self._span and not self._household.choices.is_paused and (aim := self._aim(self._span)):
             parts_w = setpoint.parts_w if setpoint and self._is_told(self._span) else None
-            switches, cuts_short = (setpoint.switches, setpoint.cuts_short) if setpoint else (False, False)
             command = self._household.command(
                 self._span,
                 *aim,
                 self._position,
                 may_switch=may_switch,
                 parts_w=parts_w,
-                is_stepless=not switches,
-                cuts_short=cuts_short,
+                is_stepless=not (setpoint and setpoint.switches),
+                is_last_resort=is_last_resort,
             )
         if self._span:
             command = self.limiter.hold(command, self._span, has_setpoint=setpoint is not None)
@@ -115,6 +115,7 @@ class SetpointTracker:
         if isinstance(guidance, Shaving):
             return span.at(guidance.active, guidance.reactive)
         if guidance and guidance.natural_w is not None:
+            # Below the span it would shed PV. Above, it can only take the last resort, and only if it is told so.
             moved_w = span.natural_w + guidance.active_w - guidance.natural_w
             return max(moved_w, span.lowest_w), guidance.reactive_var
         if guidance:

@@ -332,6 +332,7 @@ class Reading(Live):
             *_SPAN(self.span),
             *by_phase_w,
             *(self.hedged_w or ()),
+            *([self.switching.last_resort_w] if self.switching else ()),
             *(_W_A_VOLT * v for v in self.voltages_v),
         ]
 
@@ -381,7 +382,7 @@ class Setpoint(Live):
     natural_w: float | None = added(None)  # the reading's; if given, the setpoint moves with the home's natural power
     parts_w: tuple[float, float] | None = added(None)  # in answer to `by_phase`: less for its loads, and PV to shed
     switches: bool = added(False)  # in answer to `switching`: whether it is worth starting or stopping a load for
-    cuts_short: bool = added(False)  # and whether it takes the last resort
+    is_last_resort: bool = added(False)  # and whether that may be the last resort
 
 
 class Shaving(Live):

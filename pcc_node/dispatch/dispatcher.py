@@ -136,7 +136,7 @@ class Dispatcher:
                 context.send(EVERYONE, Shaving(slot=slot, tick=tick, lasts=lasts, active=active, reactive=reactive))
         elif dispatch.shares is None:
             for home, (name, reading) in enumerate(readings.items()):
-                can_move = reading.span.lowest_w < reading.span.highest_w or reading.switching
+                can_move = reading.span.lowest_w < reading.span.highest_w or reading.switching is not None
                 if name in self.setup.site.controlled or can_move:
                     self._tell(name, reading, _setpoint(slot, tick, reading, dispatch, home))
 
@@ -154,11 +154,10 @@ class Dispatcher:
                 setpoint.reactive_var,
                 *(setpoint.parts_w or ()),
                 *([0] if setpoint.switches else ()),  # another length is always a change
-                *([0] if setpoint.cuts_short else ()),
             ]
             if name not in self._setpoints:
                 self._setpoints[name] = OnChange(is_der=name in self.setup.site.controlled)
-            if not self._setpoints[name].is_due(setpoint.tick, values):
+            if not self._setpoints[name].is_due(setpoint.tick, values) and not setpoint.is_last_resort:
                 return
             setpoint = setpoint.model_copy(update={"lasts": LASTS, "natural_w": None if is_held else span.natural_w})
         self._context.send(name, setpoint)
@@ -176,7 +175,7 @@ def _setpoint(slot: int, tick: int, reading: Reading, dispatch: Dispatch, home: 
         reactive_var=var,
         parts_w=parts_w,
         switches=_takes_a_switch(reading, watts, parts_w),
-        cuts_short=_takes_the_last_resort(reading, watts, parts_w),
+        is_last_resort=_takes_the_last_resort(reading, watts, parts_w),
     )
 
 

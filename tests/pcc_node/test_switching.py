@@ -11,14 +11,14 @@ TICK_S = 10
 FULL_BATTERY = {"battery": {"capacity_kwh": 5, "power_kw": 3, "buy_to_store": False, "keep_share": 1}}
 
 
-def drawn_w(homes, neighbour_w, start, moments, **changes):
+def drawn_w(homes, neighbour_w, start, moments, neighbours_phase=None, **changes):
     """By each car at each of those seconds from the start, beside a neighbour who gives or takes that power."""
 
     def powers(name, time):
         watts = neighbour_w(time - start) if name == "sun" else 0
         return [max(-watts, 0), 0, max(watts, 0)]
 
-    customers = [{"id": "sun", "bus": "b2", "inverter_kva": 30, "pv_kw": 0}]
+    customers = [{"id": "sun", "bus": "b2", "inverter_kva": 30, "pv_kw": 0, "phase": neighbours_phase}]
     customers += [{"id": f"home-{number}", "bus": "b3"} | home for number, home in enumerate(homes)]
     changes |= {"customers": customers, "tariffs": {"night": {"retail_price": NIGHT, "feed_in_price": 0.08}}}
     net = network(start - 300, powers, timing={"tick_seconds": TICK_S, "lead_seconds": 300}, **PLANNING, **changes)
@@ -73,6 +73,10 @@ def test_cars_that_run_for_part_of_the_time_never_start_into_a_full_transformer(
     assert max(map(sum, rows)) < 10_100 and all(max(column) > 0 for column in zip(*rows, strict=True))
 
 
+def oven_w(watts):
+    return lambda second: -watts if 200 <= second < 400 else 0
+
+
 ON_OR_OFF = {"flexible": [CAR | {"power_kw": 4.14, "least_kw": 4.14, "needs": [{"kwh": 12.5, "by": "07:00"}]}]}
 ON_ONE_PHASE = {"phase": "a", "flexible": [CAR | {"phase": "abc"}]}
 
@@ -85,10 +89,36 @@ ON_ONE_PHASE = {"phase": "a", "flexible": [CAR | {"phase": "abc"}]}
 def test_one_of_three_cars_that_have_just_started_stops_for_a_neighbours_oven_and_then_rests(home):
     rows = drawn_w(
         [home] * 3,
-        lambda second: -3000 if 200 <= second < 400 else 0,
+        oven_w(3000),
         NOON + 14 * HOUR,
         [195, 225, 395, 500],
         grid=street()["grid"] | {"transformer": {"rating_kva": 14}},
     )
     assert [sum(watts > 0 for watts in row) for row in rows] == [3, 2, 2, 2]
     assert max(sum(rows[1]), sum(rows[2])) < 11_050
+
+
+def test_one_of_a_homes_two_cars_stops_where_that_is_enough():
+    cars = [CAR | {"id": name, "needs": [{"kwh": 12.5, "by": "07:00"}]} for name in "ab"]
+    grid = street()["grid"] | {"transformer": {"rating_kva": 18}}
+    rows = drawn_w([{"flexible": cars}] * 2, oven_w(3500), NOON + 14 * HOUR, [195, 225, 395], grid=grid)
+    assert [sum(watts > 0 for watts in row) for row in rows] == [4, 3, 3]
+
+
+@pytest.mark.parametrize("at", [0, 1200], ids=["just started", "free to stop"])
+def test_a_limit_that_nobody_can_hold_stops_no_car_on_another_line(at):
+    grid = street()["grid"]
+    grid["lines"][1]["rating_a"] = 10
+    homes = [{"flexible": [CAR | {"needs": [{"kwh": 12.5, "by": "07:00"}]}]}] * 3
+    rows = drawn_w(homes, lambda second: oven_w(9000)(second - at), NOON + 14 * HOUR, [at + 195, at + 395], grid=grid)
+    assert min(map(min, rows)) >= 4140
+
+
+@pytest.mark.parametrize(("ovens_phase", "car_w"), [("a", 3700), ("b", 0)])
+def test_a_charger_that_is_on_or_off_stops_only_for_its_own_phase(ovens_phase, car_w):
+    car = CAR | {"power_kw": 3.7, "least_kw": 3.7, "phase": "b", "needs": [{"kwh": 11, "by": "07:00"}]}
+    grid = street()["grid"] | {"transformer": {"rating_kva": 15}}
+    rows = drawn_w(
+        [{"phase": "a", "flexible": [car]}], oven_w(5500), NOON + 14 * HOUR, [195, 395], ovens_phase, grid=grid
+    )
+    assert rows == [[3700], [car_w]]

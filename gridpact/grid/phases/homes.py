@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridpact.arrays import Complexes, Floats
+from gridpact.arrays import Complexes, Flags, Floats
 from gridpact.grid.span import PhaseSpan, Span
 from gridpact.wiring import BALANCED, Wiring
 
@@ -22,6 +22,7 @@ class Phases:
     loads: Floats
 
     natural_va: Complexes
+    is_mixed: Flags  # by home: whether it has said that its devices are on different phases
     loads_room_w: Floats  # by home: how far down and up its loads move it, where they are not on its battery's phases
 
     # On live readings
@@ -46,7 +47,8 @@ class Phases:
                 min(own.less_w, span.highest_w - watts[home]),
             )
         natural_va = natural_w + 1j * var[:, None] * house
-        return cls(house, pv, battery, inverter, loads, natural_va, room_w, natural_va, np.full_like(house, np.nan))
+        is_mixed, unknown_v = np.isin(np.arange(len(spans)), [*mixed]), np.full_like(house, np.nan)
+        return cls(house, pv, battery, inverter, loads, natural_va, is_mixed, room_w, natural_va, unknown_v)
 
     @classmethod
     def balanced(cls, power_va: Sequence[complex]) -> "Phases":

@@ -152,8 +152,8 @@ class SteeredLoad:
         if natural_w == 0 and least_w:
             return Switching((0, 0), (least_w if highest_w else 0, 0))
         less_w = max(natural_w - max(lowest_w, least_w), 0)
-        more_w, step_w = highest_w - natural_w, 0 if lowest_w else least_w
-        return Switching((more_w, less_w), (0, step_w), running_w=more_w, last_resort_w=self.last_resort_w)
+        more_w, is_planned = highest_w - natural_w, self._wanted_w >= _RUNNING * self.settings.power_w
+        return Switching((more_w, less_w), (0, 0 if lowest_w else least_w), running_w=more_w if is_planned else 0)
 
     @property
     def last_resort_w(self) -> float:
@@ -161,10 +161,10 @@ class SteeredLoad:
         is_free = self.is_steered and isinstance(self.needs, CarNeeds) and self._needed_w <= _TRIFLE_W
         return self.range_w[0] if is_free else 0
 
-    def command(self, power_w: float, *, may_switch: bool, cuts_short: bool = False) -> float:
+    def command(self, power_w: float, *, may_switch: bool, is_last_resort: bool = False) -> float:
         """Take the power nearest to this one that the device can do, and no more unless it must."""
         (lowest_w, highest_w), self._before_command = self.range_w, (self._is_on, self._switched_at)
-        if cuts_short:
+        if is_last_resort:
             lowest_w -= self.last_resort_w
         if not may_switch:
             power_w = max(power_w, self.settings.least_w) if self._is_on else 0
@@ -255,10 +255,11 @@ class Loads:
 
     @property
     def last_resort_w(self) -> float:
-        return sum(load.last_resort_w for load in self.read.values())
+        """Of one car at a time."""
+        return min((watts for load in self.read.values() if (watts := load.last_resort_w)), default=0)
 
     def command(
-        self, more_w: float, *, may_switch: bool, is_stepless: bool = False, cuts_short: bool = False
+        self, more_w: float, *, may_switch: bool, is_stepless: bool = False, is_last_resort: bool = False
     ) -> tuple[dict[str, float], float]:
         """Return each one's power, and how much of `more_w` they have taken.
 
@@ -270,6 +271,6 @@ class Loads:
             if load.is_steered:
                 above_w, below_w = load.switching.stepless_w if is_stepless else (math.inf, math.inf)
                 asked_w = max(load.natural_w + min(max(more_w - taken_w, -below_w), above_w), 0)
-                powers_w[name] = load.command(asked_w, may_switch=may_switch, cuts_short=cuts_short)
+                powers_w[name] = load.command(asked_w, may_switch=may_switch, is_last_resort=is_last_resort)
                 taken_w += (asked_w if load.waits else powers_w[name]) - load.natural_w
         return powers_w, taken_w

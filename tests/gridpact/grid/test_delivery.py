@@ -54,12 +54,12 @@ def test_a_battery_keeps_the_street_on_its_plan_only_as_far_as_its_hedge():
     assert powers_w == pytest.approx([-1000, -5000, 7000])
 
 
-def held_w(rating_kva, spans, switching, *, line_a=None, buses=(1, 1, 1, 1)):
-    """Four homes under a plan that is just what they do by themselves."""
+def held_w(rating_kva, spans, switching, *, line_a=None, buses=(1, 1, 1, 1), more_planned_w=0):
+    """Four homes under a plan that is what they do by themselves, and that much more import for each."""
     grid = street()["grid"] | {"transformer": {"rating_kva": rating_kva}}
     grid["lines"] = [line | ({"rating_a": line_a} if line_a else {}) for line in grid["lines"]]
     homes = Homes.of(buses, spans)
-    plan = SlotPlan(homes.natural_w, True, 0, 0, 1, switching=dict(enumerate(switching)))
+    plan = SlotPlan(homes.natural_w - more_planned_w, True, 0, 0, 1, switching=dict(enumerate(switching)))
     dispatch = Delivery().dispatch(Site.model_validate(street(grid=grid)).tree, replace(homes, plan=plan))
     assert not dispatch.broken_limits
     return dispatch.active_w
@@ -91,7 +91,7 @@ def test_a_battery_beside_a_car_at_full_power_does_not_buy_what_a_stopped_one_fr
 def test_a_running_car_takes_up_the_planned_import_only_where_a_limit_binds_and_no_battery_does(is_binding, car_w):
     running = {0: Switching((5000, 0), (0, 0), running_w=5000)}
     powers_w = delivered_w([-4140, 0, -1000], [-2500, 0, -5500], is_binding=is_binding, switching=running)
-    assert powers_w == pytest.approx([car_w, 0, -1000])
+    assert powers_w == pytest.approx([car_w, 0, -1000], abs=20)  # the losses count for a little
 
 
 JUST_STARTED = Span(-4140, -4140, -4140), Switching((0, 0), (0, 0), last_resort_w=4140)
@@ -103,6 +103,18 @@ def test_a_car_that_has_just_started_is_stopped_only_where_no_other_can_be(ratin
     powers_w = held_w(rating_kva, spans, switching)
     assert sorted(powers_w) == pytest.approx([-4140] * running + [0] * (4 - running), abs=1)
     assert running < 3 or powers_w[3] == pytest.approx(0, abs=1)
+
+
+def test_a_car_is_stopped_early_after_the_heat_pumps_and_only_one():
+    spans, switching = [Span(-6000, -6000, -4140)] * 4, [Switching((0, 0), (0, 1860), last_resort_w=4140)] * 4
+    assert sum(watts > -4000 for watts in held_w(15.5, spans, switching)) == 1
+
+
+def test_no_battery_makes_room_on_a_line_for_what_a_car_takes_up():
+    """The line carries 7.6 kW."""
+    spans = [Span(-4140, -11_000, -4140), Span(0, -5000, 5000), Span(0, 0, 0), Span(0, 0, 0)]
+    powers_w = held_w(100, spans, [Switching((6860, 0), (0, 0), 6860)], line_a=11, more_planned_w=1500)
+    assert -7700 < powers_w[0] < -7400 and powers_w[1] == pytest.approx(0, abs=1)
 
 
 def test_a_limit_on_export_starts_one_of_three_cars_in_full():

@@ -5,14 +5,17 @@ from hypothesis import strategies as st
 
 from gridpact.battery_model import Battery
 from gridpact.customer import Customer
-from gridpact.devices.readings import Command
+from gridpact.devices.readings import Command, LoadReading
 from gridpact.equipment import Home
+from gridpact.load_model import Car
 from gridpact.member.battery_policy import PlannedPower
 from gridpact.member.household import Household, Position
+from gridpact.member.loads.switching import Loads
 from gridpact.member.sample import Sample
 from testbed.house import House
 
 from helpers import HOUR, NOON
+from support.flexible import CAR
 
 BATTERY = Battery(capacity_kwh=10, power_kw=5, efficiency=1)
 
@@ -70,6 +73,18 @@ def test_a_setpoint_is_shifted_by_the_contracts_and_clipped_to_what_the_battery_
     home = household(0, 0, 3000)
     assert steer(home, 1000, Position(contracted_w=1500, target_w=1200)).battery_w == 1300
     assert steer(home, 9000, Position()).battery_w == 3000
+
+
+@pytest.mark.parametrize(("aim_w", "mode"), [(0, "normal"), (-1500, None)])
+def test_a_battery_that_serves_its_car_does_not_feed_what_the_car_takes_up_from_the_grid(aim_w, mode):
+    loads = Loads([Car(**CAR)], "UTC", 1, 0)
+    home = Household(Home(battery=BATTERY.replace(power_kw=10)), may_curtail=False, loads=loads)
+    loads.observe(NOON, {"car": LoadReading(4500, 0, connected_s=HOUR)})
+    home.observe(NOON, Sample(0, 0, 0, stored_wh=9000), 4500)
+    plan = PlannedPower(4500, 0, 4500, serves_limits=True, serves_street=True)
+
+    command = steer(home, aim_w, Position(plan=plan, loads_w={"car": 4500}))
+    assert (command.loads_w["car"], command.battery_w, command.battery_mode) == (4500 - aim_w, 4500, mode)
 
 
 def test_a_battery_charges_from_the_grid_only_under_contract():
