@@ -5,7 +5,6 @@ usage: python benchmarks/clearing.py [cold] [seeds] [weeks] [central]
 
 import gzip
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -26,6 +25,7 @@ from testbed.simulate import simulated_cases
 
 from markets import random_market
 from paper_terms import on_paper_terms
+from usage import gridpact
 
 CASES = Path(__file__).parent.parent / "tests" / "cases"
 # ADMM was designed on seeds 1 to 12. Whoever changes it after seeing these must move on to others.
@@ -77,17 +77,7 @@ def weeks() -> None:
     print("|---|--:|--:|--:|--:|")
     for name in "rural3", "semiurb5":
         with tempfile.TemporaryDirectory() as folder:
-            command = [
-                sys.executable,
-                "-m",
-                "gridpact_cli",
-                "import",
-                "simbench",
-                f"1-LV-{name}--2-sw",
-                "--out",
-                folder,
-            ]
-            subprocess.run(command, check=True, capture_output=True)
+            gridpact("import", "simbench", f"1-LV-{name}--2-sw", "--out", folder)
             with on_paper_terms(Path(folder, "site.toml")) as site:
                 scenario = load_scenario(site, slots=168, start="2016-07-04", tick_minutes=15)
             cases = simulated_cases(scenario)

@@ -3,24 +3,21 @@
 usage: python benchmarks/controllers.py SITE.toml...
 """
 
-import json
-import subprocess
 import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
 from paper_terms import on_paper_terms
+from usage import gridpact
 
 WEEKS = {"summer": "2016-07-04", "winter": "2016-12-05"}
 
 
 def simulate(site: str, start: str, controller: str) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as out, on_paper_terms(Path(site)) as copy:
-        options = ["--slots", "168", "--start", start, "--controller", controller, "--out", out, "--json"]
-        output = subprocess.check_output([sys.executable, "-m", "gridpact_cli", "simulate", copy, *options])
-    report: dict[str, Any] = json.loads(output)
-    return report
+        options = ["--slots", "168", "--start", start, "--controller", controller, "--out", out]
+        return gridpact("simulate", copy, *options)
 
 
 def row(week: str, label: str, report: dict[str, Any], prefix: str = "") -> str:

@@ -7,10 +7,8 @@ A bare street has no batteries.
 """
 
 import copy
-import json
 import random
 import shutil
-import subprocess
 import sys
 import tempfile
 import tomllib
@@ -21,6 +19,7 @@ import pandas as pd
 import tomli_w
 
 from least_bill import least_bill
+from usage import gridpact
 
 DAYS, GRID_FEE, MARKUP = 7, 0.05, 0.2
 WEEKS = [f"{feeder}:spot:2016-{day}" for feeder in ("rural1", "rural2", "semiurb4") for day in ("01-25", "07-18")]
@@ -33,11 +32,6 @@ TARIFFS = {
     "flat": {"retail_price": 0.30, "feed_in_price": 0.08},
     "spot": {"retail_price": {"file": "spot.csv", "markup": MARKUP}, "feed_in_price": {"file": "spot.csv"}},
 }
-
-
-def gridpact(*arguments):
-    command = [sys.executable, "-m", "gridpact_cli", *map(str, arguments), "--json"]
-    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 
 def imported(feeder, tariff, start, prices, scratch):

@@ -2,7 +2,6 @@
 
 import sqlite3
 import statistics
-import subprocess
 import sys
 import tempfile
 import time
@@ -20,14 +19,15 @@ from pcc_node.machine import Pcc
 from testbed.network import SimulatedNetwork
 from testbed.scenario import load_scenario
 
+from usage import gridpact
+
 DAYS = 2
 MONTH_DAYS = 30
 
 
 def signed_days(folder, feeder, week):
     """A street with the recommended settings, whose nodes sign everything."""
-    command = "import", "simbench", f"1-LV-{feeder}--2-sw", "--week", week, "--out", folder / "street"
-    subprocess.run([sys.executable, "-m", "gridpact_cli", *command], check=True, capture_output=True)
+    gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--week", week, "--out", folder / "street")
     scenario = load_scenario(folder / "street/site.toml", slots=24 * DAYS + 1, tick_minutes=30)
     site = scenario.site.replace(market=scenario.site.market.replace(method="central"))
     powers_w, column = dict(scenario.ticks()), {name: place for place, name in enumerate(site.customer)}

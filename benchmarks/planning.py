@@ -22,11 +22,10 @@ from gridpact.battery_model import Battery
 from gridpact.inputs.profiles import LOAD, PV
 from gridpact.market.settlement import Prices
 from gridpact.planning.home import HomeDay
-from testbed.processes import python_module
 from testbed.scenario import example, load_scenario
 
 from district import district
-from usage import usage_of
+from usage import gridpact, usage_of
 
 HERE = Path(__file__).parent
 BATTERY = Battery(capacity_kwh=10, power_kw=5)
@@ -35,10 +34,6 @@ SIMULATED_WEEKS = [
     *((feeder, "07-04") for feeder in ("rural1", "semiurb4", "rural3")),
     *(("rural1", "02-08"), ("rural1", "10-17"), ("rural2", "04-04"), ("semiurb5", "01-11")),
 ]
-
-
-def gridpact(*arguments: object) -> str:
-    return subprocess.check_output(python_module("gridpact_cli", *arguments), text=True)
 
 
 def home_days():
@@ -123,7 +118,7 @@ def rounds(folder: Path) -> None:
     print("\n| Homes | Slots cleared | `median_plan_rounds` |\n|--:|--:|--:|")
     for homes in 100, 1000:
         (site := folder / "site.toml").write_text(tomli_w.dumps(planning_district(homes)))
-        report = json.loads(gridpact("testbed", site, "--tick-minutes", 30, "--out", folder / str(homes), "--json"))
+        report = gridpact("testbed", site, "--tick-minutes", 30, "--out", folder / str(homes))
         print(f"| {homes:,} | {report['slots_cleared']} of 24 | {report['median_plan_rounds']:g} |", flush=True)
 
 

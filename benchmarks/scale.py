@@ -3,9 +3,7 @@
 usage: python benchmarks/scale.py [cycles|crossing|bridged]
 """
 
-import json
 import resource
-import subprocess
 import sys
 import tempfile
 import time
@@ -23,6 +21,7 @@ from gridpact.site import PCC, Site
 from testbed.network import SimulatedNetwork
 
 from district import district
+from usage import gridpact
 
 NOON = 1_800_014_400
 
@@ -114,9 +113,9 @@ def bridged() -> None:
         (site := Path(folder, "site.toml")).write_text(
             tomli_w.dumps(district(1000, "regional") | {"network": {"bridged": True}})
         )
-        options = ["--slots", "1", "--tick-minutes", "30", "--out", f"{folder}/run", "--json"]
+        options = ["--slots", "1", "--tick-minutes", "30", "--out", f"{folder}/run"]
         started = time.perf_counter()
-        report = json.loads(subprocess.check_output([sys.executable, "-m", "gridpact_cli", "testbed", site, *options]))
+        report = gridpact("testbed", site, *options)
         seconds = time.perf_counter() - started
     cleared = f"{report['slots_cleared']} of {report['slots']} slots cleared and {report['traded_kwh']:.0f} kWh traded"
     print(f"\n1,000 customers on 11 brokers: {cleared}, in {seconds:.0f} s from provisioning to the report.")

@@ -5,9 +5,7 @@ In every other pair of streets the houses' use jumps about, and the cars differ 
 usage: python benchmarks/tight_streets.py [FIRST-SEED [STREETS [TICK-MINUTES]]]
 """
 
-import json
 import random
-import subprocess
 import sys
 import tempfile
 from concurrent.futures import ThreadPoolExecutor
@@ -17,7 +15,9 @@ from pathlib import Path
 import pandas as pd
 import tomli_w
 
-from testbed.processes import cores, python_module
+from testbed.processes import cores
+
+from usage import gridpact
 
 NIGHT = [{"from": "02:00", "price": 0.2}, {"from": "05:00", "price": 0.35}]
 HOUSE_KW, EVENING_KW, HOURS = 0.5, 2.5, 13
@@ -67,12 +67,11 @@ def simulated(seed, tick_minutes):
         starts = pd.date_range("2026-02-01", periods=HALF_HOURS, freq="30min", tz="UTC", name="start")
         pd.DataFrame(houses_kw, starts, [home["id"] for home in site["customers"]]).to_csv(folder / "houses.csv")
         (folder / "site.toml").write_text(tomli_w.dumps(site))
-        flags = "--slots", 57, "--tick-minutes", tick_minutes, "--out", folder / "run", "--json"
-        command = python_module("gridpact_cli", "simulate", folder / "site.toml", *flags)
-        return json.loads(subprocess.run(command, check=True, capture_output=True).stdout)
+        flags = "--slots", 57, "--tick-minutes", tick_minutes, "--out", folder / "run"
+        return gridpact("simulate", folder / "site.toml", *flags)
 
 
-def main(first=200, streets=40, tick_minutes=3):
+def main(first=400, streets=80, tick_minutes=3):
     with ThreadPoolExecutor(cores()) as threads:
         reports = [*threads.map(partial(simulated, tick_minutes=tick_minutes), range(first, first + streets))]
     over = sorted((each["max_loading"], each["hours_over_limit"]) for each in reports if each["max_loading"] > 1.02)

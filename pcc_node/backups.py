@@ -87,8 +87,9 @@ class Backups:
             draft.unlink(missing_ok=True)
             with open_ledger(self._ledger) as ledger:
                 ledger.copy_to(draft)
-            if fault := first_fault(draft, self._identity.key, verified=last):
-                raise damaged(self._ledger, fault)
+            if first_fault(draft, self._identity.key, verified=last):
+                fault = first_fault(self._ledger, self._identity.key, verified=last)
+                raise damaged(self._ledger, fault) if fault else InputError(f"{self._folder}: spoils what it is given")
             draft.replace(path)
         finally:
             draft.unlink(missing_ok=True)

@@ -22,8 +22,9 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
+from gridpact.grid.power_flow import places
 from gridpact.grid.radial_grid import Grid
-from gridpact.grid.whole_steps import in_whole_steps, to_nearest_steps, with_last_resorts, with_room_used
+from gridpact.grid.whole_steps import in_whole_steps, with_last_resorts, with_room_used
 
 # A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
 _BALANCED = 0.03
@@ -49,13 +50,11 @@ class Delivery:
 
 
 def _off_the_plan(grid: Grid, homes: Homes, active_w: Floats) -> Dispatch:
+    """Each home by a like share, rounded to whole steps in the first way that breaks no further limit."""
     shares = _near(grid, homes, active_w)
-    if shares.broken_limits:
-        stepped = to_nearest_steps(homes, shares.active_w)
-        return _near(grid, stepped, active_w) if stepped else shares
-    for stepped in in_whole_steps(homes, shares.active_w):
-        wanted_w = with_room_used(stepped, active_w, shares.active_w.sum())
-        if not (whole := _near(grid, stepped, wanted_w)).broken_limits:
+    for stepped in in_whole_steps(homes, shares):
+        whole = _near(grid, stepped, with_room_used(stepped, active_w, shares.active_w.sum()))
+        if places(whole.broken_limits) <= places(shares.broken_limits):
             return whole
     return shares
 

@@ -1,5 +1,6 @@
 """Balanced three-phase AC power flow, by power-grid-model."""
 
+import re
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -63,6 +64,11 @@ def beyond_limits(feeder: Feeder, buses: list[str], branches: list[str], voltage
     return [f'bus "{buses[bus]}" at {voltage[bus]:.3f} pu' for bus in np.flatnonzero(outside)] + [
         f'"{branches[branch]}" at {loading[branch]:.0%}' for branch in np.flatnonzero(loading > 1 + _RESOLUTION_LOADING)
     ]
+
+
+def places(limits: list[str]) -> set[str]:
+    """Where those limits are broken, without by how much."""
+    return {re.sub(r" at [\d.]+(%| pu)", "", limit) for limit in limits}
 
 
 def solve(model: PowerGridModel, rows: Any, wanted: Any, *, symmetric: bool) -> Any:

@@ -37,7 +37,7 @@ class Switching:
 
     stepless_w: tuple[float, float]  # how far it can go without
     step_w: tuple[float, float]  # the least that a switch adds to that
-    running_w: float = 0  # of the way below with no switch: how much more its running loads can draw
+    running_w: float = 0  # how much more its running loads can draw from the grid
     last_resort_w: float = 0  # how far above its span it can go, by stopping a car that has only just started
 
     def is_within(self, limit_w: float) -> bool:

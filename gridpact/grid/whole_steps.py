@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridpact.arrays import Floats
-from gridpact.grid.controller import Homes
+from gridpact.grid.controller import Dispatch, Homes
 from gridpact.grid.span import Switching
 
 # A solver's answer this near to the edge of a step is at that edge.
@@ -26,14 +26,17 @@ class _Request(NamedTuple):
     step_w: float
 
 
-def in_whole_steps(homes: Homes, active_w: Floats) -> Iterator[Homes]:
+def in_whole_steps(homes: Homes, shares: Dispatch) -> Iterator[Homes]:
     """Yield the homes with each one's range narrowed to one side of its step, if any is asked for a part of one.
 
-    The first choice switches as few as will give the same sum. The second switches all that were asked, since what one
-    home frees may be behind another line.
+    One choice switches as few as will give the same sum. The last switches all that were asked, since what one home
+    frees may be behind another line.
     """
-    if not (requests := _requests(homes, active_w)):
+    if not (requests := _requests(homes, shares.active_w)):
         return
+    if shares.broken_limits:
+        # A limit that cannot be held asks all of those who can help. Others may be asked a little, only for the losses.
+        yield _narrowed(homes, [each for each in requests if each.into_w > each.step_w / 2])
 
     few, freed_w = [], [0.0, 0.0]
     for each in requests:
@@ -45,12 +48,6 @@ def in_whole_steps(homes: Homes, active_w: Floats) -> Iterator[Homes]:
     yield _narrowed(homes, few)
     if few != requests:
         yield _narrowed(homes, requests)
-
-
-def to_nearest_steps(homes: Homes, active_w: Floats) -> Homes | None:
-    """A limit that cannot be held asks all of those who can help it. What others are asked is only for the losses."""
-    requests = _requests(homes, active_w)
-    return _narrowed(homes, [each for each in requests if each.into_w > each.step_w / 2]) if requests else None
 
 
 def with_room_used(homes: Homes, active_w: Floats, sum_w: float) -> Floats:

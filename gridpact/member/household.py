@@ -204,8 +204,9 @@ class Household:
             return round(min(stepless_w, widest_w), 1), round(min(min(steps_w, default=0), widest_w), 1)
 
         stepless_w, step_w = zip(side_w(0), side_w(1), strict=True)
-        # A battery that has only modes would feed whatever more they drew.
-        running_w = 0 if has_modes else round(min(sum(each.running_w for each in parts), widest_w), 1)
+        # A battery that cannot be told a power would feed whatever more they drew.
+        is_fed = has_modes or (self.home.battery and not self.steers_battery)
+        running_w = 0 if is_fed else round(min(sum(each.running_w for each in parts), widest_w), 1)
         last_resort_w = (
             round(min(self.loads.last_resort_w, self._connection_w - span.highest_w), 1) if self.loads else 0
         )

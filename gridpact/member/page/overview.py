@@ -202,10 +202,10 @@ def _load(load: SteeredLoad, now: float, zone: str, steps: list[Step], schedule:
 
 
 def _reason_now(run: Run, car: CarView, settings: Car) -> Reason:
-    """What its owner wants at once is the reason, if that is most of the run."""
+    """What its owner wants at once is the reason, if that is most of what the car has by the end of the run."""
     if car.charge_now:
         return "asked"
-    is_early = car.is_connected and settings.at_once_kwh - car.charged_kwh > run.kwh / 2
+    is_early = car.is_connected and settings.at_once_kwh > max(car.charged_kwh, (car.charged_kwh + run.kwh) / 2)
     return "early" if is_early else run.reason
 
 

@@ -123,6 +123,17 @@ def test_a_limit_on_export_starts_one_of_three_cars_in_full():
     assert sorted(powers_w[:3]) == pytest.approx([-4140, 0, 0], abs=1)
 
 
+def test_a_line_that_cannot_be_held_does_not_cost_another_its_limit():
+    """Each of two lines carries 15.2 kW."""
+    grid = street()["grid"]
+    grid["lines"] = [line | {"rating_a": 22} for line in grid["lines"]]
+    homes = Homes.of([1, 1, 1, 1, 2], [CHARGING] * 4 + [Span(-17_000, -17_000, -17_000)])
+    plan = SlotPlan(homes.natural_w, False, 0, 0, 1, switching=dict(enumerate([STOPPABLE] * 4)))
+    dispatch = Delivery().dispatch(Site.model_validate(street(grid=grid)).tree, replace(homes, plan=plan))
+    assert len(dispatch.broken_limits) == 1
+    assert sorted(dispatch.active_w[:4]) == pytest.approx([-4140, -4140, -4140, 0], abs=1)
+
+
 def test_a_car_that_stops_makes_no_room_on_another_line():
     """Each of two lines carries 7.6 kW, so each must lose a car, though one would do for their sum."""
     powers_w = held_w(100, [CHARGING] * 4, [STOPPABLE] * 4, line_a=11, buses=(1, 1, 2, 2))

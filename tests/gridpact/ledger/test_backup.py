@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from gridpact.errors import InputError
 from gridpact.files import read_toml
 from gridpact.ledger.packing import pack, unpack
-from gridpact.ledger.reader import open_ledger
+from gridpact.ledger.reader import Ledger, open_ledger
 from gridpact.ledger.store import open_store
 from gridpact.protocol.machine import Effects
 from gridpact.protocol.records import Abandoned, Configured
@@ -94,6 +94,15 @@ def test_a_backup_that_has_gone_bad_holds_up_no_new_one(pcc):
     backups = Backups(Backup(), ledger, identity)
     spoil(backups.make_if_due(NOON), 2)
     assert count(backups.make_if_due(NOON + DAY)) == 4
+
+
+def test_a_drive_that_spoils_the_copy_is_not_blamed_on_the_ledger(pcc, monkeypatch):
+    _, identity, ledger = pcc
+    write(ledger, identity, 4)
+    copy_to = Ledger.copy_to
+    monkeypatch.setattr(Ledger, "copy_to", lambda self, path: (copy_to(self, path), spoil(path, 2)))
+    with pytest.raises(InputError, match="backups: spoils"):
+        Backups(Backup(), ledger, identity).make_if_due(NOON)
 
 
 def test_a_damaged_ledger_is_named_and_not_copied_again_and_again(pcc):

@@ -75,15 +75,27 @@ def test_a_setpoint_is_shifted_by_the_contracts_and_clipped_to_what_the_battery_
     assert steer(home, 9000, Position()).battery_w == 3000
 
 
-@pytest.mark.parametrize(("aim_w", "mode"), [(0, "normal"), (-1500, None)])
-def test_a_battery_that_serves_its_car_does_not_feed_what_the_car_takes_up_from_the_grid(aim_w, mode):
+def charging_from_its_battery(**home):
     loads = Loads([Car(**CAR)], "UTC", 1, 0)
-    home = Household(Home(battery=BATTERY.replace(power_kw=10)), may_curtail=False, loads=loads)
+    home = Household(Home(**{"battery": BATTERY.replace(power_kw=10)} | home), may_curtail=False, loads=loads)
     loads.observe(NOON, {"car": LoadReading(4500, 0, connected_s=HOUR)})
     home.observe(NOON, Sample(0, 0, 0, stored_wh=9000), 4500)
     plan = PlannedPower(4500, 0, 4500, serves_limits=True, serves_street=True)
+    return home, Position(plan=plan, loads_w={"car": 4500})
 
-    command = steer(home, aim_w, Position(plan=plan, loads_w={"car": 4500}))
+
+@pytest.mark.parametrize(
+    ("home", "running_w"), [({}, 6500), ({"controllable": False}, 0), ({"battery": BATTERY.replace(modes=["hold"])}, 0)]
+)
+def test_a_car_takes_up_nothing_beside_a_battery_that_would_feed_it(home, running_w):
+    home, position = charging_from_its_battery(**home)
+    assert home.switching(home.span(NOON, NOON, HOUR, 1, position), position).running_w == running_w
+
+
+@pytest.mark.parametrize(("aim_w", "mode"), [(0, "normal"), (-1500, None)])
+def test_a_battery_that_serves_its_car_does_not_feed_what_the_car_takes_up_from_the_grid(aim_w, mode):
+    home, position = charging_from_its_battery()
+    command = steer(home, aim_w, position)
     assert (command.loads_w["car"], command.battery_w, command.battery_mode) == (4500 - aim_w, 4500, mode)
 
 

@@ -36,6 +36,12 @@ def test_what_is_charged_at_once_has_its_own_reason():
     assert [(round(run.kwh), run.reason) for run in shown(home).loads[0].plan] == [(8, "early"), (12, "cheap")]
 
 
+def test_a_run_that_is_early_stays_so_until_that_energy_is_in():
+    home = Street(CAR | {"at_once_kwh": 8}, tick_s=60)
+    home.net.run(EVENING + 2200)
+    assert shown(home).loads[0].plan[0].reason == "early"
+
+
 def test_a_run_is_not_said_to_be_early_for_its_first_few_kwh():
     home = Street(CAR | {"at_once_kwh": 2}, start=EVENING + 7 * HOUR, stay=Stay(EVENING + 8 * HOUR, MORNING, 6e4, 2e4))
     home.net.run(EVENING + 8 * HOUR + 1)
