@@ -54,7 +54,9 @@ class PhaseSpan:
     loads: ByPhase  # the shares of the loads that can move
     less_w: float  # how much less those can draw
     more_w: float
+    loads_stepless_w: tuple[float, float] = (0, 0)  # their part of `Switching.stepless_w`
 
     def is_within(self, limit_w: float) -> bool:
-        powers_w = *self.metered_w, *self.natural_w, self.less_w, self.more_w
-        return are_shares(self.loads) and min(self.less_w, self.more_w) >= 0 and max(map(abs, powers_w)) <= limit_w
+        rooms_w = self.less_w, self.more_w, *self.loads_stepless_w
+        powers_w = *self.metered_w, *self.natural_w, *rooms_w
+        return are_shares(self.loads) and min(rooms_w) >= 0 and max(map(abs, powers_w)) <= limit_w

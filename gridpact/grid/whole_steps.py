@@ -32,11 +32,14 @@ def in_whole_steps(homes: Homes, shares: Dispatch) -> Iterator[Homes]:
     One choice switches as few as will give the same sum. The last switches all that were asked, since what one home
     frees may be behind another line.
     """
-    if not (requests := _requests(homes, shares.active_w)):
+    if not (requests := _requests(homes, shares)):
         return
     if shares.broken_limits:
         # A limit that cannot be held asks all of those who can help. Others may be asked a little, only for the losses.
         yield _narrowed(homes, [each for each in requests if each.into_w > each.step_w / 2])
+    elif homes.phases and homes.phases.battery_stepless_w.any():
+        # A battery and loads on other phases have each been asked a share, though the battery may do alone.
+        yield _narrowed(homes, [])
 
     few, freed_w = [], [0.0, 0.0]
     for each in requests:
@@ -73,27 +76,24 @@ def with_last_resorts(homes: Homes) -> Homes | None:
         switching[home] = replace(each, stepless_w=stepless_w, step_w=(each.step_w[_BELOW], each.last_resort_w))
 
     if phases := homes.phases:
-        phases = replace(phases, loads_room_w=phases.loads_room_w + np.outer(further_w * phases.is_mixed, [0, 1]))
+        phases = replace(phases, loads_room_w=phases.loads_room_w + np.outer(further_w, [0, 1]))
     plan = replace(homes.plan, switching=switching)
     return replace(homes, highest_w=homes.highest_w + further_w, plan=plan, phases=phases)
 
 
 def _switching(homes: Homes) -> Mapping[int, Switching]:
-    """Not of a home that can move a battery on other phases than its loads, since it is told their parts apart."""
-    own = homes.plan.switching if homes.plan else {}
-    if not (phases := homes.phases):
-        return own
-    battery_w = homes.highest_w - homes.lowest_w - np.ptp(phases.loads_room_w, axis=1)
-    return {home: each for home, each in own.items() if not (phases.is_mixed[home] and battery_w[home] > _ROUNDING_W)}
+    return homes.plan.switching if homes.plan else {}
 
 
-def _requests(homes: Homes, active_w: Floats) -> list[_Request]:
+def _requests(homes: Homes, shares: Dispatch) -> list[_Request]:
     """Of the homes that are asked to go into a step. There are none where each is asked for the whole of it."""
-    moves_w = np.clip(active_w, homes.lowest_w, homes.highest_w) - homes.natural_w
+    moves_w = np.clip(shares.active_w, homes.lowest_w, homes.highest_w) - homes.natural_w
     requests = []
     for home, each in sorted(_switching(homes).items(), key=lambda item: homes.bus[item[0]]):
         side = _ABOVE if moves_w[home] > 0 else _BELOW
         into_w, step_w = abs(moves_w[home]) - each.stepless_w[side], each.step_w[side]
+        if homes.phases and shares.parts_w is not None and homes.phases.battery_stepless_w[home, side]:
+            into_w = abs(shares.parts_w[home, 0]) - abs(homes.phases.loads_stepless_w[home, side])
         if step_w and into_w > _ROUNDING_W:
             requests.append(_Request(home, side, min(into_w, step_w), step_w))
     return requests if any(each.into_w <= each.step_w - _ROUNDING_W for each in requests) else []

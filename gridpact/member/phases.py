@@ -26,12 +26,14 @@ def phase_span(household: Household, span: Span, tick: Tick) -> PhaseSpan | None
     read = loads.read if loads else {}
     ranges_w = {name: load.range_w[1] - load.range_w[0] + load.last_resort_w for name, load in read.items()}
     less_w, more_w = loads.room_w if loads else (0, 0)
+    below_w, above_w = (round(sum(load.switching.stepless_w[side] for load in read.values()), 1) for side in (0, 1))
     return PhaseSpan(
         metered_w=_rounded(wiring.by_phase(DevicePowers(natural.house_w, pv_w, battery_w, drawn_w)), 1),
         natural_w=_rounded(wiring.by_phase(natural), 1),
         loads=_rounded(wiring.of_loads(ranges_w), 3),
         less_w=round(less_w, 1),
         more_w=round(more_w, 1),
+        loads_stepless_w=(below_w, above_w),
     )
 
 

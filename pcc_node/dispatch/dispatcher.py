@@ -182,10 +182,10 @@ def _setpoint(slot: int, tick: int, reading: Reading, dispatch: Dispatch, home: 
 def _takes_a_switch(reading: Reading, active_w: float, parts_w: tuple[float, ...] | None) -> bool:
     if not reading.switching:
         return False
-    if parts_w:
-        return abs(parts_w[0]) > _ROUNDING_W
-    below_w, above_w = reading.switching.stepless_w
-    return not -below_w - _ROUNDING_W <= active_w - reading.span.natural_w <= above_w + _ROUNDING_W
+    move_w, (below_w, above_w) = active_w - reading.span.natural_w, reading.switching.stepless_w
+    if parts_w and reading.by_phase:
+        move_w, (below_w, above_w) = parts_w[0], reading.by_phase.loads_stepless_w
+    return not -below_w - _ROUNDING_W <= move_w <= above_w + _ROUNDING_W
 
 
 def _takes_the_last_resort(reading: Reading, active_w: float, parts_w: tuple[float, ...] | None) -> bool:
@@ -209,5 +209,6 @@ def _phases(site: Site, readings: Mapping[str, Reading]) -> Phases:
     own = readings.values()
     mixed = {home: each.by_phase for home, each in enumerate(own) if each.by_phase}
     phases = Phases.of([site.wiring[name] for name in readings], [each.span for each in own], mixed)
+    phases = phases.with_steps(mixed, {home: each.switching for home, each in enumerate(own) if each.switching})
     power_va = np.array([complex(each.active_w, each.reactive_var) for each in own])
     return phases.metered(power_va, mixed, [each.voltages_v for each in own])

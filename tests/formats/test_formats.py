@@ -40,7 +40,7 @@ STAKES = Path(__file__).parent / "stakes"
 DATED = Path(__file__).parent / "dated"
 # What flexible loads and the household's page add.
 FLEXIBLE = Path(__file__).parent / "flexible"
-# What stopping a car early adds.
+# What stopping a car early, or on other phases than its battery, adds.
 LAST_RESORT = Path(__file__).parent / "last_resort"
 # What the drivers that take tables, evcc and Home Assistant add.
 DEVICES = Path(__file__).parent / "devices"

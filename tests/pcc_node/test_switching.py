@@ -122,3 +122,14 @@ def test_a_charger_that_is_on_or_off_stops_only_for_its_own_phase(ovens_phase, c
         [{"phase": "a", "flexible": [car]}], oven_w(5500), NOON + 14 * HOUR, [195, 395], ovens_phase, grid=grid
     )
     assert rows == [[3700], [car_w]]
+
+
+@pytest.mark.parametrize(("ovens_phase", "watts", "running"), [("a", 1500, 3), ("abc", 3500, 2)])
+@pytest.mark.parametrize("at", [0, 1200], ids=["just started", "free to stop"])
+def test_batteries_on_one_phase_serve_that_one_and_a_single_car_stops_for_the_others(at, ovens_phase, watts, running):
+    home = ON_ONE_PHASE | FULL_BATTERY
+    grid = street()["grid"] | {"transformer": {"rating_kva": 14}}
+    rows = drawn_w(
+        [home] * 3, lambda second: oven_w(watts)(second - at), NOON + 14 * HOUR, [at + 395], ovens_phase, grid=grid
+    )
+    assert sum(each > 0 for each in rows[0]) == running

@@ -166,9 +166,9 @@ class _Problem:
 def _ranges_kw(homes: Homes, phases: Phases) -> Floats:
     """Where each unknown starts, and its lowest and highest value: by kind and home, from the natural power."""
     natural_w, nothing = phases.natural_va.real.sum(axis=1), 0 * homes.natural_w
-    # The plan may have moved a home already, or narrowed its range. Its loads go first.
+    # The plan may have moved a home already, or narrowed its range.
     moves_w = np.array([homes.natural_w, homes.lowest_w, homes.highest_w]) - natural_w
-    loads_w, down_w, up_w = moves_w.clip(*phases.loads_room_w.T)
+    loads_w, down_w, up_w = phases.loads_part_w(moves_w)
     start_w = [homes.natural_w - natural_w - loads_w, loads_w, nothing, nothing]
     lower_w = [homes.lowest_w - natural_w - down_w, down_w, nothing, -homes.adjustable_var]
     upper_w = [homes.highest_w - natural_w - up_w, up_w, homes.curtailable_w, homes.adjustable_var]

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridpact.arrays import Complexes, Flags, Floats
-from gridpact.grid.span import PhaseSpan, Span
+from gridpact.arrays import Complexes, Floats
+from gridpact.grid.span import PhaseSpan, Span, Switching
 from gridpact.wiring import BALANCED, Wiring
+
+_DOWN_AND_UP = np.array([-1, 1])
 
 
 @dataclass(frozen=True)
@@ -22,8 +24,10 @@ class Phases:
     loads: Floats
 
     natural_va: Complexes
-    is_mixed: Flags  # by home: whether it has said that its devices are on different phases
-    loads_room_w: Floats  # by home: how far down and up its loads move it, where they are not on its battery's phases
+    # By home, down and up, where its loads are not on its battery's phases
+    loads_room_w: Floats  # how far they move it
+    loads_stepless_w: Floats  # how far with no switch
+    battery_stepless_w: Floats
 
     # On live readings
     metered_va: Complexes
@@ -47,8 +51,20 @@ class Phases:
                 min(own.less_w, span.highest_w - watts[home]),
             )
         natural_va = natural_w + 1j * var[:, None] * house
-        is_mixed, unknown_v = np.isin(np.arange(len(spans)), [*mixed]), np.full_like(house, np.nan)
-        return cls(house, pv, battery, inverter, loads, natural_va, is_mixed, room_w, natural_va, unknown_v)
+        none_w, unknown_v = 0 * room_w, np.full_like(house, np.nan)
+        return cls(house, pv, battery, inverter, loads, natural_va, room_w, none_w, none_w, natural_va, unknown_v)
+
+    def with_steps(self, mixed: Mapping[int, PhaseSpan], switching: Mapping[int, Switching]) -> "Phases":
+        loads_w, battery_w = np.zeros((2, len(self.house), 2))
+        for home in mixed.keys() & switching.keys():
+            loads_w[home] = np.minimum(mixed[home].loads_stepless_w, switching[home].stepless_w)
+            battery_w[home] = switching[home].stepless_w - loads_w[home]
+        return replace(self, loads_stepless_w=loads_w * _DOWN_AND_UP, battery_stepless_w=battery_w * _DOWN_AND_UP)
+
+    def loads_part_w(self, moves_w: Floats) -> Floats:
+        """Of each home's move. Loads go first, but the battery goes before a load is switched."""
+        battery_w = (moves_w - moves_w.clip(*self.loads_stepless_w.T)).clip(*self.battery_stepless_w.T)
+        return np.asarray((moves_w - battery_w).clip(*self.loads_room_w.T))
 
     @classmethod
     def balanced(cls, power_va: Sequence[complex]) -> "Phases":
