@@ -3,6 +3,7 @@
 import asyncio
 import shutil
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from gridpact.errors import InputError
@@ -87,9 +88,12 @@ class Backups:
             draft.unlink(missing_ok=True)
             with open_ledger(self._ledger) as ledger:
                 ledger.copy_to(draft)
-            if first_fault(draft, self._identity.key, verified=last):
-                fault = first_fault(self._ledger, self._identity.key, verified=last)
-                raise damaged(self._ledger, fault) if fault else InputError(f"{self._folder}: spoils what it is given")
-            draft.replace(path)
+            with suppress(DamagedError):
+                if not first_fault(draft, self._identity.key, verified=last):
+                    draft.replace(path)
+                    return
+            if fault := first_fault(self._ledger, self._identity.key, verified=last):
+                raise damaged(self._ledger, fault)
+            raise DamagedError(f"{self._folder}: spoils what it is given; replace that drive")
         finally:
             draft.unlink(missing_ok=True)

@@ -22,9 +22,9 @@ import numpy as np
 from gridpact.arrays import Floats
 from gridpact.grid.controller import Dispatch, Homes, SlotPlan
 from gridpact.grid.min_loss import MinLoss
-from gridpact.grid.power_flow import places
+from gridpact.grid.power_flow import are_no_worse
 from gridpact.grid.radial_grid import Grid
-from gridpact.grid.whole_steps import in_whole_steps, with_last_resorts, with_room_used
+from gridpact.grid.whole_steps import in_whole_steps, moved_into, with_last_resorts, with_loads_apart, with_room_used
 
 # A planned exchange below this share of all the homes' powers is the rounds' way of saying none.
 _BALANCED = 0.03
@@ -36,7 +36,7 @@ class Delivery:
     def dispatch(self, grid: Grid, homes: Homes) -> Dispatch:
         """For a limit, each of these is tried only where the one before was not enough."""
         # Reactive power, and giving back what loads have taken up.
-        active_w = _on_the_plan(homes)
+        active_w, homes = _on_the_plan(homes), with_loads_apart(homes)
         filled_w = _with_planned_import_used(homes, active_w)
         held = replace(homes, lowest_w=filled_w, highest_w=active_w, curtailable_w=np.zeros(len(active_w)))
         if not (dispatch := _near(grid, held, filled_w)).broken_limits:
@@ -50,11 +50,11 @@ class Delivery:
 
 
 def _off_the_plan(grid: Grid, homes: Homes, active_w: Floats) -> Dispatch:
-    """Each home by a like share, rounded to whole steps in the first way that breaks no further limit."""
+    """Each home by a like share, rounded to whole steps in the first way that leaves no limit worse."""
     shares = _near(grid, homes, active_w)
     for stepped in in_whole_steps(homes, shares):
-        whole = _near(grid, stepped, with_room_used(stepped, active_w, shares.active_w.sum()))
-        if places(whole.broken_limits) <= places(shares.broken_limits):
+        wanted_w = with_room_used(stepped, moved_into(stepped, homes, active_w), shares.active_w.sum())
+        if are_no_worse((whole := _near(grid, stepped, wanted_w)).broken_limits, than=shares.broken_limits):
             return whole
     return shares
 

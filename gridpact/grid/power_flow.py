@@ -66,9 +66,17 @@ def beyond_limits(feeder: Feeder, buses: list[str], branches: list[str], voltage
     ]
 
 
-def places(limits: list[str]) -> set[str]:
-    """Where those limits are broken, without by how much."""
-    return {re.sub(r" at [\d.]+(%| pu)", "", limit) for limit in limits}
+def are_no_worse(limits: list[str], than: list[str]) -> bool:
+    """Whether each is among the others too, and is broken further by no more than its last digit."""
+    before = dict(map(_place_and_depth, than))
+    return all(place in before and depth <= before[place] + 1 for place, depth in map(_place_and_depth, limits))
+
+
+def _place_and_depth(limit: str) -> tuple[str, int]:
+    if not (found := re.fullmatch(r"(.*) at ([\d.]+)(%| pu)(.*)", limit)):
+        return limit, 0
+    place, number, unit, phase = found.groups()
+    return place + phase, int(number) if unit == "%" else round(1000 * abs(float(number) - 1))
 
 
 def solve(model: PowerGridModel, rows: Any, wanted: Any, *, symmetric: bool) -> Any:

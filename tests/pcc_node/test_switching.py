@@ -11,7 +11,7 @@ TICK_S = 10
 FULL_BATTERY = {"battery": {"capacity_kwh": 5, "power_kw": 3, "buy_to_store": False, "keep_share": 1}}
 
 
-def drawn_w(homes, neighbour_w, start, moments, neighbours_phase=None, **changes):
+def drawn_w(homes, neighbour_w, start, moments, neighbours_phase=None, houses=None, **changes):
     """By each car at each of those seconds from the start, beside a neighbour who gives or takes that power."""
 
     def powers(name, time):
@@ -22,7 +22,8 @@ def drawn_w(homes, neighbour_w, start, moments, neighbours_phase=None, **changes
     customers += [{"id": f"home-{number}", "bus": "b3"} | home for number, home in enumerate(homes)]
     changes |= {"customers": customers, "tariffs": {"night": {"retail_price": NIGHT, "feed_in_price": 0.08}}}
     net = network(start - 300, powers, timing={"tick_seconds": TICK_S, "lead_seconds": 300}, **PLANNING, **changes)
-    houses = [house for house in net.houses.values() if house.customer.flexible]
+    houses = [] if houses is None else houses
+    houses += [house for house in net.houses.values() if house.customer.flexible]
     for house in houses:
         stays = [Stay(net.now, MORNING, 60_000, 20_000)]
         house.appliances = {car.id: SimulatedCar(car, stays) for car in house.customer.flexible}
@@ -133,3 +134,11 @@ def test_batteries_on_one_phase_serve_that_one_and_a_single_car_stops_for_the_ot
         [home] * 3, lambda second: oven_w(watts)(second - at), NOON + 14 * HOUR, [at + 395], ovens_phase, grid=grid
     )
     assert sum(each > 0 for each in rows[0]) == running
+
+
+def test_a_car_that_is_held_back_on_its_phase_takes_nothing_from_the_battery_on_another():
+    car = CAR | {"power_kw": 3.7, "phase": "b", "needs": [{"kwh": 10, "by": "07:00"}]}
+    home, houses = {"phase": "a", "flexible": [car]} | FULL_BATTERY, []
+    grid = street()["grid"] | {"transformer": {"rating_kva": 18}}
+    rows = drawn_w([home], lambda second: -5000, NOON + 14 * HOUR, [1800], "b", houses, grid=grid)
+    assert rows == [[0]] and houses[0].stored_wh > 4700

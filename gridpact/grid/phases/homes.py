@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from gridpact.arrays import Complexes, Floats
+from gridpact.arrays import Complexes, Flags, Floats
 from gridpact.grid.span import PhaseSpan, Span, Switching
 from gridpact.wiring import BALANCED, Wiring
 
@@ -24,6 +24,7 @@ class Phases:
     loads: Floats
 
     natural_va: Complexes
+    is_mixed: Flags  # by home: whether it has said that its devices are on different phases
     # By home, down and up, where its loads are not on its battery's phases
     loads_room_w: Floats  # how far they move it
     loads_stepless_w: Floats  # how far with no switch
@@ -51,8 +52,9 @@ class Phases:
                 min(own.less_w, span.highest_w - watts[home]),
             )
         natural_va = natural_w + 1j * var[:, None] * house
-        none_w, unknown_v = 0 * room_w, np.full_like(house, np.nan)
-        return cls(house, pv, battery, inverter, loads, natural_va, room_w, none_w, none_w, natural_va, unknown_v)
+        shares, unknown_v = (house, pv, battery, inverter, loads), np.full_like(house, np.nan)
+        is_mixed, none_w = np.isin(range(len(spans)), [*mixed]), 0 * room_w
+        return cls(*shares, natural_va, is_mixed, room_w, none_w, none_w, natural_va, unknown_v)
 
     def with_steps(self, mixed: Mapping[int, PhaseSpan], switching: Mapping[int, Switching]) -> "Phases":
         loads_w, battery_w = np.zeros((2, len(self.house), 2))

@@ -96,11 +96,12 @@ def test_a_backup_that_has_gone_bad_holds_up_no_new_one(pcc):
     assert count(backups.make_if_due(NOON + DAY)) == 4
 
 
-def test_a_drive_that_spoils_the_copy_is_not_blamed_on_the_ledger(pcc, monkeypatch):
+@pytest.mark.parametrize("mishap", [lambda path: spoil(path, 2), lambda path: path.write_bytes(b"x" * 4096)])
+def test_a_drive_that_spoils_the_copy_is_not_blamed_on_the_ledger(pcc, monkeypatch, mishap):
     _, identity, ledger = pcc
     write(ledger, identity, 4)
     copy_to = Ledger.copy_to
-    monkeypatch.setattr(Ledger, "copy_to", lambda self, path: (copy_to(self, path), spoil(path, 2)))
+    monkeypatch.setattr(Ledger, "copy_to", lambda self, path: (copy_to(self, path), mishap(path)))
     with pytest.raises(InputError, match="backups: spoils"):
         Backups(Backup(), ledger, identity).make_if_due(NOON)
 
