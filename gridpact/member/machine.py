@@ -253,6 +253,7 @@ class Member(Machine):
     def _on_welcome(self, welcome: Welcome) -> None:
         context, account = self.context, welcome.account
         self._greeter.on_welcome(welcome)
+        self._reporter.may_estimate = True
         now = context.now.time
         ahead_s = self._metering.time - now
         # A PCC that has lost its ledger since knows of no wrong time. Then this node's own clock must bear it out.

@@ -35,6 +35,8 @@ class Reporter:
         self._account: Account | None = None  # unknown until the PCC has told it, which that of release 0.1.0 does not
         self._sending: Metered | None = None
         self._has_left = False
+        # Until the PCC has welcomed it, a node cannot know whether what its store holds has been annulled.
+        self.may_estimate = context.is_simulated
 
     @property
     def is_busy(self) -> bool:
@@ -120,8 +122,9 @@ class Reporter:
             first = self._stored_after(account) or first
         if not (first and account.registers):
             return first and first.model_copy(update={"is_earliest": True})
-        is_next = first.slot == account.until and first.opening == account.registers
-        return first if is_next else self._estimate(account, first)
+        if first.slot == account.until and first.opening == account.registers:
+            return first
+        return self._estimate(account, first) if self.may_estimate else None
 
     def _stored_after(self, account: Account) -> Metered | None:
         """The earliest reading that the account lacks."""

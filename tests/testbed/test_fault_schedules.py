@@ -27,6 +27,10 @@ def test_a_pcc_that_crashes_while_its_clock_is_ahead_keeps_every_promise():
     assert run_schedule(934) == []
 
 
+def test_a_home_that_is_restored_to_a_time_that_was_annulled_leaves_no_gap():
+    assert run_schedule(30575) == []
+
+
 def test_a_car_gets_its_last_fraction_of_a_wh():
     assert run_schedule(5765) == []
 
