@@ -239,7 +239,8 @@ class Metering:
         """Return what has flowed since the count, and whether some of that cannot be known."""
         most_wh = most_metered_wh(self._connection_w, seen.time - first.time)
         rises_wh = [seen.reading.import_wh - first.reading.import_wh, seen.reading.export_wh - first.reading.export_wh]
-        if not all(0 <= wh <= most_wh for wh in rises_wh):
+        is_yet_another = are_different(meter_of(first.reading.serial), meter_of(seen.reading.serial))
+        if is_yet_another or not all(0 <= wh <= most_wh for wh in rises_wh):
             return [0, 0], True
         if not self._trusted or (between_s := first.since(self._trusted)) > self._gap_s:
             return rises_wh, True

@@ -31,8 +31,9 @@ def test_a_home_that_is_restored_to_a_time_that_was_annulled_leaves_no_gap():
     assert run_schedule(30575) == []
 
 
-def test_a_car_gets_its_last_fraction_of_a_wh():
-    assert run_schedule(5765) == []
+@pytest.mark.parametrize("seed", [5765, 46125], ids=["on time", "on a clock that lags"])
+def test_a_car_gets_its_last_fraction_of_a_wh(seed):
+    assert run_schedule(seed) == []
 
 
 def test_the_ledger_says_when_a_liar_made_admm_diverge():

@@ -10,6 +10,7 @@ from zoneinfo import ZoneInfo
 from gridpact.devices.readings import LoadReading
 from gridpact.load_model import Car, next_need, next_time
 from gridpact.planning.corridor import Corridor, hours_between
+from gridpact.protocol.clock import TOLERANCE_S
 from gridpact.protocol.state import CarChoice
 from gridpact.units import HOUR_S
 
@@ -133,7 +134,8 @@ class CarNeeds:
         ]
         at_once_wh = wanted_wh if visit.is_urgent else min(1000 * self.car.at_once_kwh, wanted_wh)
         sure_w = _SURE_POWER * self.car.power_w
-        lowest_wh = [max(wanted_wh - sure_w * max(visit.due - end, 0) / HOUR_S, at_once_wh) for end in edges[1:]]
+        ready = visit.due - TOLERANCE_S  # by which this node's clock may be behind
+        lowest_wh = [max(wanted_wh - sure_w * max(ready - end, 0) / HOUR_S, at_once_wh) for end in edges[1:]]
         late = [_late_share(start, min(end, visit.due), visit.due) for start, end in pairwise(edges)]
         return Corridor(hours, level_wh, most_w, zeros, lowest_wh, [wanted_wh] * len(hours), wanted_wh, late_share=late)
 

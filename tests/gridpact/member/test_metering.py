@@ -81,6 +81,17 @@ def test_a_new_meter_that_overtakes_the_old_one_unseen_is_told_by_its_serial_num
     assert (gap.customer, gap.start, gap.end) == ("far", NOON + HOUR, NOON + 16 * HOUR)
 
 
+def test_a_new_meter_that_is_at_once_replaced_by_another_leaves_a_gap():
+    net = network(timing={"tick_seconds": 600})
+    for minutes, serial in (61, "second"), (71, "third"):
+        net.run(NOON + 60 * minutes)
+        net.houses["far"].import_wh, net.houses["far"].serial = 0, serial
+    net.run(NOON + 3 * HOUR + 30)
+
+    (gap,) = net.hosts[PCC].machine.books.meters.gaps
+    assert (gap.customer, gap.start, gap.end) == ("far", NOON + HOUR, NOON + 2 * HOUR)
+
+
 def test_what_flowed_in_an_outage_is_billed_though_the_site_goes_on_from_its_last_slot():
     net = network(timing={"tick_seconds": 600})
     net.run(NOON + HOUR + 30)
