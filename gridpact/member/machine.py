@@ -81,7 +81,9 @@ class Member(Machine):
         self.trader = Trader(context, household, self._inbox, own_prices, self._lead)
         self._sharing = SharingCheck(context, self._inbox, own_prices, home.price_cap_micro, shares=shares)
         connection_w = 1000 * home.connection_kw
-        self._reporter = Reporter(context, self._inbox, connection_w, shares=shares, on_sent=self._sharing.on_metered)
+        self._reporter = Reporter(
+            context, self._greeter, self._inbox, connection_w, shares=shares, on_sent=self._sharing.on_metered
+        )
         self._metering = Metering(context, connection_w, self._reporter.add)
         self._tracker = (
             SetpointTracker(context, household, self.trader) if home.is_controlled or household.loads else None
@@ -253,7 +255,6 @@ class Member(Machine):
     def _on_welcome(self, welcome: Welcome) -> None:
         context, account = self.context, welcome.account
         self._greeter.on_welcome(welcome)
-        self._reporter.may_estimate = True
         now = context.now.time
         ahead_s = self._metering.time - now
         # A PCC that has lost its ledger since knows of no wrong time. Then this node's own clock must bear it out.

@@ -13,6 +13,7 @@ from gridpact.errors import PeerError
 from gridpact.market.settlement import NO_ENERGY, Energy
 from gridpact.member.inbox import Inbox
 from gridpact.member.registers import are_different, rise_wh
+from gridpact.member.time_sync import Greeter
 from gridpact.protocol.checks import HAS_LEFT, UNKNOWN_CONTRACTS, most_metered_wh
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Account, Billed, Commit, Metered, Receipt
@@ -27,16 +28,21 @@ _LONGEST_S = 2 * HOUR_S
 
 class Reporter:
     def __init__(
-        self, context: Context, inbox: Inbox, connection_w: float, *, shares: bool, on_sent: Callable[[Metered], None]
+        self,
+        context: Context,
+        greeter: Greeter,
+        inbox: Inbox,
+        connection_w: float,
+        *,
+        shares: bool,
+        on_sent: Callable[[Metered], None],
     ) -> None:
-        self._context, self._inbox, self._connection_w = context, inbox, connection_w
+        self._context, self._greeter, self._inbox, self._connection_w = context, greeter, inbox, connection_w
         self._shares, self._on_sent = shares, on_sent
         self._unreported = deque(context.recall(Unreported))
         self._account: Account | None = None  # unknown until the PCC has told it, which that of release 0.1.0 does not
         self._sending: Metered | None = None
         self._has_left = False
-        # Until the PCC has welcomed it, a node cannot know whether what its store holds has been annulled.
-        self.may_estimate = context.is_simulated
 
     @property
     def is_busy(self) -> bool:
@@ -124,7 +130,8 @@ class Reporter:
             return first and first.model_copy(update={"is_earliest": True})
         if first.slot == account.until and first.opening == account.registers:
             return first
-        return self._estimate(account, first) if self.may_estimate else None
+        # Until the PCC has welcomed it, a node cannot know whether what its store holds has been annulled.
+        return self._estimate(account, first) if self._greeter.is_welcome or self._context.is_simulated else None
 
     def _stored_after(self, account: Account) -> Metered | None:
         """The earliest reading that the account lacks."""
