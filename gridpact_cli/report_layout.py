@@ -89,6 +89,7 @@ def as_document(summary: RunSummary) -> dict[str, object]:
         "faults": [fault.model_dump() for fault in summary.info.faults] if summary.info else [],
         "left_out": summary.left_out,
         "traded_kwh_without_faults": calm.traded_wh / 1000 if summary.info and (calm := summary.info.calm) else None,
+        "warnings": warnings(summary),
     }
 
 
@@ -106,7 +107,8 @@ def headline(summary: RunSummary) -> list[str]:
             f"In {len(summary.slots)} slots, the members shared {kwh(shared_wh)} of the {kwh(total('export_wh'))} kWh "
             f"that they exported, and imported {kwh(total('import_wh'))}.",
             gains,
-            _who_pays(summary),
+            *_who_pays(summary),
+            *_of_tariffs(summary),
             f"Planning could have added up to {kwh(summary.movable_wh)} kWh and {money(summary.movable_gain)} {unit}, "
             "by moving use to the hours of surplus on the same day.",
         ]
@@ -115,22 +117,22 @@ def headline(summary: RunSummary) -> list[str]:
         f"Neighbours contracted {kwh(summary.contracted_wh)} kWh, and their meters bore out {kwh(summary.traded_wh)}."
         f"{shared}",
         gains,
-        _who_pays(summary),
+        *_who_pays(summary),
     ]
 
 
-def _who_pays(summary: RunSummary) -> str:
+def _who_pays(summary: RunSummary) -> list[str]:
     unit, total = summary.site.currency, summary.total
     if payers := summary.payers:
         supplier, grid, state = map(money, payers.values())
-        return f"Of that gain, the suppliers paid {supplier} {unit}, the grid operator {grid} and the state {state}."
+        return [f"Of that gain, the suppliers paid {supplier} {unit}, the grid operator {grid} and the state {state}."]
     if summary.is_shared:
-        return "The tariffs name no grid_fee or levies, so the whole price counts as saved. Few schemes allow that."
+        return []
     fees = f", less {money(total('fees'))} in grid fees" if total("fees") else ""
-    return (
+    return [
         f"It cost the PCC {money(total('saving'))} {unit}: {money(total('discount'))} in discounts "
         f"and {money(summary.lost_margin)} in lost margin{fees}."
-    )
+    ]
 
 
 def against_no_market(summary: RunSummary) -> list[str]:
@@ -144,8 +146,6 @@ def against_no_market(summary: RunSummary) -> list[str]:
         over_alone = summary.gains_over_alone
         alone = f" {_losers(over_alone)} did worse than by planning alone." if over_alone else ""
         lines.append(f"{_losers(gains)} lost.{alone}")
-    if names := ", ".join(dict.fromkeys(gap.customer for gap in summary.gaps)):
-        lines.append(f"Warning: some energy of {names} is on no bill, so this comparison is off by its price.")
 
     def change(label: str, figure: Callable[[GridState], float], unit: str) -> str:
         return f"{label} by {figure(market) - figure(baseline):+z,.1f} {unit}"
@@ -175,7 +175,7 @@ def show_report(summary: RunSummary) -> None:
         say(line)
 
     if summary.market and summary.baseline:
-        for line in ["", *against_no_market(summary), ""]:
+        for line in ["", *against_no_market(summary), *_of_comparison(summary), ""]:
             say(line)
         _show_grid(summary, summary.market, summary.baseline)
 
@@ -186,7 +186,9 @@ def show_report(summary: RunSummary) -> None:
         title = f"Seller ({len(trades)} largest of {len(summary.delivered_wh)} pairs)"
         show_table((title, "Buyer", "kWh"), [(*pair, kwh(energy_wh)) for pair, energy_wh in trades], text_columns=2)
     _show_faults(summary)
-    _show_notes(summary)
+    if notes := [*_slot_notes(summary), *_of_bills(summary), *_of_simulation(summary)]:
+        for note in ["", *notes]:
+            say(note)
 
 
 def _show_grid(summary: RunSummary, market: GridState, baseline: GridState) -> None:
@@ -246,6 +248,12 @@ def _show_faults(summary: RunSummary) -> None:
     say(f"With no faults, the whole run trades {kwh(calm.traded_wh)} kWh and gains {money(calm.saving)} {unit}.")
 
 
+def warnings(summary: RunSummary) -> list[str]:
+    """All that the text warns of in its several places, with the bills first."""
+    kinds = _of_bills, _of_comparison, _of_tariffs, _of_simulation, _slot_notes
+    return [line for kind in kinds for line in kind(summary)]
+
+
 def unbilled(summary: Summary) -> list[str]:
     late = summary.waiting
     waiting = [f"{late.total()} meter readings of {len(late)} customers are not billed yet."] if late else []
@@ -262,7 +270,7 @@ def _not_always_members(summary: Summary) -> list[str]:
     return [name for name in site.membership if not all(site.is_member(name, slot) for slot in summary.slots)]
 
 
-def _show_notes(summary: RunSummary) -> None:
+def _slot_notes(summary: Summary) -> list[str]:
     notes = [
         f"{local(slot, summary.site.timezone)}: {note}"
         for slot in sorted(summary.notes)
@@ -270,15 +278,34 @@ def _show_notes(summary: RunSummary) -> None:
     ]
     if len(notes) > _MOST_NOTES:
         notes[_MOST_NOTES:] = [f"The ledger holds {len(notes) - _MOST_NOTES} more such notes."]
+    return notes
 
-    notes += unbilled(summary)
+
+def _of_bills(summary: RunSummary) -> list[str]:
+    notes = unbilled(summary)
     notes += [f"{describe(gap)}." for gap in summary.gaps[:_MOST_NOTES]]
     if len(summary.gaps) > _MOST_NOTES:
         notes.append(f"There are {len(summary.gaps) - _MOST_NOTES} more such gaps, which gridpact bill lists.")
+    return notes
+
+
+def _of_comparison(summary: RunSummary) -> list[str]:
+    if not (summary.baseline and summary.gaps):
+        return []
+    names = ", ".join(dict.fromkeys(gap.customer for gap in summary.gaps))
+    return [f"Warning: some energy of {names} is on no bill, so the comparison with no market is off by its price."]
+
+
+def _of_tariffs(summary: Summary) -> list[str]:
+    if not summary.is_shared or summary.payers:
+        return []
+    return ["The tariffs name no grid_fee or levies, so the whole price counts as saved. Few schemes allow that."]
+
+
+def _of_simulation(summary: RunSummary) -> list[str]:
+    notes = []
     if summary.baseline and (away := _not_always_members(summary)):
         notes.append(f"The simulated grid carries {', '.join(away)} all the time, also while they are not members.")
     if summary.info and summary.info.foresight:
         notes.append("The homes had perfect foresight.")
-
-    for note in ["", *notes] if notes else []:
-        say(note)
+    return notes

@@ -12,6 +12,7 @@ from gridpact_cli.screen import err, say, show_json
 
 if TYPE_CHECKING:
     from gridpact.ledger.reader import Ledger
+    from testbed.run_summary import RunSummary
 
 
 def report(
@@ -23,22 +24,23 @@ def report(
 ) -> None:
     """Say who traded what, what each side gained and what it cost the PCC."""
     from gridpact.ledger.reader import open_ledger
-    from gridpact_cli.report_layout import against_no_market, as_document, show_report
+    from gridpact_cli.report_layout import as_document, show_report
     from testbed.run_summary import summarise
 
     with open_ledger(run) as ledger:
         start, end = period(since, until, ledger.configuration().site.timezone)
         summary = summarise(ledger, start, end)
         if html:
-            _write_page(ledger, start, end, html, against_no_market(summary))
+            _write_page(ledger, start, end, html, summary)
     if as_json:
         show_json(as_document(summary))
     else:
         show_report(summary)
 
 
-def _write_page(ledger: "Ledger", start: int, end: int, path: Path, findings: list[str]) -> None:
+def _write_page(ledger: "Ledger", start: int, end: int, path: Path, summary: "RunSummary") -> None:
     from gridpact.files import write_file
+    from gridpact_cli.report_layout import against_no_market, warnings
     from pcc_node.dashboard.page import self_contained
     from pcc_node.dashboard.views import Views
     from testbed.run_summary import simulated_losses
@@ -46,5 +48,6 @@ def _write_page(ledger: "Ledger", start: int, end: int, path: Path, findings: li
     if path.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"--html is {path}; give a file name that ends in .html")
     views = Views(ledger.path, cache(lambda: simulated_losses(ledger)))
-    write_file(path, self_contained(views, start, end, list(ledger.slots(start, end)), findings))
+    slots = list(ledger.slots(start, end))
+    write_file(path, self_contained(views, start, end, slots, against_no_market(summary), warnings(summary)))
     say(f"Wrote {path}.", to=err)

@@ -20,10 +20,12 @@ def asset(name: str) -> Path:
     return Path(__file__).parent / "static" / name
 
 
-def self_contained(views: Views, start: int, end: int, slots: list[int], findings: Sequence[str] = ()) -> str:
-    """`findings` are sentences that the ledger alone does not give."""
+def self_contained(
+    views: Views, start: int, end: int, slots: list[int], findings: Sequence[str] = (), warnings: Sequence[str] = ()
+) -> str:
+    """`findings` are sentences that the ledger alone does not give. `warnings` stand above all figures."""
     answers: dict[str, object] = {"live": None, "slots": views.window(end, start=start, most=-1)}
-    answers["findings"] = findings
+    answers |= {"findings": findings, "warnings": warnings}
     answers |= {f"slots/{slot}": views.slot(slot) for slot in slots[-MOST_DETAILED_SLOTS:]}
     # With no "<" in it, no name can end the script element.
     data = to_json(answers, inf_nan_mode="null").decode().replace("<", "\\u003c")

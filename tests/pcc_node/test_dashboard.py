@@ -115,6 +115,7 @@ def test_the_report_is_one_file_that_fits_a_phone_and_keeps_names_as_text(page, 
     expect(page.locator("#statement-title")).to_have_text(f"The bill of near {HOSTILE}")
     expect(page.locator("#why")).to_contain_text("You bought 4.0 kWh from neighbours, at 0.169")
     expect(page.locator("#statements tbody tr")).to_have_count(3)
+    expect(page.locator("#warnings")).to_be_hidden()
     expect(page.locator("#money .ytitle")).to_have_text("<b>€")
     assert page.title().startswith(HOSTILE) and page.locator("img").count() == 0
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
@@ -221,3 +222,18 @@ def test_a_phone_shows_the_totals_of_a_bill_with_or_without_sharing(page, tmp_pa
     expect(page.locator("#statements th:visible")).to_have_text(totals)
     expect(page.locator("#statement td", has_text="shared")).to_have_count(shared_lines)
     assert page.evaluate("document.documentElement.scrollWidth") <= 360
+
+
+def test_the_page_and_the_json_warn_of_what_the_text_does(page, tmp_path):
+    rows = [f"2016-07-04T{hour:02}:00Z,200" for hour in (0, 1, 3)]
+    (tmp_path / "prices.csv").write_text("\n".join(["start,EUR/MWh", *rows, ""]))
+    site = write_site(tmp_path, street(tariffs={"spot": {"retail_price": {"file": "prices.csv"}}}))
+    options = "--start", "2016-07-04", "--slots", 4, "--foresight", "--out", tmp_path / "run"
+    warnings = gridpact_json("simulate", site, *options)["warnings"]
+    assert warnings[0] == "3 meter readings of 3 customers are not billed yet." and "foresight" in warnings[1]
+
+    text = gridpact("report", tmp_path / "run", "--html", tmp_path / "report.html").stdout
+    assert sorted(text.split("\n\n")[-1].splitlines()) == sorted(warnings)
+    page.goto((tmp_path / "report.html").as_uri())
+    expect(page.locator("#warnings")).to_be_visible()
+    assert page.locator("#warnings").inner_text().splitlines() == warnings

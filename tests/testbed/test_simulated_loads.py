@@ -117,6 +117,8 @@ def test_energy_that_is_on_no_bill_is_named_by_every_command(run, alone, tmp_pat
     folder, gap = tmp_path / "24", "home is not billed in full"
     report = run("report", folder).out
     assert gap in report and "some energy of home is on no bill" in report
+    warnings = run("report", folder, "--json").json["warnings"]
+    assert gap in warnings[0] and any("some energy of home is on no bill" in each for each in warnings)
     assert gap in run("replay", folder, expect=1).out and gap in run("status", folder, expect=1).err
     assert "A correction is needed" in run("bill", folder).out
 

@@ -22,6 +22,7 @@ async function loadWindow() {
   document.title = `${site.name} · gridpact`;
   setText("name", site.name);
   setText("terms", site.terms);
+  setText("warnings", answers?.warnings.join("\n") ?? "");
   setText("findings", answers?.findings.join(" ") ?? "");
   if (byId("customer").length !== site.customers.length + 1) {
     byId("customer").replaceChildren(new Option("All customers", ""), ...site.customers.map((c) => new Option(fullName(c), c.id)));

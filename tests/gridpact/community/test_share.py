@@ -170,6 +170,10 @@ def test_what_is_not_billed_is_named(share, run, tmp_path):
         assert "12 meter readings of 3" in said and "from 2026-06-02 00:00 CEST to 2026-06-05 00:00" in said
     assert "No export has been given" in run("bill", tmp_path / "books").err
 
+    waiting, hole, tariffs = share()["warnings"]
+    assert "12 meter readings of 3" in waiting and "No export" in hole and "no grid_fee or levies" in tariffs
+    assert {waiting, hole, tariffs} <= {*run("report", tmp_path / "books").out.splitlines()}
+
 
 def test_a_member_whose_values_come_later_waits_and_is_then_settled(share, run, tmp_path):
     share(export(tmp_path, "early.csv", "2026-06-02T00:00+02:00"))
