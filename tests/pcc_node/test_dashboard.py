@@ -204,6 +204,26 @@ def test_a_report_shows_the_day_ahead_only_where_the_site_plans(page, tmp_path):
     expect(page.locator("#day-card")).to_be_hidden()
 
 
+@pytest.mark.parametrize(
+    ("zone", "start"),
+    [
+        ("Europe/Berlin", "2024-10-26T13:45"),  # the clocks go back that night
+        ("Asia/Kolkata", "2024-06-03T13:45"),
+        ("Asia/Kathmandu", "2024-06-03T13:15"),
+    ],
+)
+def test_the_day_ahead_is_labelled_by_the_sites_clock_whenever_it_starts(page, run, tmp_path, zone, start):
+    site = write_site(
+        tmp_path, street(**PLANNING, customers=with_battery(), timezone=zone, timing={"slot_minutes": 15})
+    )
+    run("simulate", site, "--start", start, "--slots", 1, "--out", tmp_path / "run")
+    run("report", tmp_path / "run", "--html", tmp_path / "report.html")
+
+    page.goto((tmp_path / "report.html").as_uri())
+    for chart in "day", "price":
+        expect(page.locator(f"#{chart} .xtick")).to_have_text(["18:00", "00:00", "06:00", "12:00"])
+
+
 @pytest.mark.parametrize(("sharing", "shared_lines"), [(True, 2), (False, 0)])
 def test_a_phone_shows_the_totals_of_a_bill_with_or_without_sharing(page, tmp_path, sharing, shared_lines):
     # No market opens while the PCC is down, which leaves a slot's energy to be shared.

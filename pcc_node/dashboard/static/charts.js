@@ -67,13 +67,23 @@ function drawSeries({ site, slots }, chosenSlot) {
   ]), layout("Wh"));
 }
 
+// The times at which the site's clock shows 00:00, 06:00, 12:00 or 18:00. Every zone is whole quarter-hours from UTC.
+function everySixHours(site, start, end) {
+  const quarter = 900;
+  const times = [];
+  for (let time = Math.ceil(start / quarter) * quarter; time <= end; time += quarter) {
+    if (/^(00|06|12|18):00/.test(localTime(site, time))) times.push(time);
+  }
+  return times;
+}
+
 function drawDay({ site, slots }, day) {
   byId("day-card").hidden = byId("price-card").hidden = !day;
   if (!day) return;
   const { edges } = day;
   setText("day-note", `as planned for ${localTime(site, edges[0])}, in ${day.rounds} rounds`);
 
-  const ticks = edges.filter((edge) => (edge - edges[0]) % (6 * 3600) === 0);
+  const ticks = everySixHours(site, edges[0], edges.at(-1));
   const xaxis = {
     tickvals: ticks, ticktext: ticks.map((edge) => localTime(site, edge)), range: [edges[0], edges.at(-1)],
     showgrid: false, zeroline: false, unifiedhovertitle: { text: " " },
