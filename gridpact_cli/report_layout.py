@@ -154,7 +154,7 @@ def against_no_market(summary: RunSummary) -> list[str]:
     if baseline.hours_over_limit or market.hours_over_limit:
         changes += [
             change("the time over a limit", lambda grid: grid.hours_over_limit or 0, "hours"),
-            change("the PV to shed", lambda grid: (grid.curtailed_wh + (grid.to_shed_wh or 0)) / 1000, "kWh"),
+            change("the PV to shed for limits", lambda grid: grid.shed_for_limits_wh / 1000, "kWh"),
         ]
     takings = summary.total("bill") - summary.baseline_bills.total()
     losses = change("its losses", lambda grid: grid.loss_wh / 1000, "kWh")
@@ -198,6 +198,9 @@ def _show_grid(summary: RunSummary, market: GridState, baseline: GridState) -> N
         cells["Needed and missed, kWh"] = lambda grid: kwh(grid.missed_wh)
         if summary.alone and summary.alone_bills:
             columns["Each alone"] = summary.alone, summary.alone_bills.total()
+
+    if any(grid.curtailed_for_price_wh for grid, _ in columns.values()):
+        cells["PV curtailed only for a negative price, kWh"] = lambda grid: kwh(grid.curtailed_for_price_wh)
 
     rows = [[label, *(cell(grid) for grid, _ in columns.values())] for label, cell in cells.items()]
     by_phase = [_phase_cells(grid.phases) for grid, _ in columns.values() if grid.phases]

@@ -56,6 +56,7 @@ class GridState(BaseModel):
 
     loss_wh: float = 0
     curtailed_wh: float = 0
+    curtailed_for_price_wh: float = added(0)  # the part shed at a negative feed-in price that the limits had room for
     peak_import_w: float = 0
     peak_export_w: float = 0
     min_pu: float = 10
@@ -71,10 +72,16 @@ class GridState(BaseModel):
     def peak_w(self) -> float:
         return max(self.peak_import_w, self.peak_export_w)
 
+    @property
+    def shed_for_limits_wh(self) -> float:
+        """Whether it was shed or not."""
+        return self.curtailed_wh - self.curtailed_for_price_wh + (self.to_shed_wh or 0)
+
     def then(self, later: "GridState") -> "GridState":
         return GridState(
             loss_wh=self.loss_wh + later.loss_wh,
             curtailed_wh=self.curtailed_wh + later.curtailed_wh,
+            curtailed_for_price_wh=self.curtailed_for_price_wh + later.curtailed_for_price_wh,
             peak_import_w=max(self.peak_import_w, later.peak_import_w),
             peak_export_w=max(self.peak_export_w, later.peak_export_w),
             min_pu=min(self.min_pu, later.min_pu),

@@ -25,6 +25,7 @@ from gridpact.site import ADMIN, PCC, Site
 from gridpact.units import iso
 from pcc_node.config import CoordinatorConfig, Members, PccConfig
 from pcc_node.upkeep import Depot
+from testbed.run_folder import read_physics
 
 from helpers import ADMIN_IDENTITY, HOUR, network, restart
 from support.phases import row
@@ -50,6 +51,8 @@ EXPORTS = Path(__file__).parent / "exports"
 PHASES = Path(__file__).parent / "phases"
 # What rollouts add.
 UPKEEP = Path(__file__).parent / "upkeep"
+# What telling why PV was shed adds to a run folder.
+SHED = Path(__file__).parent / "shed"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -229,3 +232,9 @@ def test_what_a_rollout_has_left_on_a_device_and_at_the_pcc_still_counts(tmp_pat
     held = Depot(copy, copy)._saved.changes["near"]
     assert held.verified(read_authority_key(copy), "street").number == current.number
     assert read_toml(copy / "broker.toml", KeeperConfig).id == "pcc.keeper"
+
+
+def test_a_run_folder_still_says_why_pv_was_shed():
+    (physics,) = read_physics(SHED)
+    assert (physics.market.curtailed_for_price_wh, physics.market.shed_for_limits_wh) == (4096.95, 0)
+    assert round(physics.baseline.shed_for_limits_wh) == 3468

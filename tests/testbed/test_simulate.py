@@ -192,6 +192,24 @@ def test_the_report_says_how_much_pv_the_limits_would_shed(run, tmp_path, curtai
     assert f"the time over a limit by {hours} hours" in run("report", tmp_path / "run").out
 
 
+@pytest.mark.parametrize("phase", [{}, {"pv_phase": "a"}], ids=["balanced", "on one phase"])
+@pytest.mark.parametrize("feed_in_price", [-0.1, 0.1])
+def test_pv_that_is_shed_for_a_price_is_not_put_down_to_the_limits(run, tmp_path, feed_in_price, phase):
+    sun = {"id": "sun", "bus": "b1", "inverter_kva": 12, "pv_kw": 12} | phase
+    grid = street()["grid"] | {"transformer": {"rating_kva": 24 if phase else 8}}
+    tariffs = {"flat": {"retail_price": 0.3, "feed_in_price": feed_in_price}}
+    site = write_site(tmp_path, street(customers=[sun], grid=grid, tariffs=tariffs, control={"curtail": True}))
+    report = run("simulate", site, "--slots", 2, "--out", tmp_path / "run", "--json").json
+
+    # The transformer has room for about 8 of the 12 kW, at any price.
+    is_negative = feed_in_price < 0
+    assert report["curtailed_kwh"] == pytest.approx(2 * 12 if is_negative else 2 * 4, abs=1)
+    assert report["curtailed_for_price_kwh"] == (pytest.approx(2 * 8, abs=1) if is_negative else 0)
+    text = run("report", tmp_path / "run").out
+    assert float(text.split("the PV to shed for limits by ")[1].split()[0]) == pytest.approx(0, abs=0.5)
+    assert ("only for a negative price" in text) == is_negative
+
+
 def test_alone_a_home_that_may_shed_pays_nothing_to_export(run, tmp_path):
     tariffs = {"flat": {"retail_price": 0.3, "feed_in_price": -0.1}}
     site = write_site(tmp_path, street(tariffs=tariffs, control={"controller": "plan", "curtail": True}))
