@@ -141,8 +141,7 @@ def against_no_market(summary: RunSummary) -> list[str]:
         return []
     unit, lines = summary.site.currency, []
     if gains := summary.gains:
-        total = money(sum(gains.values()))
-        lines.append(f"Against no market, the homes gained {total} {unit}, counting what is left in batteries.")
+        lines.append(_homes_gain(summary, sum(gains.values())))
         over_alone = summary.gains_over_alone
         alone = f" {_losers(over_alone)} did worse than by planning alone." if over_alone else ""
         lines.append(f"{_losers(gains)} lost.{alone}")
@@ -160,6 +159,21 @@ def against_no_market(summary: RunSummary) -> list[str]:
     losses = change("its losses", lambda grid: grid.loss_wh / 1000, "kWh")
     took = f"took {money(abs(takings))} {unit} {'more' if takings > 0 else 'less'}"
     return [*lines, f"The utility {took}, and changed {', '.join(changes)} and {losses}."]
+
+
+def _homes_gain(summary: RunSummary, gain: int) -> str:
+    gained = f"Against no market, the homes gained {money(gain)} {summary.site.currency}"
+    if not _counts_wear(summary):
+        return f"{gained}, counting what is left in batteries."
+    on_bills = summary.baseline_bills.total() - summary.total("bill")
+    return (
+        f"{gained}: {money(on_bills)} on their bills, "
+        f"and {money(gain - on_bills)} in avoided battery wear and what is left in batteries."
+    )
+
+
+def _counts_wear(summary: Summary) -> bool:
+    return any(customer.battery and customer.battery.wear_price for customer in summary.site.customers)
 
 
 def _losers(gains: Mapping[str, int]) -> str:
@@ -235,7 +249,8 @@ def _show_customers(summary: RunSummary) -> None:
     ]
     show_table(["Customer", "Sold kWh", "Bought kWh", "Bill", "On tariffs", "Saving", *others], rows)
     if summary.gains:
-        say("Saving is against the same energy on the tariffs. Gain is against no market, with what batteries hold.")
+        counted = "what batteries hold and their wear" if _counts_wear(summary) else "what batteries hold"
+        say(f"Saving is against the same energy on the tariffs. Gain is against no market, with {counted}.")
 
 
 def _show_faults(summary: RunSummary) -> None:

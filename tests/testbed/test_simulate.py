@@ -228,6 +228,9 @@ def test_a_gain_counts_the_wear_that_a_plan_avoids(run, tmp_path):
     assert sun["gain"] == pytest.approx(10 * (0.5 - 0.3) + 8.75 * 0.08 + 1.25 * 0.19, abs=0.001)
     assert sun["gain_over_alone"] == pytest.approx(0, abs=0.001)
 
+    text = run("report", tmp_path / "run").out
+    assert "gained 2.94 EUR: -2.30 on their bills, and 5.24 in avoided battery wear" in text and "their wear" in text
+
 
 def test_the_report_says_that_the_grid_carries_those_who_are_not_members(run, tmp_path):
     sun, near, far = street()["customers"]
