@@ -262,8 +262,12 @@ def _show_faults(summary: RunSummary) -> None:
     show_table((f"Chaos seed {summary.info.chaos_seed}", "Fault", "From", "Until"), rows, text_columns=4)
     unclear = len(summary.slots) - len(summary.rounds)
     say(f"Slots with no market: {unclear}. Customers left out of the others: {summary.left_out}.")
-    unit = summary.site.currency
-    say(f"With no faults, the whole run trades {kwh(calm.traded_wh)} kWh and gains {money(calm.saving)} {unit}.")
+    traded = f"With no faults, the whole run trades {kwh(calm.traded_wh)} kWh"
+    gain = f"{money(calm.saving)} {summary.site.currency}"
+    if any(era.market.sharing for _, era in summary.site.eras):
+        say(f"{traded} under contracts, not counting what is shared. Contracts and sharing together gain {gain}.")
+    else:
+        say(f"{traded} and gains {gain}.")
 
 
 def warnings(summary: RunSummary) -> list[str]:

@@ -2,6 +2,8 @@ import json
 
 import pytest
 
+from testbed.run_folder import FaultFreeTotals, RunInfo, write_info
+
 from helpers import PAPER, PLANNING, gridpact, gridpact_json, needs_mosquitto, street, with_battery, write_site
 
 
@@ -45,3 +47,13 @@ def test_a_bridged_street_that_plans_and_shares_keeps_every_promise(testbed, tmp
     run, output = testbed(write_site(tmp_path, data), "--slots", 5, "--tick-minutes", 15, "--chaos", 1)
     report = gridpact_json("report", run)
     assert "broke no promise" in output and report["median_plan_rounds"] > 0 and report["shared_kwh"] > 0
+
+
+@pytest.mark.parametrize("sharing", [True, False])
+def test_the_report_says_that_the_energy_with_no_faults_leaves_out_what_is_shared(run, tmp_path, sharing):
+    run("simulate", write_site(tmp_path, street(market={"sharing": sharing})), "--slots", 1, "--out", tmp_path / "run")
+    calm = FaultFreeTotals(traded_wh=5000, saving=10**9)
+    write_info(tmp_path / "run", RunInfo(broker="embedded", chaos_seed=1, calm=calm))
+
+    said = "under contracts, not counting what is shared" if sharing else "and gains 1.00 EUR"
+    assert f"With no faults, the whole run trades 5.0 kWh {said}." in run("report", tmp_path / "run").out
