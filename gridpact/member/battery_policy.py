@@ -22,6 +22,7 @@ class PlannedPower:
     serves_limits: bool = False  # whether the PCC gets the whole battery to hold a limit
     serves_street: bool = False  # and to keep the street on its plan
     hedged_wh: tuple[int, int] | None = None  # beyond these at the slot's end, it serves only its house, or a limit
+    at_limit: float = 0  # above 0 where the grid has no room for more import, and below for export
 
     def on_its_side(self, exchange_w: float) -> float:
         """The nearest exchange that does not cross to the side that the plan is not on."""
@@ -66,6 +67,19 @@ class BatteryPolicy:
         return Powers(natural_w, min(natural_w, policy_w), max(natural_w, policy_w))
 
 
+def without_trade_w(battery_w: float, surplus_w: float) -> float:
+    """The part of a battery's power that serves its own house, or stores its own sun."""
+    return min(max(-surplus_w, min(battery_w, 0)), max(battery_w, 0))
+
+
+def allowed_w(battery: Battery, surplus_w: float, stored_wh: float, hours: float) -> tuple[float, float]:
+    """What the owner keeps back is for the house alone, and some owners store only their own surplus."""
+    spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
+    lowest_w, highest_w = battery.reach_w(surplus_w)
+    highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w, 0))
+    return battery.possible_w(lowest_w, stored_wh, hours), battery.possible_w(highest_w, stored_wh, hours)
+
+
 def powers_under(
     battery: Battery, plan: PlannedPower, surplus_w: float, stored_wh: float, hours: float, later_hours: float = 0
 ) -> Powers:
@@ -73,14 +87,7 @@ def powers_under(
 
     It holds for `hours`, and `later_hours` of the slot are left after that.
     """
-    # What the owner keeps back is for the house alone, and some owners store only their own surplus.
-    spare_wh = stored_wh - battery.keep_share * battery.capacity_wh
-    lowest_w, highest_w = battery.reach_w(surplus_w)
-    highest_w = min(highest_w, max(spare_wh * battery.efficiency / hours, -surplus_w, 0))
-    lowest_w, highest_w = (
-        battery.possible_w(lowest_w, stored_wh, hours),
-        battery.possible_w(highest_w, stored_wh, hours),
-    )
+    lowest_w, highest_w = allowed_w(battery, surplus_w, stored_wh, hours)
 
     # Until the slot ends, the hedge also covers what the house is yet to take, or its sun to bring.
     least_wh, most_wh = plan.hedged_wh or (-math.inf, math.inf)
@@ -94,7 +101,7 @@ def powers_under(
     natural_w = min(max(wanted_w, least_w), most_w)
     if not plan.serves_limits:
         # It gives nothing for a limit, but stops buying or selling where that would break one.
-        own_w = min(max(-surplus_w, min(natural_w, 0)), max(natural_w, 0))
+        own_w = without_trade_w(natural_w, surplus_w)
         return Powers(natural_w, min(natural_w, own_w), max(natural_w, own_w), None if own_w == natural_w else (0, 0))
     if not plan.serves_street:
         least_w = most_w = natural_w

@@ -9,11 +9,11 @@ from gridpact.devices.readings import Ability, Command
 from gridpact.equipment import Home
 from gridpact.grid.span import Span, Switching
 from gridpact.market.settlement import Prices
-from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers, powers_under
+from gridpact.member.battery_modes import BatteryModes
+from gridpact.member.battery_policy import BatteryPolicy, PlannedPower, Powers, allowed_w, powers_under
 from gridpact.member.loads.car_needs import CarNeeds
 from gridpact.member.loads.switching import Loads
 from gridpact.member.sample import Sample
-from gridpact.modes import ModeSwitch
 from gridpact.planning.forecast import STEP_S, STEPS_A_DAY, Forecaster, History
 from gridpact.protocol.state import CarChoice, Choices
 from gridpact.units import HOUR_S
@@ -21,8 +21,6 @@ from gridpact.wiring import DevicePowers
 
 # An aim this little below the span is a rounding error, and no request to shed PV.
 _ROUNDING_W = 1
-# A battery keeps each mode this long, since a change may be written to flash.
-_LEAST_MODE_S = 300
 # An inverter offers reactive power down to a power factor of 0.9 at its rating.
 REACTIVE_SHARE = math.sqrt(1 - 0.9**2)
 
@@ -67,7 +65,7 @@ class Household:
         self._hedged_w: tuple[float, float] | None = None  # the battery's, in this tick
         self._opening_w: float | None = None  # the battery's by its plan, in a slot's first tick
         self._ignores: tuple[Ability, ...] = ()
-        self._now, self._tick_hours, self._modes = 0.0, 1.0, ModeSwitch[BatteryMode](_LEAST_MODE_S)
+        self._now, self._tick_hours, self._modes = 0.0, 1.0, BatteryModes()
         self.choose(Choices())
 
     def choose(self, choices: Choices) -> None:
@@ -147,8 +145,35 @@ class Household:
 
         own = self._own_span = self._inverters_span(sample, now, slot, slot_s, tick_s, position)
         less_w, more_w = loads.room_w
-        lowest_w, highest_w = self._carried(own.lowest_w - more_w), self._carried(own.highest_w + less_w)
-        return replace(own, lowest_w=lowest_w, highest_w=highest_w, curtailable_w=max(own.curtailable_w - more_w, 0))
+        lowest_w, highest_w, surplus_w = own.lowest_w, own.highest_w, sample.generation_w - sample.consumption_w
+        # A battery that may only serve its own house gives way as the loads do. By phase, each has a range of its own.
+        if not self.wiring.is_mixed:
+            lowest_w = max(lowest_w, surplus_w + self._allowed_w(surplus_w - more_w)[0])
+            highest_w = min(highest_w, surplus_w + self._allowed_w(surplus_w + less_w)[1])
+        return replace(
+            own,
+            lowest_w=min(self._carried(lowest_w - more_w), own.natural_w),
+            highest_w=max(self._carried(highest_w + less_w), own.natural_w),
+            curtailable_w=max(own.curtailable_w - more_w, 0),
+        )
+
+    def _allowed_w(self, surplus_w: float) -> tuple[float, float]:
+        """The battery's lowest and highest power in this tick, beside a house with this much to spare."""
+        battery, sample = self.home.battery, self.latest
+        if not (battery and self.steers_battery and sample) or sample.stored_wh is None:
+            return -math.inf, math.inf
+        return allowed_w(battery, surplus_w, sample.stored_wh, self._tick_hours)
+
+    def with_battery_allowed(self, command: Command, span: Span) -> Command:
+        """Its power was found beside the loads' natural ones. It must not sell its reserve where they now draw less."""
+        if command.battery_mode or not self.loads:
+            return command
+        powers = self.powers_under(command, span)
+        lowest_w, highest_w = self._allowed_w(self.natural(span).pv_w - powers.house_w - sum(powers.loads_w.values()))
+        if lowest_w - _ROUNDING_W <= command.battery_w <= highest_w + _ROUNDING_W:
+            return command
+        self.battery_w = min(max(command.battery_w, lowest_w), highest_w)
+        return replace(command, battery_w=self.battery_w)
 
     def _inverters_span(
         self, sample: Sample, now: float, slot: int, slot_s: int, tick_s: float, position: Position
@@ -162,8 +187,10 @@ class Household:
         left_hours = max(slot + slot_s - now, tick_s) / HOUR_S
         if position.plan:
             powers = powers_under(policy.battery, position.plan, surplus_w, sample.stored_wh, hours, left_hours - hours)
-            self._hedged_w = powers.hedged_w
             self._opening_w = powers.natural_w if now - slot < tick_s else None
+            if policy.battery.modes is not None:
+                powers = self._modes.powers(self._now, powers, self._powers_by_mode_w())
+            self._hedged_w = powers.hedged_w
             return self._with_battery(sample, surplus_w, powers)
 
         reserve_wh = policy.reserve_wh(slot, slot_s)
@@ -296,12 +323,12 @@ class Household:
         exchange_w = min(max(shifted_w, span.lowest_w), span.highest_w)
 
         # PV is shed only at the controller's own word, or rather than pay to export it.
-        allowed_w = aim_w if aim_w < span.lowest_w - _ROUNDING_W else math.inf
+        most_w = aim_w if aim_w < span.lowest_w - _ROUNDING_W else math.inf
         if not position.export_pays:
-            allowed_w = min(allowed_w, max(position.contracted_w, 0))
-        if allowed_w < span.lowest_w:
+            most_w = min(most_w, max(position.contracted_w, 0))
+        if most_w < span.lowest_w:
             exchange_w = span.lowest_w
-        shed_w = max(min(max(exchange_w - allowed_w, 0), span.curtailable_w), least_shed_w if self._may_curtail else 0)
+        shed_w = max(min(max(exchange_w - most_w, 0), span.curtailable_w), least_shed_w if self._may_curtail else 0)
 
         sample, var = self.latest, span.adjustable_var
         self.battery_w = exchange_w - sample.generation_w + sample.consumption_w if self.home.battery else 0

@@ -98,6 +98,7 @@ class SetpointTracker:
             )
         if self._span:
             command = self.limiter.hold(command, self._span, has_setpoint=setpoint is not None)
+            command = command and self._household.with_battery_allowed(command, self._span)
         else:
             command = self.limiter.blindly()
         self._context.effects.commands.append(command)

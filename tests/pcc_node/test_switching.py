@@ -142,3 +142,11 @@ def test_a_car_that_is_held_back_on_its_phase_takes_nothing_from_the_battery_on_
     grid = street()["grid"] | {"transformer": {"rating_kva": 18}}
     rows = drawn_w([home], lambda second: -5000, NOON + 14 * HOUR, [1800], "b", houses, grid=grid)
     assert rows == [[0]] and houses[0].stored_wh > 4700
+
+
+@pytest.mark.parametrize("wiring", [{}, ON_ONE_PHASE], ids=["balanced", "mixed phases"])
+def test_a_reserve_that_feeds_a_car_is_not_sold_when_the_car_gives_way(wiring):
+    home, houses = {"flexible": [CAR]} | wiring | FULL_BATTERY, []
+    grid = street()["grid"] | {"transformer": {"rating_kva": 14}}
+    rows = drawn_w([home], oven_w(15_000), NOON + 14 * HOUR, [190, 395], houses=houses, grid=grid)
+    assert rows[0][0] > 4000 > rows[1][0] and houses[0].export_wh == pytest.approx(0, abs=0.1)

@@ -148,3 +148,18 @@ def test_cars_share_a_transformer_that_carries_only_some_of_them(run, tmp_path, 
     flags = "--start", "2026-06-01T12:00", "--slots", 20, "--tick-minutes", tick_minutes
     report = run("simulate", site, *flags, "--out", tmp_path / "run", "--json").json
     assert report["missed_kwh"] == 0 and report["max_loading"] < 1.02
+
+
+@pytest.mark.parametrize("tick_minutes", [3, 15])
+@pytest.mark.parametrize("loads", [[], [HEAT | {"use_kw": 0.7, "power_kw": 2}]], ids=["cars", "and heat"])
+def test_a_battery_that_charges_only_at_full_power_shares_the_transformer(run, tmp_path, loads, tick_minutes):
+    battery = {"capacity_kwh": 10, "power_kw": 5, "modes": ["hold", "charge"]}
+    homes = [{"id": name, "bus": "b1", "load_kw": 1, "flexible": [wanting(20)]} for name in "ab"]
+    homes[0] |= {"battery": battery, "flexible": [wanting(20), *loads]}
+    grid, tariffs = street()["grid"] | {"transformer": {"rating_kva": 15}}, {"all": {"retail_price": NIGHT}}
+    site = write_site(tmp_path, street(**PLANNING, customers=homes, grid=grid, tariffs=tariffs))
+    flags = "--start", "2026-06-01T12:00", "--slots", 18, "--tick-minutes", tick_minutes
+    report = run("simulate", site, *flags, "--out", tmp_path / "run", "--json").json
+    assert report["missed_kwh"] == 0 and report["max_loading"] < 1.02
+    # The three cheap hours have room for about 36 kWh, each 0.15 cheaper.
+    assert sum(home["gain"] for home in report["customers"]) > 4.8
