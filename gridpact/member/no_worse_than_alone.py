@@ -6,6 +6,8 @@ home runs a twin of its battery, on paper and by its own best plan, and holds th
     ahead           It trades on the forecast, as far as its lead would cover a day that turns out otherwise.
     level           It makes only those trades that pay in any weather.
     well behind     Its trades have not been paid as promised, so it leaves the rounds and plans alone.
+
+Where the grid is at a limit the twin would be held back too, so it then buys or sells no more than the real battery.
 """
 
 import math
@@ -14,7 +16,7 @@ from typing import NamedTuple
 
 from gridpact.battery_model import Battery
 from gridpact.market.settlement import Bill, Prices, Statement
-from gridpact.member.battery_policy import PlannedPower, powers_under
+from gridpact.member.battery_policy import PlannedPower, powers_under, without_trade_w
 from gridpact.member.sample import Sample
 from gridpact.protocol.machine import Context
 from gridpact.protocol.state import LeadState
@@ -35,6 +37,7 @@ class _Tick(NamedTuple):
     surplus_w: float
     prices: Prices
     twin_wh: float
+    at_limit: float
 
 
 class Lead:
@@ -82,7 +85,7 @@ class Lead:
         if twin_plan and prices:
             surplus_w, hours = sample.generation_w - sample.consumption_w, context.timing.tick_seconds / HOUR_S
             self.twin_w = powers_under(self.battery, twin_plan, surplus_w, self.twin_wh, hours).natural_w
-            self._last = _Tick(context.now.time, surplus_w, prices, self.twin_wh)
+            self._last = _Tick(context.now.time, surplus_w, prices, self.twin_wh, twin_plan.at_limit)
 
     def on_bill(self, bill: Bill) -> None:
         (statement := Statement()).add(bill)
@@ -91,7 +94,10 @@ class Lead:
 
     def _add_tick(self, last: _Tick, battery_w: float, stored_wh: float) -> None:
         context, battery = self._context, self.battery
-        since, surplus_w, prices, twin_wh = last
+        since, surplus_w, prices, twin_wh, at_limit = last
+        if at_limit * self.twin_w < 0:
+            least_w, most_w = sorted([self.twin_w, without_trade_w(self.twin_w, surplus_w)])
+            self.twin_w = min(max(battery_w, least_w), most_w)
         hours = (context.now.time - since) / HOUR_S
         twin, real = (_cost(battery, surplus_w, watts, prices) for watts in (self.twin_w, battery_w))
         self._slot_money += hours * (twin - real)

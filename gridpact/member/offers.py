@@ -64,6 +64,8 @@ class Offers:
             plan_w = planner.at_the_meter([offer.span.natural_w]) + planner.surplus_w(slot)[1:]
             return TradeState(slot=slot, offer=offer.model_copy(update={"plan_w": plan_w}))
 
+        if request.gains and request.gains.at_limit:
+            plan = plan.model_copy(update={"at_limit": request.gains.at_limit[0]})
         flexible_w = 0 if self.is_behind(plan) else planner.flexible_w
         offer = self._from_plan(slot, request.prices, planner.exchange_w(plan, schedule_of(plan)), flexible_w)
         if flexible_w and last and last.plan and last.plan.together_w:

@@ -198,7 +198,7 @@ def following(plan: HomePlan, position: Position, *, is_behind: bool) -> Positio
     return replace(
         position,
         plan=planned,
-        twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, all_loads_w),
+        twin_plan=PlannedPower(plan.twin_w, surplus_w + plan.twin_w, all_loads_w, at_limit=plan.at_limit),
         prices=plan.prices[0],
         loads_w=loads_w,
     )

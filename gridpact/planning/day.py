@@ -145,6 +145,7 @@ class Day:
             gain=self._counted_gain,
             peak_price=site.control.peak_price / self._unit_price,
             phase_limits=self._phase_limits,
+            swing=self._tariffs.swing / self._unit_price,
         )
         newcomers_price = self._sharing_price()
         return StreetDay(street, np.array([self.prices.get(name, newcomers_price) for name in self.planners]))
@@ -158,8 +159,9 @@ class Day:
     def gains(self) -> dict[str, Gains]:
         """By tariff."""
         crowding = _short(self._priced.crowding_price() * self._unit_price) if self._priced else []
+        at_limit = _short(self._priced.limit_price() * self._unit_price) if self._priced else []
         return {
-            tariff: Gains(buying=_short(buying), selling=_short(selling), crowding=crowding)
+            tariff: Gains(buying=_short(buying), selling=_short(selling), crowding=crowding, at_limit=at_limit)
             for tariff, (buying, selling) in self._tariffs.gains(self._power_kw, self._seller_shares()).items()
         }
 

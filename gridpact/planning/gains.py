@@ -45,6 +45,11 @@ class Tariffs:
         self._affordable = _whole(self._retail - site.market.grid_fee - _own_fees(site, horizon, by_tariff))
         self.floor = max(site.market.price_floor, 0)
 
+    @property
+    def swing(self) -> float:
+        """The most by which any one price differs between two steps."""
+        return float(np.ptp([self._retail, self._feed_in], axis=-1).max())
+
     def mean(self, power_kw: Floats, flexible_kw: Floats) -> MeanTariffs:
         """A home that plans may come to either side."""
         buyers, sellers = self._sides(power_kw, flexible_kw[:, None] / 2)

@@ -136,10 +136,12 @@ class HomeDay:
         """Whether the street's plan, with its gains on buying and selling, costs more than one's own at the tariffs.
 
         What is left in a store at the end is worth something between the two tariffs. A plan is worse only if it
-        is so at both. A load gives way to a crowded grid, which would hold it back when the time came.
+        is so at both. A load gives way to a crowded grid and a battery to a limit, which would hold them back when
+        the time came.
         """
         dearer = self._cost(together, *self._prices(gains)) - self._cost(alone, *self._prices(None))
         dearer += self._crowding(gains) @ (self._hours * (self._drawn(together) - self._drawn(alone)))
+        dearer += self._at_limits(together, gains) - self._at_limits(alone, gains)
         movable_wh = self._battery.capacity_wh if self._battery else 0
         movable_wh += sum(sum(np.multiply(each.unsteered_w(), each.hours)) for each in self._loads.values())
         less_left = self._left(alone) - self._left(together)
@@ -160,6 +162,13 @@ class HomeDay:
     def _crowding(self, gains: Gains | None) -> Floats:
         crowding = gains.crowding if gains and gains.crowding else [0.0] * len(self._hours)
         return np.asarray(np.array(crowding) / self._unit_price)
+
+    def _at_limits(self, schedule: Schedule, gains: Gains) -> float:
+        """The price of the room that the battery takes."""
+        if not gains.at_limit:
+            return 0
+        taken = -np.multiply(gains.at_limit, schedule.battery_w) / (self._unit_price * self._unit_w)
+        return float(self._hours @ taken.clip(0))
 
     def _drawn(self, schedule: Schedule) -> Floats:
         """By all the loads."""

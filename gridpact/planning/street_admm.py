@@ -31,8 +31,9 @@ PENALTY = 0.5
 # flows through the street's meters, or of this much if that is less.
 _TOLERANCE = 0.01
 _LEAST_KW = 0.1
-# The price of a kWh beyond a limit. It outweighs any tariff.
+# The price of a kWh beyond a limit. It outweighs any tariff: on a day of wild prices it is this many times their swing.
 _EXCESS_PRICE = 1.0
+_EXCESS_PER_SWING = 1.5
 # The price of one more kWh through a transformer that is full, for its losses. Nobody is paid it, so it is small.
 _LOSS_PRICE = 0.02
 # Beyond this share of the transformer's rating a further price sets in, and rises to this one at the rating. It has
@@ -53,6 +54,7 @@ class Street:
     gain: Floats  # m
     peak_price: float  # for each kW of the horizon's largest exchange
     phase_limits: PhaseLimits | None = None  # then each home counts as a bus of its own
+    swing: float = 0  # the most by which any one price differs between two steps
 
     @cached_property
     def caution(self) -> Floats:
@@ -101,6 +103,24 @@ class StreetDay:
         price = self.price.max(axis=0) - self._street.gain / 2 - self._street.caution
         return np.asarray(price.clip(0) if price.max() > _LOSS_PRICE else [])
 
+    def limit_price(self) -> Floats:
+        """The part that is owed to the grid, with its sign, in the steps that reach a limit. Empty if none does."""
+        assert self.wanted_kw is not None
+        street, bus_kw = self._street, self._bus_kw(self.wanted_kw)
+        is_reached = np.abs(bus_kw.sum(axis=0)) >= (1 - _TOLERANCE) * usable_kw(street.grid)[0]
+        for limit in self._limits.values():
+            is_reached[limit.step] |= limit.weights @ bus_kw[:, limit.step] >= (1 - _TOLERANCE) * limit.most_kw
+        if not is_reached.any():
+            return np.empty(0)
+        highest, lowest, most = self.price.max(axis=0), self.price.min(axis=0), street.gain / 2 + street.caution
+        furthest = np.where(highest > -lowest, highest, lowest)
+        return np.where(is_reached, furthest - furthest.clip(-most, most), 0)
+
+    def _bus_kw(self, power_kw: Floats) -> Floats:
+        bus_kw = self._street.fixed_kw.copy()
+        np.add.at(bus_kw, self._street.buses, power_kw)
+        return bus_kw
+
     def _size_kw(self, gap_kw: Floats) -> float:
         """Summed over the homes: in the first step, which is the one that is carried out, or else on average."""
         by_step_kw = np.abs(gap_kw).sum(axis=0)
@@ -108,9 +128,7 @@ class StreetDay:
 
     def _add_limits(self, power_kw: Floats) -> bool:
         """Lines and voltages enter the problem only once they are seen broken."""
-        bus_kw = self._street.fixed_kw.copy()
-        np.add.at(bus_kw, self._street.buses, power_kw)
-        by_phase = self._street.phase_limits
+        bus_kw, by_phase = self._bus_kw(power_kw), self._street.phase_limits
         worst = by_phase(bus_kw) if by_phase else worst_limits(self._street.grid, bus_kw)
         broken = {(each.step, each.name): each for each in worst}
         if broken.keys() <= self._limits.keys():
@@ -161,8 +179,9 @@ class _GridStep:
         curvature[crowding] = hours * _HEADROOM_PRICE * unit_kw / ((1 - _HEADROOM_FROM) * most_kw)
         self._pull[crowding] = -_TRIFLE
         self._pull[export] = self._pull[import_] = -hours * (street.gain / 2 + street.caution)
-        self._pull[excess] = -hours * _EXCESS_PRICE
-        self._pull[others] = -hours[[limit.step for limit in limits]] * _EXCESS_PRICE
+        excess_price = max(_EXCESS_PRICE, _EXCESS_PER_SWING * street.swing)
+        self._pull[excess] = -hours * excess_price
+        self._pull[others] = -hours[[limit.step for limit in limits]] * excess_price
         self._pull[peak] = -street.peak_price - _TRIFLE
         self._program, self._solver = Program(curvature, lower, equal=balance.rows(), at_most=bounds.rows()), Solver()
 

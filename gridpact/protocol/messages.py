@@ -58,9 +58,11 @@ class Gains(Data):
     selling: Steps[PerKwh]
     # Where the grid is crowded: what a kWh less of import is worth to it. Nobody pays this; it only moves loads.
     crowding: Steps[PerKwh] = added([])
+    # Where a limit is reached: the same, and negative for export. A battery would be held back there.
+    at_limit: Steps[Annotated[float, Field(ge=-1e6, le=1e6)]] = added([])
 
     def fit(self, steps: int) -> bool:
-        return len(self.buying) == len(self.selling) == steps and len(self.crowding) in (0, steps)
+        return len(self.buying) == len(self.selling) == steps and {len(self.crowding), len(self.at_limit)} <= {0, steps}
 
 
 class Stakes(Data):

@@ -135,6 +135,7 @@ class HomePlan(Data):
     together_w: list[int] | None = None  # in the street's plan, if the home follows that
     keep_share: float | None = added(None)  # as the residents had set it
     hedged_wh: tuple[int, int] | None = added(None)  # what the battery may hold in the first step of the street's plan
+    at_limit: float = added(0)  # in the first step; see `Gains`
     # By the id of each flexible load: what was asked of it then, and its power
     needs: dict[str, str] = added({})
     alone_loads_w: dict[str, list[int]] = added({})

@@ -37,6 +37,8 @@ PLANNING = Path(__file__).parent / "planning"
 HEDGED = Path(__file__).parent / "hedged"
 # What several tariffs add to a plan.
 STAKES = Path(__file__).parent / "stakes"
+# What a plan that reaches a limit adds.
+AT_LIMIT = Path(__file__).parent / "at_limit"
 # What registers, dates and recovery add, in databases of schema version 2.
 DATED = Path(__file__).parent / "dated"
 # What flexible loads and the household's page add.
@@ -96,7 +98,7 @@ def holds(new, old):
 
 @pytest.mark.parametrize(
     "folder",
-    [*FORMATS, PLANNING, HEDGED, STAKES, DATED, FLEXIBLE, LAST_RESORT, EXPORTS, PHASES, UPKEEP],
+    [*FORMATS, PLANNING, HEDGED, STAKES, AT_LIMIT, DATED, FLEXIBLE, LAST_RESORT, EXPORTS, PHASES, UPKEEP],
     ids=lambda path: path.name,
 )
 def test_messages_are_still_understood_and_still_written_so(folder):
@@ -136,6 +138,12 @@ def test_a_homes_lead_over_its_twin_still_opens(tmp_path, name, cents, energies_
         (lead,) = (record for record in store.state() if record.kind == "lead")
     assert (round(lead.money / 1e7), round(lead.slot_money / 1e7)) == cents
     assert (round(lead.more_wh), round(lead.slot_wh)) == energies_wh
+
+
+def test_a_plan_at_a_limit_still_opens(tmp_path):
+    copy = shutil.copy(AT_LIMIT / "store.sqlite", tmp_path / "store.sqlite")
+    with open_store(copy, network().hosts["far"].identity) as store:
+        assert max(record.plan.at_limit for record in store.state() if record.kind == "stance") > 0.1
 
 
 def test_the_files_of_a_site_that_plans_still_open_and_replay(run, tmp_path):

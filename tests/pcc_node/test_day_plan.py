@@ -566,3 +566,39 @@ def test_a_discount_is_paid_only_where_a_limit_has_a_price(rating_kva, has_disco
     commit, day = entries(net, Committed)[0], entries(net, Planned)[0].day
     discounts = [each.contract.discount_micro for each in commit.contracts]
     assert (min(discounts) > 0) == has_discount and max(discounts) <= day.shadow_price_micro and commit.alpha <= 0.2
+
+
+def stampeding(retail_price, feed_in_price, stored_wh=0):
+    """Three batteries of 5 kW behind 10 kVA, beside houses of 1 kW. The two hours from 14:00 tempt them all."""
+    battery = {"capacity_kwh": 20, "power_kw": 5}
+    homes = [{"id": name, "bus": "b1", "load_kw": 1, "battery": battery} for name in ("sun", "near", "far")]
+    tariff = {
+        key: [{"from": "14:00", "price": then}, {"from": "16:00", "price": otherwise}]
+        for key, (otherwise, then) in {"retail_price": retail_price, "feed_in_price": feed_in_price}.items()
+    }
+    grid = street()["grid"] | {"transformer": {"rating_kva": 10}}
+    net = planning(customers=homes, grid=grid, tariffs={"all": tariff}, timing={"tick_seconds": 900})
+    for house in net.houses.values():
+        house.stored_wh = stored_wh
+    return net
+
+
+@pytest.mark.parametrize(
+    "prices", [((0.4, 0.1), (0.02, 0.02)), ((0.2, 0.9), (0.02, 0.7), 20_000)], ids=["import", "export"]
+)
+def test_the_plan_holds_the_transformer_each_day_in_hours_that_tempt_every_battery(prices):
+    net = stampeding(*prices)
+    net.run(NOON + 3 * 24 * HOUR)
+    planned_w = [abs(each.day.exchange_w[0]) for each in entries(net, Planned)]
+    assert max(planned_w) < 10_000 and min(planned_w[2::24]) > 9000
+    assert all(each.plan_rounds for each in entries(net, Committed))
+
+
+def test_with_the_pcc_dead_batteries_do_not_all_buy_at_once():
+    net = stampeding((0.4, 0.1), (0.02, 0.02))
+    net.run(NOON + 24 * HOUR)
+    net.crash(PCC)
+    net.run(NOON + 26 * HOUR)
+    before_wh = sum(house.import_wh for house in net.houses.values())
+    net.run(NOON + 28 * HOUR)
+    assert 7000 < (sum(house.import_wh for house in net.houses.values()) - before_wh) / 2 < 10_100
