@@ -45,7 +45,7 @@ class Life:
         while network.now < self._calm_from + (TICK_S if self.street.is_settled else _LONGEST_WAIT_S):
             network.run(network.now + HOUR_S)
         # The operator does what the PCC's status asks for.
-        self.street.give_prices(START - DAY_S, int(network.now // DAY_S + 4) * DAY_S)
+        self.street.give_past_prices(START - DAY_S)
         network.run(end := int(network.now + _CALM_S) // HOUR_S * HOUR_S)
         network.run(end + TICK_S - 1)
         if broken := broken_accounts(self.street, end, may_have_gaps=True):

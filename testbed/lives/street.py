@@ -1,6 +1,7 @@
 """A small site on the simulated network, with its operator's hands and the truth about its meters and prices."""
 
 import copy
+import math
 import random
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -99,6 +100,7 @@ class Street:
         self.flexible = {name: each.flexible for name, each in network.site.customer.items()}
         self.backups: dict[str, tuple[list[Entry], dict[str, State]]] = {}
         self.down_until: dict[str, float] = {}
+        self._past_prices_from = math.inf
 
         network.at(network.now + 1, self._note_the_meters)
         self._roll_prices()
@@ -165,6 +167,11 @@ class Street:
         if self.pcc:
             self.pcc.reconfigure(network.setup)
 
+    def give_past_prices(self, start: int) -> None:
+        """They stay in the file as it rolls on, or they could be gone before the PCC's next tick."""
+        self._past_prices_from = start
+        self.give_prices(start, int(self.network.now // DAY_S + 4) * DAY_S)
+
     def _start(self, name: str) -> None:
         if self.network.now >= self.down_until[name] and (name == PCC or name in self.network.site.customer):
             self.network.boot(name)
@@ -172,7 +179,7 @@ class Street:
     def _roll_prices(self) -> None:
         """Each day at 13:00, the file is replaced by one for that day and the next."""
         day = int(self.network.now // DAY_S) * DAY_S
-        self.give_prices(day, day + 2 * DAY_S)
+        self.give_prices(int(min(day, self._past_prices_from)), day + 2 * DAY_S)
         self.network.at(day + DAY_S + 13 * HOUR_S + 7, self._roll_prices)
 
     def _note_the_meters(self) -> None:
