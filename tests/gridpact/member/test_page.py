@@ -110,6 +110,18 @@ def test_a_resident_changes_the_time_of_leaving_and_sees_the_plan_change(url):
         expect(car.locator(".lead")).to_have_text("Es lädt sofort.")
 
 
+@pytest.mark.parametrize("locale", ["en-GB", "de-DE"])
+def test_the_download_button_keeps_its_word_whole(url, locale):
+    count_lines = """button => {
+        const range = new Range();
+        range.selectNodeContents(button);
+        return range.getClientRects().length;
+    }"""
+    with phone(url, locale) as page:
+        page.locator("#month summary").tap()
+        assert page.locator("#month button").evaluate(count_lines) == 1
+
+
 def test_the_saving_and_the_statement_are_those_of_the_pccs_ledger(watched):
     url, run = watched
     (billed,) = gridpact_json("bill", run, "--customer", "far")["statements"]
