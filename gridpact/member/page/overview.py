@@ -194,11 +194,22 @@ def _load(load: SteeredLoad, now: float, zone: str, steps: list[Step], schedule:
     planned, others_w = [], dict(schedule.loads_w) if schedule and load.flexible_w else {}
     if powers_w := others_w.pop(settings.id, None):
         planned = runs(_beside(steps, others_w), powers_w, settings.power_w)
+    if isinstance(load.needs, CarNeeds):
+        planned = _while_plugged_in(planned, load.needs)
     if planned and planned[0].start == steps[0].start and car and isinstance(settings, Car):
         planned[0] = replace(planned[0], reason=_reason_now(planned[0], car, settings))
     power_kw = _kilo(load.reading.power_w) if load.reading else None
     plan = planned if load.reading and load.is_steered else None
     return LoadView(settings.id, settings.kind, power_kw, plan, car, obeys=load.obeys or not load.reading)
+
+
+def _while_plugged_in(planned: list[Run], needs: CarNeeds) -> list[Run]:
+    """A plan has whole steps, and a car comes and leaves within one. One that is late charges on."""
+    if not (visit := needs.visit):
+        return planned
+    leaves = math.inf if needs.short_wh else visit.due
+    cut = [replace(run, start=max(run.start, visit.arrives), end=min(run.end, leaves)) for run in planned]
+    return [run for run in cut if run.start < run.end]
 
 
 def _reason_now(run: Run, car: CarView, settings: Car) -> Reason:

@@ -84,3 +84,21 @@ def test_a_car_that_is_late_is_still_said_to_lack():
     home = Street(CAR, start=MORNING - 2 * HOUR, stay=Stay(MORNING - HOUR, MORNING + HOUR, 60_000, 20_000))
     home.net.run(MORNING + 60)
     assert shown(home).loads[0].car.short_kwh == 9
+
+
+def test_a_run_ends_when_the_car_leaves():
+    home = Street(CAR | {"needs": [{"kwh": 4, "by": "02:30"}]})
+    home.net.run(EVENING + 60)
+    assert [(run.start, run.end) for run in shown(home).loads[0].plan] == [(EVENING + 8 * HOUR, EVENING + 8.5 * HOUR)]
+
+
+def test_a_run_begins_no_sooner_than_the_car_is_expected():
+    home = Street(CAR | {"arrives": "02:30"}, stay=Stay(EVENING + 8.5 * HOUR, MORNING, 60_000, 20_000))
+    home.net.run(EVENING + 60)
+    assert shown(home).loads[0].plan[0].start == EVENING + 8.5 * HOUR
+
+
+def test_the_run_of_a_car_that_will_be_late_goes_on_beyond_its_time():
+    home = Street(CAR, start=MORNING - 2 * HOUR, stay=Stay(MORNING - HOUR, MORNING + HOUR, 60_000, 20_000))
+    home.net.run(MORNING - HOUR + 60)
+    assert [run.end for run in shown(home).loads[0].plan] == [MORNING + HOUR]
