@@ -57,6 +57,14 @@ class CarNeeds:
         return max(visit.wanted_wh - self.level_wh - self.car.power_w * max(visit.due - self._now, 0) / HOUR_S, 0)
 
     @property
+    def cannot_wait(self) -> bool:
+        """It is late, or needs all the time that is left."""
+        if not ((visit := self.visit) and self.is_connected):
+            return False
+        sure_wh = _SURE_POWER * self.car.power_w * max(visit.due - self._now, 0) / HOUR_S
+        return visit.wanted_wh - self.level_wh > sure_wh
+
+    @property
     def still_due(self) -> tuple[float, float] | None:
         """The hours that are left of its present visit, and the Wh that it is to get in them."""
         if not ((visit := self.visit) and self.is_connected and visit.due > self._now):

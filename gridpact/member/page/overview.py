@@ -8,7 +8,6 @@ from zoneinfo import ZoneInfo
 
 from gridpact import __version__
 from gridpact.ledger.own_bills import OwnAccount
-from gridpact.load_model import Car
 from gridpact.market.settlement import Prices, Statement
 from gridpact.member.config import CustomerConfig
 from gridpact.member.loads.car_needs import CarNeeds
@@ -196,8 +195,8 @@ def _load(load: SteeredLoad, now: float, zone: str, steps: list[Step], schedule:
         planned = runs(_beside(steps, others_w), powers_w, settings.power_w)
     if isinstance(load.needs, CarNeeds):
         planned = _while_plugged_in(planned, load.needs)
-    if planned and planned[0].start == steps[0].start and car and isinstance(settings, Car):
-        planned[0] = replace(planned[0], reason=_reason_now(planned[0], car, settings))
+        if planned and planned[0].start == steps[0].start:
+            planned[0] = replace(planned[0], reason=_reason_now(planned[0], load.needs))
     power_kw = _kilo(load.reading.power_w) if load.reading else None
     plan = planned if load.reading and load.is_steered else None
     return LoadView(settings.id, settings.kind, power_kw, plan, car, obeys=load.obeys or not load.reading)
@@ -212,11 +211,15 @@ def _while_plugged_in(planned: list[Run], needs: CarNeeds) -> list[Run]:
     return [run for run in cut if run.start < run.end]
 
 
-def _reason_now(run: Run, car: CarView, settings: Car) -> Reason:
-    """What its owner wants at once is the reason, if that is most of what the car has by the end of the run."""
-    if car.charge_now:
+def _reason_now(run: Run, needs: CarNeeds) -> Reason:
+    """What its owner needs goes before any price."""
+    if needs.visit and needs.visit.is_urgent:
         return "asked"
-    is_early = car.is_connected and settings.at_once_kwh > max(car.charged_kwh, (car.charged_kwh + run.kwh) / 2)
+    if needs.cannot_wait:
+        return "needed"
+    # What is wanted at once is the reason, if that is most of what the car has by the end of the run.
+    charged_kwh = _kilo(needs.level_wh)
+    is_early = needs.is_connected and needs.car.at_once_kwh > max(charged_kwh, (charged_kwh + run.kwh) / 2)
     return "early" if is_early else run.reason
 
 

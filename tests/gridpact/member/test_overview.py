@@ -102,3 +102,14 @@ def test_the_run_of_a_car_that_will_be_late_goes_on_beyond_its_time():
     home = Street(CAR, start=MORNING - 2 * HOUR, stay=Stay(MORNING - HOUR, MORNING + HOUR, 60_000, 20_000))
     home.net.run(MORNING - HOUR + 60)
     assert [run.end for run in shown(home).loads[0].plan] == [MORNING + HOUR]
+
+
+@pytest.mark.parametrize(
+    ("by", "minutes", "reason"),
+    [("18:30", 1, "needed"), ("18:30", 46, "needed"), ("20:00", 1, "needed"), ("21:30", 1, "neighbours")],
+)
+def test_a_car_with_no_time_to_spare_charges_for_its_need_whoever_has_power(by, minutes, reason):
+    sun, near, far = site_with(CAR | {"needs": [{"kwh": 21, "by": by}]})["customers"]
+    home = Street(customers=[sun | {"pv_kw": 30}, near, far])
+    home.net.run(EVENING + 60 * minutes)
+    assert shown(home).loads[0].plan[0].reason == reason
