@@ -4,8 +4,10 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import groupby
+from statistics import fmean
 from typing import Literal
 
+from gridpact.load_model import next_time
 from gridpact.market.settlement import Prices
 from gridpact.protocol.messages import Gains
 from gridpact.units import HOUR_S, MICRO, WH_PER_KWH
@@ -13,6 +15,8 @@ from gridpact.units import HOUR_S, MICRO, WH_PER_KWH
 # Cheap is the lowest quarter of the day's range, on a day whose prices differ by more than this share of the highest.
 _CHEAP = 0.25
 _LEVEL = 0.02
+# For a resident, the hours until then belong to the day before.
+_NIGHT_ENDS = "06:00"
 # A gain of more than this share of the gap between the tariffs means that the neighbours are on the other side.
 _LOCAL = 0.2
 # Less than this share of a device's power is not worth a line.
@@ -60,12 +64,24 @@ def steps_of(
     return list(map(Step, edges, edges[1:], prices, buying, selling, surplus_w))
 
 
-def cheap(steps: Sequence[Step]) -> list[Stretch]:
+def cheap(steps: Sequence[Step], zone: str) -> list[Stretch]:
+    """Today and tonight are also judged by themselves, so that a still cheaper hour tomorrow does not hide theirs."""
     prices = [step.price for step in steps] or [0]
-    if (spread := max(prices) - min(prices)) <= _LEVEL * abs(max(prices)):
+    lowest, highest = min(prices), max(prices)
+    if highest - lowest <= _LEVEL * abs(highest):
         return []
-    groups = groupby(steps, lambda step: step.price <= min(prices) + _CHEAP * spread)
-    return [Stretch(own[0].start, own[-1].end) for is_cheap, group in groups if is_cheap and (own := list(group))]
+
+    midnight = next_time("00:00", steps[0].start, zone)
+    morning = next_time(_NIGHT_ENDS, midnight, zone)
+    lowest_today = min(step.price for step in steps if step.start < morning)
+    mean = fmean(prices, [step.end - step.start for step in steps])
+
+    def is_cheap(step: Step) -> bool:
+        floor = lowest_today if step.start < morning and step.price < mean else lowest
+        return step.price <= floor + _CHEAP * (highest - floor)
+
+    groups = [list(group) for is_low, group in groupby(steps, is_cheap) if is_low]
+    return [Stretch(group[0].start, group[-1].end) for group in groups]
 
 
 def runs(steps: Sequence[Step], powers_w: Sequence[float], rated_w: float) -> list[Run]:

@@ -129,7 +129,7 @@ def overview(
         paused=household.choices.is_paused,
         flows=_flows(member),
         prices=[Price(step.start, step.end, round(step.price, 4)) for step in steps],
-        cheap=cheap(steps),
+        cheap=cheap(steps, config.timezone),
         battery=_battery(member, steps, schedule),
         loads=[_load(load, now, config.timezone, steps, schedule) for load in loads],
         this_month=Month.of(month, account.months.get(month, Statement())),

@@ -12,7 +12,7 @@ from gridpact.protocol.state import Choices
 from gridpact.site import PCC
 from testbed.appliances import Stay
 
-from helpers import HOUR
+from helpers import HOUR, NOON
 from support.flexible import CAR, EVENING, MORNING, Street, site_with
 
 
@@ -113,3 +113,19 @@ def test_a_car_with_no_time_to_spare_charges_for_its_need_whoever_has_power(by, 
     home = Street(customers=[sun | {"pv_kw": 30}, near, far])
     home.net.run(EVENING + 60 * minutes)
     assert shown(home).loads[0].plan[0].reason == reason
+
+
+@pytest.mark.parametrize(
+    ("prices", "hours"),
+    [
+        ({"02:00": 0.2, "05:00": 0.35, "12:00": 0.11, "13:00": 0.2, "19:00": 0.35}, [(13, 19), (26, 29), (36, 37)]),
+        ({"02:00": 0.2, "05:00": 0.35, "09:00": 0.1, "13:00": 0.35}, [(26, 29), (33, 37)]),
+        ({"02:00": 0.34, "05:00": 0.35, "09:00": 0.1, "13:00": 0.35}, [(33, 37)]),
+        ({"02:00": 0.1, "05:00": 0.35, "09:00": 0.2, "13:00": 0.35}, [(26, 29)]),
+    ],
+)
+def test_a_cheaper_hour_tomorrow_does_not_hide_the_cheap_ones_of_today(prices, hours):
+    tariff = {"retail_price": [{"from": start, "price": price} for start, price in prices.items()]}
+    home, midnight = Street(start=NOON + HOUR, tariffs={"all": tariff}), NOON - 12 * HOUR
+    home.net.run(NOON + HOUR + 1)
+    assert [((each.start - midnight) / HOUR, (each.end - midnight) / HOUR) for each in shown(home).cheap] == hours
