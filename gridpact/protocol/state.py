@@ -168,7 +168,8 @@ class OutlookState(SoleState):
 class CarChoice(Data):
     by: str | None = None  # in place of the times of its needs
     kwh: float | None = None
-    chosen_at: float = 0  # when either was last changed; the car is due after that
+    until_full: bool = added(False)  # in place of any energy
+    chosen_at: float = 0  # when one of these was last changed; the car is due after that
     charges_from: float | None = None  # "charge now" was asked for then, and holds until the car is unplugged
 
 

@@ -104,5 +104,8 @@ async def test_home_assistant_discovers_the_controls_and_uses_them(tmp_path):
             await until(lambda: home.json(f"{root}/state")["car/kwh"] == 12.5)
             assert (home.json(f"{root}/state")["car/by"], home.json(f"{root}/state")["paused"]) == ("06:15", False)
 
+            home.link.publish(Packet(topics["car energy wanted"], b"full"))
+            await until(lambda: home.json(f"{root}/state")["car/kwh"] is None)
+
             home.link.publish(Packet(topics["Pause all steering"], b"ON"))
             await until(lambda: home.json(f"{root}/state")["paused"])

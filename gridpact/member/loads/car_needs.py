@@ -100,7 +100,7 @@ class CarNeeds:
         return self.visit.due if self.visit and self._now < self.visit.due < end else end
 
     def need_after(self, time: float) -> tuple[int, float | None]:
-        """When the car is next due, and with how many kWh."""
+        """When the car is next due, and with how many kWh. None is until it is full."""
         choice = self.choice
         # A choice that lies ahead was made on a wrong clock.
         since = max(time, choice.chosen_at) if choice.chosen_at <= self._now + _SLACK_S else time
@@ -111,6 +111,8 @@ class CarNeeds:
             _, need = next_need(self.car.needs, max(time, midnight - 1), self._zone)
         else:
             due, need = next_need(self.car.needs, since, self._zone)
+        if choice.until_full:
+            return due, None
         return due, need.kwh if choice.kwh is None else choice.kwh
 
     def observe(self, now: float, reading: LoadReading) -> None:

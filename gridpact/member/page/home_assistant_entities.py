@@ -112,7 +112,8 @@ def _state(member: Member, config: CustomerConfig, account: OwnAccount) -> bytes
     for load in home.loads:
         state |= _doing(f"{load.id}/load", load.kw, load.plan, member)
         if car := load.car:
-            state |= {f"{load.id}/{key}": getattr(car, key) for key in ("by", "kwh", "charge_now", "short_kwh")}
+            state |= {f"{load.id}/{key}": getattr(car, key) for key in ("by", "charge_now", "short_kwh")}
+            state[f"{load.id}/kwh"] = None if car.kwh == "full" else car.kwh  # a number entity takes no word
     return json.dumps(state).encode()
 
 

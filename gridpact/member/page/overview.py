@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from datetime import datetime
+from typing import Literal
 from zoneinfo import ZoneInfo
 
 from gridpact import __version__
@@ -48,7 +49,7 @@ class CarView:
     is_connected: bool
     by: str
     due: int
-    kwh: float | None  # None for "until it is full"
+    kwh: float | Literal["full"]
     is_usual: bool  # no choice stands in for its configured needs
     charge_now: bool
     charged_kwh: float
@@ -231,8 +232,8 @@ def _car(needs: CarNeeds, now: float, zone: str) -> CarView:
         is_connected=needs.is_connected,
         by=f"{datetime.fromtimestamp(due, ZoneInfo(zone)):%H:%M}",
         due=due,
-        kwh=kwh,
-        is_usual=needs.choice.by is None and needs.choice.kwh is None,
+        kwh="full" if kwh is None else kwh,
+        is_usual=needs.choice.by is None and needs.choice.kwh is None and not needs.choice.until_full,
         charge_now=bool(visit and visit.is_urgent),
         charged_kwh=_kilo(needs.level_wh),
         left_kwh=_kilo(max(visit.wanted_wh - needs.level_wh, 0)) if visit and visit.wanted_wh < math.inf else None,

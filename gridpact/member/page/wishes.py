@@ -1,8 +1,8 @@
 """What a resident can change, on the page or in Home Assistant. A key that is left out stays, and null resets it."""
 
-from typing import Annotated
+from typing import Annotated, Literal
 
-from pydantic import Field, StrictBool
+from pydantic import Discriminator, Field, StrictBool, Tag
 
 from gridpact.errors import InputError
 from gridpact.load_model import Car, Kwh
@@ -13,6 +13,11 @@ from gridpact.node.runner import Runner
 from gridpact.protocol.state import CarChoice, Choices
 from gridpact.schema import Model, Number, TimeOfDay, parse
 
+Energy = Annotated[
+    Annotated[Kwh, Tag("number")] | Annotated[Literal["full"], Tag("word")],
+    Discriminator(lambda value: "word" if value == "full" else "number"),
+]
+
 
 class NotRunning(Exception):
     pass
@@ -20,7 +25,7 @@ class NotRunning(Exception):
 
 class CarWishes(Model):
     by: TimeOfDay | None = None
-    kwh: Kwh | None = None
+    kwh: Energy | None = None
     charge_now: StrictBool | None = None
 
 
@@ -58,6 +63,9 @@ def _chosen(member: Member, wishes: Wishes) -> Choices:
         if name not in known:
             raise InputError(f"choices: cars takes {', '.join(known) or 'nothing, since this home has no car'}")
         changes = own.model_dump(include={"by", "kwh"}, exclude_unset=True)
+        if "kwh" in changes:
+            until_full = own.kwh == "full"
+            changes |= {"kwh": None if until_full else own.kwh, "until_full": until_full}
         if own.by or (changes and not _is_short(household, name)):
             changes["chosen_at"] = now
         if "charge_now" in own.model_fields_set:

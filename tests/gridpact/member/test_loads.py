@@ -79,6 +79,18 @@ def test_more_energy_for_a_car_that_has_stayed_beyond_its_time_is_due_the_next_m
     assert home.missed_wh == 0 and home.kwh(CHEAP[0] + DAY, CHEAP[1] + DAY) == pytest.approx(20, abs=0.5)
 
 
+@pytest.mark.parametrize(("then", "kwh"), [({"by": "06:00"}, 60), ({"kwh": 5}, 5), ({"kwh": None}, 20)])
+def test_a_car_is_charged_until_full_unless_another_energy_is_chosen(then, kwh):
+    home = Street(CAR)
+    home.net.run(EVENING + 60)
+    ask(home, kwh="full")
+    restart(home.net, "far")
+    home.net.run(EVENING + 960)
+    ask(home, **then)
+    home.net.run(MORNING)
+    assert home.kwh(0, MORNING) == pytest.approx(kwh, abs=3)
+
+
 def test_a_later_departure_keeps_the_energy_that_was_due_on_that_day():
     """It is a Saturday."""
     car = CAR | {"needs": [{"kwh": 20, "by": "07:00", "days": ["sat"]}, {"kwh": 6, "by": "10:00", "days": ["sun"]}]}

@@ -110,6 +110,19 @@ def test_a_resident_changes_the_time_of_leaving_and_sees_the_plan_change(url):
         expect(car.locator(".lead")).to_have_text("Es lädt sofort.")
 
 
+def test_a_resident_empties_the_energy_to_have_the_car_full(url):
+    with phone(url, "en-GB") as page:
+        car = page.locator("#load-car")
+        car.get_by_label("Energy wanted").fill("")
+        car.get_by_role("button", name="Save").tap()
+        expect(car.get_by_role("button", name="Back to the usual")).to_be_visible()
+        expect(car.get_by_label("Energy wanted")).to_have_value("")
+        assert ask(url)[1]["loads"][0]["car"]["kwh"] == "full"
+
+        car.get_by_role("button", name="Back to the usual").tap()
+        expect(car.get_by_label("Energy wanted")).to_have_value("20")
+
+
 @pytest.mark.parametrize("locale", ["en-GB", "de-DE"])
 def test_the_download_button_keeps_its_word_whole(url, locale):
     count_lines = """button => {
@@ -157,6 +170,7 @@ def test_a_choice_changes_only_what_it_names(url):
         ({"paused": True, "cars": {"van": {}}}, {}, 400, "cars takes car"),
         ({"paused": True, "cars": {"car": {"by": "25:00"}}}, {}, 400, "time of day"),
         ({"paused": True, "cars": {"car": {"kwh": -1}}}, {}, 400, "at least 0"),
+        ({"paused": True, "cars": {"car": {"kwh": "half"}}}, {}, 400, 'kwh is "half"; it must be a number'),
         ({"paused": "no"}, {}, 400, "true or false"),
         ({"pause": True}, {}, 400, 'did you mean "paused"'),
         ('{"reserve_percent": NaN}', {}, 400, "finite"),

@@ -141,7 +141,7 @@ export function drawCar(load, choose, time) {
     form.oninput = ({ target }) => { edited.add(target.name); form.dataset.edited = ""; };
     form.onsubmit = (event) => {
       event.preventDefault();
-      const values = { by: form.by.value, kwh: form.kwh.value === "" ? null : form.kwh.valueAsNumber };
+      const values = { by: form.by.value, kwh: form.kwh.value === "" ? "full" : form.kwh.valueAsNumber };
       wish(Object.fromEntries([...edited].map((name) => [name, values[name]])));
     };
     form.now.onclick = () => wish({ charge_now: form.now.value === "start" });
@@ -151,7 +151,8 @@ export function drawCar(load, choose, time) {
   tell($(".warning", card), car.short_kwh >= TRIFLE && lacks);
 
   const form = $("form", card);
-  if (!("edited" in form.dataset || $("input:focus", form))) [form.by.value, form.kwh.value] = [car.by, car.kwh ?? ""];
+  const wanted = car.kwh === "full" ? "" : car.kwh;
+  if (!("edited" in form.dataset || $("input:focus", form))) [form.by.value, form.kwh.value] = [car.by, wanted];
   form.kwh.placeholder = say("until_full");
   form.now.value = car.charge_now ? "stop" : "start";
   form.now.textContent = say(car.charge_now ? "back_to_plan" : "charge_now");
