@@ -123,6 +123,31 @@ def test_a_resident_empties_the_energy_to_have_the_car_full(url):
         expect(car.get_by_label("Energy wanted")).to_have_value("20")
 
 
+def test_a_wrong_key_is_said_to_be_wrong_whether_typed_or_scanned(url):
+    def lock(route):
+        if route.request.headers.get("authorization") == "Bearer right":
+            route.continue_()
+        else:
+            route.fulfill(status=401, json={"error": "this needs the household's token"})
+
+    with phone(url, "en-GB") as page:
+        form = page.locator("#unlock")
+        page.route("**/api/v1/*", lock)
+        for key in "wrong", "???":
+            page.reload()
+            form.get_by_role("textbox").fill(key)
+            expect(form.get_by_role("alert")).to_be_hidden()
+            form.get_by_role("button").tap()
+            expect(form.get_by_role("alert")).to_contain_text("does not fit")
+
+        page.goto(f"{url}/index.html#outdated")
+        expect(form.get_by_role("alert")).to_contain_text("does not fit")
+        form.get_by_role("textbox").fill("right")
+        form.get_by_role("button").tap()
+        expect(page.locator("main")).to_be_visible()
+        expect(form).to_be_hidden()
+
+
 @pytest.mark.parametrize("locale", ["en-GB", "de-DE"])
 def test_the_download_button_keeps_its_word_whole(url, locale):
     count_lines = """button => {

@@ -70,6 +70,8 @@ async function useToken(text) {
   history.replaceState(null, "", location.pathname);
   const answer = offered && await fetch("api/v1/home", { headers: { Authorization: `Bearer ${offered}` } }).catch(() => null);
   if (answer && answer.status !== 401) token = localStorage.token = offered;
+  const isWrong = offered ? answer?.status === 401 : text !== "";
+  $("#unlock .warning").hidden = !isWrong;
   await show("home");
 }
 
