@@ -20,6 +20,8 @@ _SURE_POWER = 0.9
 _SPARE_S = HOUR_S
 # A device's own count of how long it has been plugged in is only this good.
 _SLACK_S = 5
+# A reading may be half a minute old, so arrivals that lie this close together are the same one.
+_JITTER_S = 60
 # A car is planned for from this long before its usual time, which lies within any plan's horizon.
 _EXPECTED_S = 22 * HOUR_S
 
@@ -93,7 +95,9 @@ class CarNeeds:
     @property
     def asked(self) -> str:
         """A plan holds for as long as this stays the same."""
-        return f"{visit.due} {visit.wanted_wh / 1000:.0f} {visit.is_urgent}" if (visit := self.visit) else ""
+        if not (visit := self.visit):
+            return ""
+        return f"{visit.arrives:.0f} {visit.due} {visit.wanted_wh / 1000:.0f} {visit.is_urgent}"
 
     def end_of_tick(self, end: float) -> float:
         """It may leave before that."""
@@ -116,9 +120,11 @@ class CarNeeds:
         return due, need.kwh if choice.kwh is None else choice.kwh
 
     def observe(self, now: float, reading: LoadReading) -> None:
+        known = self.visit.arrives if self.visit and self.is_connected else -math.inf
         self._reading, self._now, self.visit = reading, now, None
         if reading.connected_s is not None:
             arrived, asked_at = now - reading.connected_s, self.choice.charges_from
+            arrived = known if abs(arrived - known) <= _JITTER_S else arrived
             due, kwh = self.need_after(arrived + _SLACK_S)
             full_wh = math.inf if reading.room_wh is None else reading.level_wh + reading.room_wh
             is_urgent = asked_at is not None and arrived - _SLACK_S <= asked_at <= now + _SLACK_S

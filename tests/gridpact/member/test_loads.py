@@ -8,6 +8,7 @@ import pytest
 from gridpact.devices.readings import LoadReading
 from gridpact.errors import InputError
 from gridpact.load_model import Car, Need, next_need
+from gridpact.member.loads.car_needs import CarNeeds
 from gridpact.member.loads.switching import Loads
 from gridpact.member.page.wishes import Wishes, _chosen
 from gridpact.schema import parse
@@ -180,6 +181,14 @@ def test_a_car_is_planned_for_before_it_comes_only_by_its_habit():
         home.net.run(EVENING - HOUR + 60)
     unknown, usual = (home.member.trader.plan(EVENING - HOUR) for home in homes)
     assert unknown is None and sum(usual.together_loads_w["car"]) == pytest.approx(20_000, abs=50)
+
+
+def test_readings_of_uneven_age_ask_for_no_new_plan():
+    needs, asked = CarNeeds(Car(**CAR), "UTC"), set()
+    for tick, age_s in enumerate([12, 0, 29.5, 0.4, 7, 30]):
+        needs.observe(EVENING + 40 * tick, LoadReading(0, 0, connected_s=40 * tick + 20 - age_s))
+        asked.add(needs.asked)
+    assert len(asked) == 1
 
 
 @pytest.fixture(scope="module")

@@ -10,7 +10,7 @@ from gridpact.member.page.overview import overview
 from gridpact.mqtt.address import Broker
 from gridpact.protocol.state import Choices
 from gridpact.site import PCC
-from testbed.appliances import Stay
+from testbed.appliances import SimulatedCar, Stay
 
 from helpers import HOUR, NOON
 from support.flexible import CAR, EVENING, MORNING, Street, site_with
@@ -56,6 +56,15 @@ def test_after_a_pause_the_plan_is_for_what_the_car_still_lacks():
     home.choose()
     (load,) = shown(home).loads
     assert load.car.left_kwh < 15 and sum(run.kwh for run in load.plan) == pytest.approx(load.car.left_kwh, abs=0.2)
+
+
+@pytest.mark.parametrize("away_s", [0, 300])
+def test_a_car_that_is_plugged_in_again_within_a_slot_is_planned_anew(away_s):
+    home, leaves = Street(CAR, tick_s=60), EVENING + 10 * HOUR + 600
+    stays = [Stay(EVENING, leaves, 60_000, 0), Stay(leaves + away_s, MORNING, 60_000, 20_000)]
+    home.house.appliances["car"] = SimulatedCar(home.house.customer.flexible[0], stays)
+    home.net.run(leaves + away_s + 1)
+    assert sum(run.kwh for run in shown(home).loads[0].plan) == pytest.approx(20, abs=0.5)
 
 
 def test_a_battery_that_charges_the_car_is_not_said_to_sell():
