@@ -42,6 +42,8 @@ class LoadReading:
     room_wh: float | None = None  # a car that tells how much more it takes
     connected_s: float | None = None  # a car that is plugged in: for how long
     obeys: bool = True
+    was_found: bool = False  # a car that was there when its driver started; `connected_s` is only since then
+    is_summed: bool = False  # the driver adds up a car's level itself, and so knows none from before it started
 
 
 @dataclass(slots=True)

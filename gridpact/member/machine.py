@@ -34,6 +34,7 @@ from gridpact.errors import PeerError
 from gridpact.grid.span import Span
 from gridpact.member.household import Household, Position
 from gridpact.member.inbox import Inbox
+from gridpact.member.loads.car_needs import CarNeeds
 from gridpact.member.loads.heat_needs import HeatNeeds
 from gridpact.member.metering import Metering
 from gridpact.member.no_worse_than_alone import Lead
@@ -53,10 +54,13 @@ from gridpact.protocol.messages import Account, Message, Open, Reading, Welcome
 from gridpact.protocol.on_change import LASTS, OnChange
 from gridpact.protocol.records import Rewound
 from gridpact.protocol.signing import Identity
-from gridpact.protocol.state import Choices, HeatUse, PastDay, State
+from gridpact.protocol.state import Arrival, Choices, HeatUse, PastDay, State
 from gridpact.site import PCC
 from gridpact.timing import LAPSES_S, Timing
 from gridpact.units import DAY_S, HOUR_S
+
+# A car's arrival is stored again this often, so that a restart can tell how long nobody has watched its charger.
+_RENEW_ARRIVAL_S = 300
 
 
 class Member(Machine):
@@ -96,6 +100,10 @@ class Member(Machine):
         for learnt in context.recall(HeatUse):
             if heat := self._heat.get(learnt.load):
                 heat.restore(learnt)
+        self._arrivals = {record.load: record for record in context.recall(Arrival)}
+        for name, car in self._cars.items():
+            if name in self._arrivals:
+                car.restore(self._arrivals[name])
         self._saved_hour, self._readings = 0, OnChange(is_der=home.is_controlled)
         self._said_short: dict[str, str] = {}  # by load: the need that was last reported as out of reach
 
@@ -127,10 +135,21 @@ class Member(Machine):
         loads = self.household.loads.all if self.household.loads else {}
         return {name: load.needs for name, load in loads.items() if isinstance(load.needs, HeatNeeds)}
 
+    @property
+    def _cars(self) -> dict[str, CarNeeds]:
+        loads = self.household.loads.all if self.household.loads else {}
+        return {name: load.needs for name, load in loads.items() if isinstance(load.needs, CarNeeds)}
+
+    @property
+    def _knows_the_time(self) -> bool:
+        """A node that has not heard the PCC since it started may have any."""
+        return self._greeter.is_welcome or not self.context.now.is_real
+
     def _on_tick(self, tick: Tick) -> None:
         self._greeter.on_tick()
         context, household, battery_w, self.latest = self.context, self.household, self.household.battery_w, tick
         loads_w = self._observe_loads(tick)
+        self._save_arrivals(tick)
         sample = Sample.of(tick.meter, tick.inverter, loads_w) if tick.meter else None
         household.observe(context.now.time, sample, loads_w)
         self._metering.on_tick(tick.meter)
@@ -191,8 +210,8 @@ class Member(Machine):
     def _look_ahead(self) -> tuple[Span | None, Position]:
         context, timing = self.context, self.context.timing
         position = self.trader.position(context.slot)
-        # A need has a time, and a node that has not heard the PCC since it started may have any.
-        if position.loads_w is not None and context.now.is_real and not self._greeter.is_welcome:
+        # A need has a time.
+        if position.loads_w is not None and not self._knows_the_time:
             position = replace(position, loads_w=None)
         return self.household.span(
             context.now.time, context.slot, timing.slot_s, timing.tick_seconds, position
@@ -275,6 +294,18 @@ class Member(Machine):
         self._reporter.begin_again(account)
         self._metering.go_on_from(account)
         self._inbox.recall(slot - LAPSES_S)
+
+    def _save_arrivals(self, tick: Tick) -> None:
+        if self.context.is_simulated:
+            return
+        for name in self._cars.keys() & tick.loads.keys():
+            arrival, saved = self._cars[name].arrival, self._arrivals.get(name)
+            if saved and not arrival:
+                self.context.forget(self._arrivals.pop(name))
+            elif arrival and self._knows_the_time:
+                is_recent = saved and 0 <= arrival.seen_at - saved.seen_at < _RENEW_ARRIVAL_S
+                if not (saved and is_recent and saved.time == arrival.time):
+                    self._arrivals[name] = self.context.keep(arrival)
 
     def _save_history(self) -> None:
         """Store the forecaster's readings once an hour, and only when the PCC has confirmed the clock."""

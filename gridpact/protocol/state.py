@@ -183,6 +183,20 @@ class Choices(SoleState):
     cars: dict[str, CarChoice] = {}
 
 
+class Arrival(Data):
+    """Of a car that is plugged in, since not every charger tells it after a restart."""
+
+    kind: Literal["arrival"] = "arrival"
+    load: str
+    time: float
+    seen_at: float
+    charged_wh: float  # by then
+
+    @property
+    def key(self) -> str:
+        return f"{self.kind}/{self.load}"
+
+
 class HeatUse(Data):
     """What a heat pump or a water heater usually draws."""
 
@@ -290,6 +304,7 @@ State = (
     | TradeState
     | OutlookState
     | Choices
+    | Arrival
     | HeatUse
     | InboxState
     | MeterCheckpoint

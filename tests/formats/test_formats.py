@@ -43,6 +43,8 @@ AT_LIMIT = Path(__file__).parent / "at_limit"
 DATED = Path(__file__).parent / "dated"
 # What flexible loads and the household's page add.
 FLEXIBLE = Path(__file__).parent / "flexible"
+# What a car that is plugged in, and is to be full, adds to a store.
+ARRIVAL = Path(__file__).parent / "arrival"
 # What stopping a car early, or on other phases than its battery, adds.
 LAST_RESORT = Path(__file__).parent / "last_resort"
 # What the drivers that take tables, evcc and Home Assistant add.
@@ -176,6 +178,15 @@ def test_the_files_of_a_home_with_flexible_loads_still_open(tmp_path):
         member = boot_member(config, identity, None, store.state())
     assert member.household.choices.cars["car"].by == "06:30" and member.trader.offers.outlook.gains.crowding
     assert member.household.loads.all["heat-pump"].needs.band_wh > 500
+
+
+def test_the_store_of_a_home_whose_car_is_plugged_in_still_opens(tmp_path):
+    copy = shutil.copy(ARRIVAL / "store.sqlite", tmp_path / "store.sqlite")
+    with open_store(copy, network().hosts["far"].identity) as store:
+        state = {record.key: record for record in store.state()}
+    arrival = state["arrival/car"]
+    assert (iso(arrival.time), arrival.seen_at - arrival.time) == ("2027-01-15T18:00:00Z", HOUR)
+    assert arrival.charged_wh == 11_000 and state["choices"].cars["car"].until_full
 
 
 def test_the_files_of_homes_with_every_driver_still_open(run):

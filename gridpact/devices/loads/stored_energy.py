@@ -21,6 +21,7 @@ class CarLevel:
         self._patience_s = patience_s
         self._arrived: float | None = None
         self._time = self._power_w = self._level_wh = self._drew_at = 0.0
+        self._has_seen_it_empty = self._was_found = False
         self.is_full = False  # it takes nothing of what it is offered
 
     def observe(self, now: float, values: Mapping[str, float | None], *, is_offered: bool) -> LoadReading:
@@ -28,18 +29,26 @@ class CarLevel:
         self._level_wh += self._power_w * seconds / HOUR_S
         self._power_w = power_w = max(values["power_w"] or 0, 0)
         if not values["connected"]:
-            self._arrived, self.is_full = None, False
+            self._arrived, self.is_full, self._has_seen_it_empty = None, False, True
             return LoadReading(power_w, 0)
 
         if self._arrived is None:
             self._arrived, self._drew_at, self._level_wh = now - (values.get("connected_s") or 0), now, 0
+            self._was_found = not (self._has_seen_it_empty or values.get("connected_s"))
         if (charged_wh := values.get("charged_wh")) is not None:
             self._level_wh = charged_wh
         if power_w > SLACK_W or not is_offered or (values.get("room_wh") or 0) > NEARLY_FULL_WH:
             self._drew_at = now
         self.is_full = now - self._drew_at > self._patience_s
         room_wh = 0 if self.is_full else values.get("room_wh")
-        return LoadReading(power_w, self._level_wh, room_wh=room_wh, connected_s=now - self._arrived)
+        return LoadReading(
+            power_w,
+            self._level_wh,
+            room_wh=room_wh,
+            connected_s=now - self._arrived,
+            was_found=self._was_found,
+            is_summed=charged_wh is None,
+        )
 
 
 class HeatLevel:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from itertools import pairwise
 from zoneinfo import ZoneInfo
@@ -11,7 +11,7 @@ from gridpact.devices.readings import LoadReading
 from gridpact.load_model import Car, next_need, next_time
 from gridpact.planning.corridor import Corridor, hours_between
 from gridpact.protocol.clock import TOLERANCE_S
-from gridpact.protocol.state import CarChoice
+from gridpact.protocol.state import Arrival, CarChoice
 from gridpact.units import HOUR_S
 
 # A car may draw less than its charger offers, as near the end, so it starts early enough for this share of the power.
@@ -22,6 +22,12 @@ _SPARE_S = HOUR_S
 _SLACK_S = 5
 # A reading may be half a minute old, so arrivals that lie this close together are the same one.
 _JITTER_S = 60
+# A car that is found plugged in after a longer stop of its node is taken to have been away.
+_SAME_VISIT_S = 6 * HOUR_S
+# After a longer stop than this it may have been driven, so what it had before no longer counts.
+_SAME_CHARGE_S = HOUR_S / 2
+# A charger's count that has fallen by more than this has begun again.
+_COUNT_SLACK_WH = 100
 # A car is planned for from this long before its usual time, which lies within any plan's horizon.
 _EXPECTED_S = 22 * HOUR_S
 
@@ -36,12 +42,48 @@ class Visit:
     is_urgent: bool = False
 
 
+class EarlierVisit:
+    """The one that was stored before this start. It is judged at each reading, since the clock may yet be set."""
+
+    def __init__(self, arrival: Arrival) -> None:
+        self._arrival, self._is_over = arrival, False
+        self._lost_wh: float | None = None  # by the count, from what was stored to the first reading
+
+    def resume(self, now: float, reading: LoadReading) -> LoadReading:
+        """Add what a reading lacks of that visit, if it still goes on."""
+        arrival = self._arrival
+        if self._lost_wh is None:
+            self._lost_wh = max(arrival.charged_wh - reading.level_wh, 0)
+            self._is_over = not reading.is_summed and self._lost_wh > _COUNT_SLACK_WH
+        if self._is_over or reading.connected_s is None:
+            self._is_over = True
+            return reading
+
+        since = now - reading.connected_s
+        unseen_s = since - arrival.seen_at
+        may_have_stayed = reading.was_found and arrival.time < since and unseen_s <= _SAME_VISIT_S
+        if not (may_have_stayed or abs(since - arrival.time) <= _JITTER_S):
+            return reading
+        earlier_wh = self._lost_wh if reading.is_summed and unseen_s <= _SAME_CHARGE_S else 0
+        return replace(reading, connected_s=now - arrival.time, level_wh=reading.level_wh + earlier_wh)
+
+
 class CarNeeds:
     def __init__(self, car: Car, zone: str) -> None:
         self.car, self._zone = car, zone
         self.choice = CarChoice()
         self.visit: Visit | None = None
         self._reading, self._now = LoadReading(0, 0), 0.0
+        self._earlier: EarlierVisit | None = None
+
+    def restore(self, arrival: Arrival) -> None:
+        self._earlier = EarlierVisit(arrival)
+
+    @property
+    def arrival(self) -> Arrival | None:
+        if not (self.visit and self.is_connected):
+            return None
+        return Arrival(load=self.car.id, time=self.visit.arrives, seen_at=self._now, charged_wh=self.level_wh)
 
     @property
     def is_connected(self) -> bool:
@@ -120,6 +162,7 @@ class CarNeeds:
         return due, need.kwh if choice.kwh is None else choice.kwh
 
     def observe(self, now: float, reading: LoadReading) -> None:
+        reading = self._earlier.resume(now, reading) if self._earlier else reading
         known = self.visit.arrives if self.visit and self.is_connected else -math.inf
         self._reading, self._now, self.visit = reading, now, None
         if reading.connected_s is not None:

@@ -54,6 +54,19 @@ async def test_a_charger_that_does_not_stop_is_reported_and_not_counted_on(kind)
     assert "car does not obey: it draws 11040 W when told 0 W" in load.warnings[0]
 
 
+@pytest.mark.parametrize("kind", ["evcc", "home-assistant"])
+async def test_a_driver_says_when_it_knows_nothing_of_a_car_from_before_it_started(kind):
+    async with charger(kind, home := Premises()) as (load, _):
+        reading = await first_reading(load)
+        assert reading.was_found == reading.is_summed == (kind == "home-assistant")
+
+        home.is_plugged_in = False
+        await until(lambda: load.read().connected_s is None)
+        home.is_plugged_in = True
+        await until(lambda: load.read().connected_s is not None)
+        assert not load.read().was_found
+
+
 async def test_a_car_that_takes_nothing_counts_as_full_and_may_wake():
     async with charger("evcc", home := Premises(is_car_full=True), obey_seconds=0.5) as (load, evcc):
         await follow(load, 5000, lambda: load.read() and load.read().room_wh == 0)
