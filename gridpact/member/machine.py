@@ -304,7 +304,7 @@ class Member(Machine):
                 self.context.forget(self._arrivals.pop(name))
             elif arrival and self._knows_the_time:
                 is_recent = saved and 0 <= arrival.seen_at - saved.seen_at < _RENEW_ARRIVAL_S
-                if not (saved and is_recent and saved.time == arrival.time):
+                if not (saved and is_recent and (saved.time, saved.leaves) == (arrival.time, arrival.leaves)):
                     self._arrivals[name] = self.context.keep(arrival)
 
     def _save_history(self) -> None:

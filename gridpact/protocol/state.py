@@ -191,6 +191,7 @@ class Arrival(Data):
     time: float
     seen_at: float
     charged_wh: float  # by then
+    leaves: float | None = added(None)  # when it is due, unless it is to charge on past that
 
     @property
     def key(self) -> str:

@@ -61,7 +61,8 @@ class EarlierVisit:
 
         since = now - reading.connected_s
         unseen_s = since - arrival.seen_at
-        may_have_stayed = reading.was_found and arrival.time < since and unseen_s <= _SAME_VISIT_S
+        leaves = min(arrival.seen_at + _SAME_VISIT_S, arrival.leaves or math.inf)
+        may_have_stayed = reading.was_found and arrival.time < since <= leaves
         if not (may_have_stayed or abs(since - arrival.time) <= _JITTER_S):
             return reading
         earlier_wh = self._lost_wh if reading.is_summed and unseen_s <= _SAME_CHARGE_S else 0
@@ -81,9 +82,10 @@ class CarNeeds:
 
     @property
     def arrival(self) -> Arrival | None:
-        if not (self.visit and self.is_connected):
+        if not ((visit := self.visit) and self.is_connected):
             return None
-        return Arrival(load=self.car.id, time=self.visit.arrives, seen_at=self._now, charged_wh=self.level_wh)
+        leaves = None if visit.is_urgent or self.short_wh >= 1 else visit.due
+        return Arrival(load=self.car.id, time=visit.arrives, seen_at=self._now, charged_wh=self.level_wh, leaves=leaves)
 
     @property
     def is_connected(self) -> bool:

@@ -63,7 +63,7 @@ def test_a_late_car_charges_on_after_a_restart(counts):
 def test_what_the_node_has_added_up_counts_once_after_a_restart(new_driver):
     """New prices start the machine again, and leave the driver running."""
     home = Driven(Stay(MORNING - 2 * HOUR, MORNING + DAY, 60_000, 20_000), counts=False)
-    home.net.run(MORNING + HOUR + 1)
+    home.net.run(MORNING - HOUR / 2 + 1)
     home.restart() if new_driver else restart(home.net, "far")
     home.net.run(MORNING + 2 * HOUR)
     assert home.needs.level_wh == pytest.approx(20_000, abs=600) and home.car.drawn_wh < 20_600
@@ -107,3 +107,14 @@ def test_a_car_that_comes_to_a_charger_that_was_found_empty_is_a_new_one():
     needs.observe(now, LoadReading(0, 0, is_summed=True))
     needs.observe(now + 60, LoadReading(0, 0, connected_s=0, was_found=True, is_summed=True))
     assert (needs.visit.arrives, needs.level_wh) == (now + 60, 0)
+
+
+@pytest.mark.parametrize("stops_at", [MORNING - 900, MORNING + HOUR])
+def test_a_car_that_is_found_after_the_last_was_due_has_a_need_of_its_own(stops_at):
+    home = Driven(Stay(MORNING - 4 * HOUR, MORNING + DAY, 60_000, 20_000), counts=False)
+    home.net.run(stops_at + 1)
+    home.net.crash("far")
+    home.net.run(stops_at + 1500)
+    home.restart()
+    home.net.run(stops_at + 1800)
+    assert home.needs.visit.due == MORNING + DAY and home.needs.level_wh < 2000
