@@ -234,7 +234,7 @@ class Site(Model):
 
     @property
     def has_envelopes(self) -> bool:
-        return self.has_phases or self.control.plans if self.control.envelopes is None else self.control.envelopes
+        return self.has_phases if self.control.envelopes is None else self.control.envelopes
 
     @cached_property
     def wiring(self) -> dict[str, Wiring]:

@@ -52,7 +52,7 @@ class Control(Model):
     controller: Label = "min-loss"
     curtail: bool = False
     peak_price: Annotated[Price, Field(ge=0)] = added(0)  # for each kW of a day's largest exchange
-    envelopes: bool | None = added(None)  # by default where the site plans, or has phases
+    envelopes: bool | None = added(None)  # by default where the site has phases
 
     @property
     def plans(self) -> bool:

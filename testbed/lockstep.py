@@ -27,7 +27,7 @@ from testbed.scenario import Scenario
 
 class Lockstep:
     def __init__(self, scenario: Scenario, forecasters: Mapping[str, Forecaster]) -> None:
-        site, key = _simplified(scenario.site), Ed25519PrivateKey.generate()
+        site, key = _clearing_centrally(scenario.site), Ed25519PrivateKey.generate()
         self.identity = Identity(site.id, PCC, key)  # for the ledger's hash chain
         self.entries: list[Entry] = []  # the PCC's, until someone takes them
         self.traces: list[Trace] = []  # the same for its ticks, where they show the phases
@@ -111,10 +111,6 @@ def simulated_home(site: Site, name: str, key: Ed25519PrivateKey, forecaster: Fo
     return boot_member(config, identity, forecaster, [])
 
 
-def _simplified(site: Site) -> Site:
-    """Leave out work that changes no result on this network."""
-    # A plan's envelopes bind only once the PCC is silent.
-    if site.control.plans and site.control.envelopes is None and not site.has_phases:
-        site = site.replace(control=site.control.replace(envelopes=False))
-    # Every method reaches the same contracts, and this one needs no rounds.
+def _clearing_centrally(site: Site) -> Site:
+    """Every method reaches the same contracts, and this one needs no rounds."""
     return site.replace(market=site.market.replace(method="central"), network=NetworkSettings())

@@ -10,7 +10,7 @@ from gridpact.market.settlement import Prices
 from gridpact.member.household import Household, Position, SlotForecast
 from gridpact.member.no_worse_than_alone import Lead
 from gridpact.member.phases import load_shares, reach
-from gridpact.member.planner import Planner, schedule_of
+from gridpact.member.planner import Planner, schedule_of, without_trades
 from gridpact.planning.schedule import Schedule
 from gridpact.protocol.machine import Context
 from gridpact.protocol.messages import Gains, Offer, Open, PlanIterate, PlanStep
@@ -111,7 +111,14 @@ class Offers:
     def with_no_market(self, slot: int) -> HomePlan | None:
         """With no word from the PCC, a home plans alone."""
         expected = self.expected(slot) if self._planner.flexible_w else None
-        return self._plan_alone(slot, expected.prices) if expected else None
+        plan = self._plan_alone(slot, expected.prices) if expected else None
+        return plan and self.uncommitted(plan)
+
+    def uncommitted(self, plan: HomePlan) -> HomePlan:
+        """The street's plan holds only once the slot is committed. Without it, batteries could overload the grid."""
+        gains = self.outlook and self.outlook.gains
+        plan = plan.model_copy(update={"together_w": None})
+        return without_trades(plan) if gains and (gains.crowding or gains.at_limit) else plan
 
     def revised(self, slot: int, plan: HomePlan | None) -> HomePlan | None:
         """Plan again for each device of which something else is asked now, as when a car has been plugged in."""

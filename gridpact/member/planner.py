@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from gridpact.battery_model import Battery
 from gridpact.errors import PeerError, SolverError
 from gridpact.market.settlement import Prices
-from gridpact.member.battery_policy import PlannedPower
+from gridpact.member.battery_policy import PlannedPower, without_trade_w
 from gridpact.member.household import Household, Position
 from gridpact.member.loads.switching import SteeredLoad
 from gridpact.member.no_worse_than_alone import Lead
@@ -113,7 +113,7 @@ class Planner:
         is_worse = gains and day.is_worse(together, schedule_of(plan, alone=True), gains)
         battery_w, loads_w = (None, {}) if is_worse else _whole(together)
         update = {"together_w": battery_w, "together_loads_w": loads_w, "hedged_wh": day.hedged_wh}
-        return plan.model_copy(update=update)
+        return plan.model_copy(update=update | ({"at_limit": gains.at_limit[0]} if gains and gains.at_limit else {}))
 
     def _twin_w(self, slot: int, surplus_w: Sequence[int], prices: Sequence[Prices], alone: Schedule) -> float:
         """The twin has the same loads around it, and needs a plan of its own only where its battery differs."""
@@ -122,7 +122,7 @@ class Planner:
             return alone.battery_w[0]
         if abs(lead.twin_wh - sample.stored_wh) < 1 and abs(lead.twin_w - self._household.lasting_battery_w) < 1:
             return alone.battery_w[0]
-        around_w = [own - sum(loads) for own, *loads in zip(surplus_w, *alone.loads_w.values(), strict=True)]
+        around_w = _around_battery_w(surplus_w, alone.loads_w)
         return self._problem(slot, around_w, prices, lead.twin_wh, lead.twin_w, {}).alone().battery_w[0]
 
     def _edges(self, slot: int) -> list[float]:
@@ -179,6 +179,17 @@ def schedule_of(plan: HomePlan, *, alone: bool = False) -> Schedule:
     if plan.together_w and not alone:
         return Schedule(plan.together_w, plan.together_loads_w)
     return Schedule(plan.alone_w, plan.alone_loads_w)
+
+
+def without_trades(plan: HomePlan) -> HomePlan:
+    """The home's own plan, with its battery and the twin serving only the house."""
+    around_w = _around_battery_w(plan.surplus_w, plan.alone_loads_w)
+    alone_w = [round(without_trade_w(*step)) for step in zip(plan.alone_w, around_w, strict=True)]
+    return plan.model_copy(update={"alone_w": alone_w, "twin_w": round(without_trade_w(plan.twin_w, around_w[0]))})
+
+
+def _around_battery_w(surplus_w: Sequence[float], loads_w: Mapping[str, Sequence[float]]) -> list[float]:
+    return [own - sum(loads) for own, *loads in zip(surplus_w, *loads_w.values(), strict=True)]
 
 
 def following(plan: HomePlan, position: Position, *, is_behind: bool) -> Position:

@@ -196,9 +196,8 @@ class Trader:
     def _hold(self, trade: TradeState) -> None:
         target_wh = trade.commit.target_wh if trade.commit else 0
         self._trades[trade.slot], plan = trade, trade.plan
-        # The street's plan holds only once the slot is committed.
-        if plan and plan.together_w and not trade.commit:
-            plan = plan.model_copy(update={"together_w": None})
+        if plan and not trade.commit:
+            plan = self.offers.uncommitted(plan)
         self._follow(trade.slot, plan, position(trade.offer, trade.contracts, target_wh, self._context.timing.slot_s))
 
     def _follow(self, slot: int, plan: HomePlan | None, own: Position) -> tuple[HomePlan | None, Position]:

@@ -11,7 +11,7 @@ from gridpact.market.settlement import Prices
 from gridpact.market.sharing import LEAST_SHARE
 from gridpact.planning.gains import Tariffs
 from gridpact.planning.horizon import Horizon
-from gridpact.planning.line_and_voltage_limits import PhaseLimits
+from gridpact.planning.line_and_voltage_limits import PhaseLimits, usable_kw
 from gridpact.planning.scarcity_price import seller_shares
 from gridpact.planning.street_admm import PENALTY, Street, StreetDay
 from gridpact.planning.worth import typical_price
@@ -156,10 +156,18 @@ class Day:
         gain = self._mean.gain / self._unit_price
         return seller_shares(self._sharing_price(), gain, planned_kw=self._power_kw[:, 0], alone_kw=self._alone_kw)
 
+    def _limit_price(self) -> Floats:
+        """With no rounds, the homes still learn when their own plans would overload the transformer."""
+        if self._priced:
+            return self._priced.limit_price()
+        exchange_kw = self._power_kw.sum(axis=0)
+        is_over = np.abs(exchange_kw) > usable_kw(self._site.tree)[0]
+        return np.where(is_over, -np.sign(exchange_kw), 0) if is_over.any() else np.empty(0)
+
     def gains(self) -> dict[str, Gains]:
         """By tariff."""
         crowding = _short(self._priced.crowding_price() * self._unit_price) if self._priced else []
-        at_limit = _short(self._priced.limit_price() * self._unit_price) if self._priced else []
+        at_limit = _short(self._limit_price() * self._unit_price)
         return {
             tariff: Gains(buying=_short(buying), selling=_short(selling), crowding=crowding, at_limit=at_limit)
             for tariff, (buying, selling) in self._tariffs.gains(self._power_kw, self._seller_shares()).items()

@@ -601,4 +601,16 @@ def test_with_the_pcc_dead_batteries_do_not_all_buy_at_once():
     net.run(NOON + 26 * HOUR)
     before_wh = sum(house.import_wh for house in net.houses.values())
     net.run(NOON + 28 * HOUR)
-    assert 7000 < (sum(house.import_wh for house in net.houses.values()) - before_wh) / 2 < 10_100
+    assert sum(house.import_wh for house in net.houses.values()) - before_wh == pytest.approx(2 * 3000, abs=10)
+
+
+@pytest.mark.parametrize(("stops", "starts"), [(1.7, 1.7), (2.7, 2.7), (0, 5)])
+def test_the_plan_still_holds_the_transformer_after_the_pcc_was_away_in_those_hours(stops, starts):
+    net = stampeding((0.4, 0.1), (0.02, 0.02))
+    net.run(NOON + (24 + stops) * HOUR)
+    net.crash(PCC)
+    net.run(NOON + (24 + starts) * HOUR)
+    net.boot(PCC)
+    net.run(NOON + 3 * 24 * HOUR)
+    later = [each.day for each in entries(net, Planned) if each.slot >= NOON + 36 * HOUR]
+    assert all(day.rounds for day in later) and 9000 < max(-day.exchange_w[0] for day in later) < 10_000
