@@ -5,7 +5,7 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from gridpact.errors import InputError, PeerError
 from gridpact.files import write_file
@@ -34,6 +34,9 @@ _SAVE_EVERY_S = 3600
 
 
 class _Saved(BaseModel):
+    # What a later release adds outlasts a trial that is undone.
+    model_config = ConfigDict(extra="allow")
+
     changes: dict[str, SignedChange] = {}
     views: dict[str, NodeView] = {}
 

@@ -9,6 +9,7 @@ That is replaced in a single step, after all that it names is on the disk, so a 
                  parcels/                     downloads
 
 The installed release reads that file at every start, however old it has become. So its fields are never taken away.
+It also rewrites the file, and so passes on the fields that only a later release knows.
 """
 
 import os
@@ -21,13 +22,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, ConfigDict
 
 from gridpact.errors import InputError
 from gridpact.files import read_toml, write_file
 from gridpact.node.updates.parcels import Parcels
 from gridpact.node.updates.settings import STAMP, Difference, Files
-from gridpact.protocol.upkeep import Program
 
 _CHANGES_KEPT = 10
 
@@ -42,8 +42,10 @@ class Stamp(BaseModel):
 
 
 class Generation(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
     number: int
-    program: Program
+    program: str  # which may be one that only its own software has
     software: str
     time: float
     differences: list[Difference]
@@ -56,6 +58,8 @@ class Generation(BaseModel):
 
 
 class State(BaseModel):
+    model_config = ConfigDict(extra="allow")
+
     applied: list[Generation] = []  # the last one is in use
     trial: Generation | None = None
     trial_starts: int = 0

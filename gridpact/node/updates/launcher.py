@@ -69,7 +69,8 @@ def _try(installation: Installation, trial: Generation) -> None:
     if state.trial_starts < _MOST_STARTS:
         installation.note(trial_starts=state.trial_starts + 1, prolonged_s=0)
         failure = _watch(installation, trial, state.trial_s)
-    if installation.state.trial == trial:
+    # By its name, since a later release may have added fields to it.
+    if (left := installation.state.trial) and left.name == trial.name:
         failure = "; ".join(filter(None, [installation.state.failure, failure]))
         Log(installation.config.parent.name).warn("update", f"undoing the change {trial.number}: {failure}")
         installation.fail(trial.number, failure)

@@ -3,6 +3,7 @@
 import asyncio
 import base64
 import itertools
+import json
 import os
 import shutil
 import time
@@ -16,7 +17,7 @@ from deploy.bundles.provisioning import provision_fleet
 from deploy.certificates.credentials import read_signer
 from deploy.remote.rolling_out import Target
 from gridpact.errors import InputError
-from gridpact.files import read_toml
+from gridpact.files import read_toml, write_file
 from gridpact.market.settlement import Prices
 from gridpact.member.assembly import _own_prices
 from gridpact.member.config import CustomerConfig
@@ -32,6 +33,7 @@ from gridpact.protocol.upkeep import CHUNK_BYTES, Change, Chunk, Fetch, NodeView
 from gridpact.runtime import cancel_all
 from gridpact.site import ADMIN, PCC
 from gridpact.timing import Timing
+from pcc_node.upkeep import Depot
 
 from helpers import street, write_site
 
@@ -201,6 +203,41 @@ def test_a_trial_ends_at_its_deadline_unless_it_has_been_prolonged(device, monke
     monkeypatch.setattr(launcher, "_command", lambda *_: ["sleep", "0.5" if prolonged_s else "600"])
     trial = Generation(number=1, program="load_node", software=installation.stamp.software, time=0, differences=[])
     assert outcome in launcher._watch(installation, trial, 0.1)
+
+
+def test_the_installed_launcher_undoes_a_later_releases_trial_at_once_and_keeps_what_that_wrote(device, monkeypatch):
+    installation, starts = device[0], []
+    path, number = installation.data / "updates/state.json", installation.stamp.number
+    known = {"program": "load_node", "software": installation.stamp.software, "time": 0, "differences": []}
+    installation.apply(Generation(number=number + 1, **known))
+    installation.begin_trial(trial := Generation(number=number + 2, **known), 30)
+
+    def later_release(*_):
+        starts.append(state := json.loads(path.read_text()))
+        for table in state, state["trial"], state["applied"][0]:
+            table["added"] = {"later": [1]}
+        path.write_text(json.dumps(state))
+        return "its program ended with status 1"
+
+    monkeypatch.setattr(launcher, "_watch", later_release)
+    launcher._try(installation, trial)
+
+    state = json.loads(path.read_text())
+    assert (state["trial"], state["failed"], len(starts)) == (None, trial.number, 1)
+    assert state["added"] == state["applied"][0]["added"] == {"later": [1]}
+
+
+def test_the_installed_launcher_keeps_a_change_whose_program_only_a_later_release_has(device):
+    installation = device[0]
+    later = {"number": installation.stamp.number + 1, "program": "heat_node", "software": "a", "time": 0}
+    write_file(installation.data / "updates/state.json", json.dumps({"applied": [later | {"differences": []}]}))
+    assert installation.current.program == "heat_node"
+
+
+def test_a_pcc_whose_upgrade_was_undone_keeps_what_that_added_to_its_depot(tmp_path):
+    (path := tmp_path / "depot.json").write_text(json.dumps({"changes": {}, "views": {}, "added": [1]}))
+    Depot(tmp_path, tmp_path)._save()
+    assert json.loads(path.read_text())["added"] == [1]
 
 
 @pytest.mark.parametrize(("loses_touch", "minutes"), [(0, (10, 11)), (45, (49, 56)), (999, (184, 191))])
