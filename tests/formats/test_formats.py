@@ -2,14 +2,17 @@
 
 import json
 import shutil
+from contextlib import ExitStack
 from pathlib import Path
 from typing import get_args
 
 import pytest
 
 from broker.keeper import KeeperConfig
+from deploy.bundles.numbering import read_stamp, stamp, values_at
 from deploy.bundles.provisioning import Manifest
 from deploy.remote.pcc_connection import AdminConfig
+from der_node.catalogue import Catalogue
 from gridpact.devices.tables import InverterTable
 from gridpact.files import read_toml
 from gridpact.ledger.reader import open_ledger
@@ -57,6 +60,8 @@ PHASES = Path(__file__).parent / "phases"
 UPKEEP = Path(__file__).parent / "upkeep"
 # What telling why PV was shed adds to a run folder.
 SHED = Path(__file__).parent / "shed"
+# What no other folder has a sample of.
+EVERY_FIELD = Path(__file__).parent / "every_field"
 MODELS = {
     "site": Site,
     "pcc": PccConfig,
@@ -100,7 +105,7 @@ def holds(new, old):
 
 @pytest.mark.parametrize(
     "folder",
-    [*FORMATS, PLANNING, HEDGED, STAKES, AT_LIMIT, DATED, FLEXIBLE, LAST_RESORT, EXPORTS, PHASES, UPKEEP],
+    [*FORMATS, PLANNING, HEDGED, STAKES, AT_LIMIT, DATED, FLEXIBLE, LAST_RESORT, EXPORTS, PHASES, UPKEEP, EVERY_FIELD],
     ids=lambda path: path.name,
 )
 def test_messages_are_still_understood_and_still_written_so(folder):
@@ -257,3 +262,30 @@ def test_a_run_folder_still_says_why_pv_was_shed():
     (physics,) = read_physics(SHED)
     assert (physics.market.curtailed_for_price_wh, physics.market.shed_for_limits_wh) == (4096.95, 0)
     assert round(physics.baseline.shed_for_limits_wh) == 3468
+
+
+def test_a_fleets_history_still_tells_that_a_bundle_has_not_changed(tmp_path):
+    fleet = shutil.copytree(EVERY_FIELD / "fleet", tmp_path / "fleet")
+    bundle = fleet / "nodes/near"
+    for name in "requirements.txt", "gridpact-0.2.0-py3-none-any.whl", "gridpact@near.service":
+        (bundle / name).write_text(name)
+
+    before = read_stamp(bundle)
+    assert values_at(fleet, "near", before.number)["node.toml tariff.retail_price"] == "0.3"
+    assert stamp(fleet, "near", bundle) == before
+
+
+async def test_drivers_still_find_what_their_devices_were_set_to_before(tmp_path):
+    for path in EVERY_FIELD.glob("*.found"):
+        shutil.copy(path, tmp_path)
+    with_sunspec, with_evcc = (read_toml(folder / "der.toml", CustomerConfig) for folder in (FORMATS[0], DEVICES))
+
+    with ExitStack() as stack:
+        first, second = (
+            Catalogue(each, tmp_path / "node.toml", stack, "store.sqlite") for each in (with_sunspec, with_evcc)
+        )
+        assert first.inverter(with_sunspec.home, print)._writer._ceiling_percent == 70
+        assert second.load(with_evcc.home.flexible[0], print)._endpoint._owners_a == 13
+
+    let_go = second._found("load-van")
+    assert let_go.value is None and not let_go.is_first_start
