@@ -3,18 +3,27 @@
 import fcntl
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
 import tomllib
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 
 HERE = Path(__file__).parent
 ROOT = HERE.parent.parent
-COMMITS = [commit for line in (HERE / "commits.txt").read_text().splitlines() if (commit := line.split("#")[0].strip())]
+RELEASED = [
+    commit for line in (HERE / "commits.txt").read_text().splitlines() if (commit := line.split("#")[0].strip())
+]
+COMMITS = os.environ.get("RELEASES", "").split() or RELEASED
 # Bounds that a release did not state, on libraries that have changed since. Its devices have the older ones.
 NEEDED_THEN = {"0b82208": ["pymodbus<3.17"]}
+
+
+def numbers(version):
+    return [int(number) for number in re.findall(r"\d+", version)]
 
 
 @dataclass(frozen=True)
@@ -27,6 +36,15 @@ class Installation:
     def environment(self):
         inherited = {name: value for name, value in os.environ.items() if name != "PYTHONPATH"}
         return inherited | self.extra_environment
+
+    @cached_property
+    def version(self):
+        code = "from importlib.metadata import version; print(version('gridpact'))"
+        return numbers(self.python("-c", code, folder=HERE))
+
+    def is_from(self, version):
+        """Whether it is that release or a later one."""
+        return self.version >= numbers(version)
 
     def run(self, program, *arguments, folder, expect=0):
         command = [self.programs / program, *map(str, arguments)]
@@ -60,15 +78,16 @@ TODAY = Installation(Path(sys.executable).parent, ROOT)
 
 def install(commit):
     """Install a commit from this repository's history. It is kept in the project's venv for the next run."""
-    folder = ROOT / ".venv" / "releases" / commit
+    found = subprocess.run(["git", "rev-parse", "--verify", f"{commit}^{{commit}}"], cwd=ROOT, capture_output=True)
+    assert found.returncode == 0, f"this clone lacks the commit {commit}; run: git fetch --unshallow"
+    folder = ROOT / ".venv" / "releases" / found.stdout.decode().strip()
     source, venv, done = folder / "source", folder / "venv", folder / "complete"
     source.mkdir(parents=True, exist_ok=True)
 
     with (folder / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not done.exists():
-            archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True)
-            assert archive.returncode == 0, f"this clone lacks the commit {commit}; run: git fetch --unshallow"
+            archive = subprocess.run(["git", "archive", commit], cwd=ROOT, capture_output=True, check=True)
             subprocess.run(["tar", "-x", "-C", source], input=archive.stdout, check=True)
             subprocess.run([sys.executable, "-m", "venv", "--clear", venv], check=True)
             wanted = f"{source}[devices,grids]", *NEEDED_THEN.get(commit, ())

@@ -28,11 +28,19 @@ def commands():
     (entry,) = entry_points.select(name="gridpact")
     found = {f"{each.group} {each.name}": {} for each in entry_points}
 
-    def add(*words):
+    def help_page(program, *words):
         sys.argv = [*words, "--help"]
         with redirect_stdout(io.StringIO()) as page, suppress(SystemExit):
-            entry.load()()
-        sections = dict(re.findall(r"^(\w.*):\n((?:  .*\n)+)", page.getvalue(), re.MULTILINE))
+            program.load()()
+        return page.getvalue()
+
+    for node in entry_points.select(group="console_scripts"):
+        if node.name != entry.name:
+            flags = re.findall(r"(?<![\w-])--[\w-]+", help_page(node, node.name))
+            found[f"{node.group} {node.name}"] = dict.fromkeys(flags, True)
+
+    def add(*words):
+        sections = dict(re.findall(r"^(\w.*):\n((?:  .*\n)+)", help_page(entry, *words), re.MULTILINE))
         arguments, options = (rows(sections.pop(name, "")) for name in ("Arguments", "Options"))
         inner = rows("".join(sections.values()))
 

@@ -2,15 +2,21 @@
 
 import json
 import re
+import subprocess
+import time
 import tomllib
 from datetime import datetime
 from itertools import pairwise
+from urllib.request import Request, urlopen
 
 import pytest
+
+from gridpact.units import iso
 
 from helpers import PLANNING, write_site
 from releases.documents import fields
 from releases.live_site import HOMES, TIMING, live_site
+from releases.workspace import add_flexible_site
 
 
 @pytest.mark.parametrize("first", ["pcc", "others"])
@@ -74,3 +80,63 @@ def test_its_homes_trade_with_a_pcc_that_plans_and_shares(release, today, tmp_pa
         site.start(today, ["pcc"])
         site.wait_for_trade("admm")
     assert site.replay(today)["mismatches"] == 0
+
+
+@pytest.fixture
+def release_from_0_2(release):
+    if not release.is_from("0.2"):
+        pytest.skip("that release had none of this")
+    return release
+
+
+def test_todays_commands_steer_its_running_site(release_from_0_2, today, tmp_path):
+    release, shop = release_from_0_2, {"id": "shop", "bus": "b3", "node": False, "profile": "shop.csv"}
+
+    def answers(installation, quarter):
+        rows = "".join(f"{iso(quarter + 900 * number)},9\n" for number in range(4))
+        (tmp_path / "shop.csv").write_text(f"start,import kW\n{rows}")
+        installation.gridpact("cap", "fleet", "--home", "sun", "--import-kw", 99, folder=tmp_path)
+        commands = "submit site.toml --fleet fleet", "rollout fleet --dry-run"
+        return fields({command: installation.json(*command.split(), folder=tmp_path) for command in commands})
+
+    with live_site(release, tmp_path, "central", others=[shop], sharing=True) as site:
+        site.start(release, site.programs)
+        quarter = int(time.time()) // 900 * 900 - 900
+        site.wait_for_trade("central")
+        before = answers(release, quarter)
+        site.wait_for_trade("central")
+        assert before - answers(today, quarter) == set()
+
+
+def household(installation, folder):
+    """The fields of a household's routes, at 20:00 of a run in which its car came at 18:00."""
+    folder.mkdir()
+    period = "--start", "2027-01-15T17:00", "--slots", "3", "--tick-minutes", "30"
+    command = [installation.programs / "gridpact", "testbed", add_flexible_site(folder), *period, "--watch"]
+    environment = installation.environment | {"BROWSER": "true"}
+    with subprocess.Popen([*command, "--out", folder / "run"], env=environment, stdout=subprocess.PIPE) as process:
+        try:
+            url = next(line for line in process.stdout if line.startswith(b"The page of far")).split()[-1].decode()
+            next(line for line in process.stdout if line.startswith(b"Ctrl-C"))
+            wishes = {"paused": False, "reserve_percent": 20, "cars": {"car": {"by": "06:30", "kwh": 25}}}
+            headers = {"Content-Type": "application/json"}
+            change = Request(f"{url}/api/v1/choices", json.dumps(wishes).encode(), headers, method="PATCH")
+            requests = {"choices": change, "home": f"{url}/api/v1/home"}
+            documents = {name: json.loads(read(request)) for name, request in requests.items()}
+            columns = read(f"{url}/api/v1/statements/2027-01.csv").splitlines()[0].split(",")
+        finally:
+            process.terminate()
+    return fields(documents) | {*columns}
+
+
+def read(request):
+    with urlopen(request, timeout=30) as response:
+        return response.read().decode()
+
+
+def test_a_households_routes_are_still_served_and_the_guard_notices_a_lost_field(
+    release_from_0_2, today, broken, tmp_path
+):
+    before = household(release_from_0_2, tmp_path / "release")
+    assert before - household(today, tmp_path / "today") == set()
+    assert ".home.flows.house_kw" in before - household(broken("house_kw", "home_kw"), tmp_path / "broken")

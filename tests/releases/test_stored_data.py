@@ -9,6 +9,7 @@ import pytest
 
 from helpers import street, write_site
 from releases.documents import changes
+from releases.workspace import add_community, add_flexible_site, add_phased_site
 
 NOON = "--start", "2016-07-04T11:00"
 DISTRICT = street(
@@ -16,12 +17,17 @@ DISTRICT = street(
     control={"controller": "peak-shaving"},
     network={"bridged": True},
 )
-# The command that makes each run folder. RURAL, PAPER and DISTRICT stand for site files.
+# The command that makes each run folder. Words in capitals stand for site files.
 RUNS = {
     "feeder": ("testbed", "RURAL", *NOON, "--slots", 3, "--broker", "mosquitto"),
     "paper": ("testbed", "PAPER", *NOON, "--slots", 2, "--broker", "mosquitto"),
     "district": ("testbed", "DISTRICT", *NOON, "--slots", 2),
     "simulated": ("simulate", "RURAL", "--slots", 48),
+}
+RUNS_FROM_0_2 = {
+    "flexible": ("testbed", "FLEXIBLE", "--start", "2027-01-15T17:00", "--slots", 3, "--tick-minutes", 30),
+    "phased": ("simulate", "PHASED", "--slots", 3),
+    "community": ("share", "COMMUNITY"),
 }
 
 
@@ -31,11 +37,18 @@ def stored(release, tmp_path_factory):
     folder, examples = tmp_path_factory.mktemp("runs"), release.source / "testbed" / "examples"
     sites = {"RURAL": examples / "rural1/site.toml", "PAPER": examples / "paper/site.toml"}
     sites["DISTRICT"] = write_site(folder, DISTRICT)
+    runs = RUNS
+    if release.is_from("0.2"):
+        runs = RUNS | RUNS_FROM_0_2
+        sites |= {"FLEXIBLE": add_flexible_site(folder), "PHASED": add_phased_site(folder)}
+        sites["COMMUNITY"] = add_community(release, folder)
 
     def stored(name):
-        if not (folder / name).exists():
-            release.gridpact(*(sites.get(word, word) for word in RUNS[name]), "--out", name, folder=folder)
-        return folder / name
+        if name not in runs:
+            pytest.skip("that release made no such run")
+        if not (run := folder / f"{name}-run").exists():
+            release.gridpact(*(sites.get(word, word) for word in runs[name]), "--out", run, folder=folder)
+        return run
 
     return stored
 
@@ -59,16 +72,16 @@ def digests(folder, *patterns):
     return {str(path.relative_to(folder)): hashlib.sha256(path.read_bytes()).hexdigest() for path in paths}
 
 
-@pytest.mark.parametrize("name", RUNS)
+@pytest.mark.parametrize("name", RUNS | RUNS_FROM_0_2)
 def test_a_run_folder_gives_the_same_reports_and_bills_and_is_left_as_it_is(release, today, stored, name):
     run = stored(name)
     before, files = accounts(release, run), digests(run, "*")
-    assert before["report"]["traded_kwh"] > 0
+    assert before["report"]["traded_kwh"] + before["report"].get("shared_kwh", 0) > 0
     assert list(changes(before, accounts(today, run))) == []
     assert digests(run, "*") == files
 
 
-@pytest.mark.parametrize("name", ["feeder", "paper", "district"])
+@pytest.mark.parametrize("name", ["feeder", "paper", "district", "flexible"])
 def test_a_ledger_replays_the_same_against_its_homes_stores(release, today, stored, name):
     before = replayed(release, stored(name))
     assert before["notices"] > 0 and before["mismatches"] == 0
@@ -101,7 +114,7 @@ def test_a_fleet_provisions_again_with_the_same_keys_and_revocations(release, to
 
 
 def test_the_guard_notices_a_changed_bill(release, broken, stored):
-    today, run = broken("self.paid_neighbours - self.discount", "self.paid_neighbours"), stored("feeder")
+    today, run = broken("self.fees - self.earned", "self.fees"), stored("feeder")
     assert any(".bill was" in change for change in changes(accounts(release, run), accounts(today, run)))
 
 
