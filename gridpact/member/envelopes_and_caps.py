@@ -86,6 +86,8 @@ class Limiter:
 
             command = self._held(command, span, beyond_envelope_w, is_forced=False)
 
+        if not self._cap.limits:
+            return command
         most_in_w, most_out_w = self._cap_w("import"), self._cap_w("export")
         if min(most_in_w, most_out_w) < math.inf:
             command = self._held(

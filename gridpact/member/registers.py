@@ -12,6 +12,8 @@ _NEAR = 0.01
 
 def rise_wh(before_wh: float, after_wh: float) -> float:
     """Negative where it has fallen without wrapping."""
+    if after_wh >= before_wh:
+        return after_wh - before_wh
     # An estimate of a register can lie a little beyond its end.
     wrap_wh = next((each for each in _WRAPS_WH if abs(before_wh - each) <= _NEAR * each), 0)
     return after_wh - before_wh + (wrap_wh if 0 <= after_wh < _NEAR * wrap_wh else 0)
