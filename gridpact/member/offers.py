@@ -22,6 +22,8 @@ OwnPrices = Callable[[int, Prices], Prices]
 
 # After this long, prices that were once announced say too little to plan with, and the home self-consumes.
 _PRICES_LAST_S = 7 * DAY_S
+# A plan may show the crowded hours only once they are near, so a street counts as crowded for this long after one did.
+_CROWDED_S = DAY_S
 _HIGHEST_MICRO = HIGHEST_PRICE * MICRO
 
 
@@ -52,7 +54,10 @@ class Offers:
             raise PeerError("malformed", "the outlook is for another horizon")
         if any(max(abs(each.retail_micro), abs(each.feed_in_micro)) > _HIGHEST_MICRO for each in request.outlook):
             raise PeerError("malformed", "the outlook holds an impossible price")
-        self.outlook = self._context.keep(OutlookState(slot=slot, prices=request.outlook, gains=request.gains))
+        is_crowded = request.gains and (request.gains.crowding or request.gains.at_limit)
+        crowded_slot = slot if is_crowded else self.outlook.crowded_slot if self.outlook else 0
+        outlook = OutlookState(slot=slot, prices=request.outlook, gains=request.gains, crowded_slot=crowded_slot)
+        self.outlook = self._context.keep(outlook)
 
         plan = self._plan_alone(slot, request.outlook)
         if not (plan or self._household.home.battery):
@@ -116,9 +121,8 @@ class Offers:
 
     def uncommitted(self, plan: HomePlan) -> HomePlan:
         """The street's plan holds only once the slot is committed. Without it, batteries could overload the grid."""
-        gains = self.outlook and self.outlook.gains
-        plan = plan.model_copy(update={"together_w": None})
-        return without_trades(plan) if gains and (gains.crowding or gains.at_limit) else plan
+        plan, outlook = plan.model_copy(update={"together_w": None}), self.outlook
+        return without_trades(plan) if outlook and abs(outlook.slot - outlook.crowded_slot) <= _CROWDED_S else plan
 
     def revised(self, slot: int, plan: HomePlan | None) -> HomePlan | None:
         """Plan again for each device of which something else is asked now, as when a car has been plugged in."""
@@ -128,7 +132,7 @@ class Offers:
         if not ((changed or has_new_reserve) and (expected := self.expected(slot))):
             return plan
         new = self._plan_alone(slot, expected.prices, expected.gains)
-        if not (plan and new):
+        if not (plan and new) or len(new.prices) != len(plan.prices):
             return new
 
         loads_w = {name: new.alone_loads_w[name] for name in changed}

@@ -67,7 +67,8 @@ class Trader:
             return own
 
         if (revised := self.offers.revised(slot, plan)) and revised is not plan:
-            plan, own = self._follow(slot, revised, own)
+            is_committed = slot in self._trades and self._trades[slot].commit
+            plan, own = self._follow(slot, revised if is_committed else self.offers.uncommitted(revised), own)
         return replace(own, loads_w=(own.loads_w or {}) if self.offers.steers_loads(plan) else None)
 
     def plan(self, slot: int) -> HomePlan | None:

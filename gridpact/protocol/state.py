@@ -163,6 +163,7 @@ class OutlookState(SoleState):
     slot: int
     prices: list[Prices]
     gains: Gains | None = None
+    crowded_slot: int = added(0)  # the last whose plan crowded the grid
 
 
 class CarChoice(Data):

@@ -10,6 +10,7 @@ from gridpact.market.settlement import Statement
 from gridpact.protocol.machine import Now, Tick
 from gridpact.protocol.messages import Billed, Offer, Open, PlanIterate, Stakes
 from gridpact.protocol.records import Committed, Planned, Settled
+from gridpact.protocol.state import Choices
 from gridpact.protocol.wire import seal
 from gridpact.site import PCC
 from pcc_node.accounts import billing
@@ -594,12 +595,20 @@ def test_the_plan_holds_the_transformer_each_day_in_hours_that_tempt_every_batte
     assert all(each.plan_rounds for each in entries(net, Committed))
 
 
-def test_with_the_pcc_dead_batteries_do_not_all_buy_at_once():
+@pytest.mark.parametrize("event", ["none", "it had just restarted", "new reserves"])
+@pytest.mark.parametrize("dies_after", [5.2, 24.2])
+def test_with_the_pcc_dead_batteries_do_not_all_buy_at_once(dies_after, event):
     net = stampeding((0.4, 0.1), (0.02, 0.02))
-    net.run(NOON + 24 * HOUR)
+    net.run(NOON + (dies_after - 0.7) * HOUR)
+    if event == "it had just restarted":
+        restart(net, PCC)
+    net.run(NOON + dies_after * HOUR)
     net.crash(PCC)
     net.run(NOON + 26 * HOUR)
     before_wh = sum(house.import_wh for house in net.houses.values())
+    net.run(NOON + 26 * HOUR + 60)
+    for name in net.houses if event == "new reserves" else ():
+        net._handle(name, net.hosts[name].machine, Choices(keep_share=0.3))
     net.run(NOON + 28 * HOUR)
     assert sum(house.import_wh for house in net.houses.values()) - before_wh == pytest.approx(2 * 3000, abs=10)
 

@@ -19,6 +19,7 @@ from gridpact.member.planner import schedule_of
 from gridpact.node.updates.installation import Generation
 from gridpact.planning.horizon import horizon_from
 from gridpact.planning.schedule import Schedule
+from gridpact.protocol.state import HomePlan
 from gridpact.timing import in_force
 from gridpact.units import WH_PER_KWH, currency
 
@@ -116,7 +117,7 @@ def overview(
     member: Member, config: CustomerConfig, account: OwnAccount, updates: Sequence[Generation] = ()
 ) -> Overview:
     household, now, slot = member.household, member.context.now.time, member.context.slot
-    steps, plan = _steps(member, config), member.trader.plan(slot)
+    steps, plan = _steps(member, config), _plan(member)
     schedule = schedule_of(plan) if plan and steps and not household.choices.is_paused else None
     loads = household.loads.all.values() if household.loads else ()
     month = account.month_of(now)
@@ -145,9 +146,15 @@ def overview(
     )
 
 
+def _plan(member: Member) -> HomePlan | None:
+    """One that was made before the slots' length changed has other steps, and is not shown."""
+    context, plan = member.context, member.trader.plan(member.context.slot)
+    return plan if plan and len(plan.prices) == len(horizon_from(context.slot, context.timing.slot_s)) else None
+
+
 def _steps(member: Member, config: CustomerConfig) -> list[Step]:
     """Where the site does not plan, only a tariff that the node holds itself is known ahead."""
-    context, plan = member.context, member.trader.plan(member.context.slot)
+    context, plan = member.context, _plan(member)
     horizon, outlook = horizon_from(context.slot, context.timing.slot_s), member.trader.offers.expected(context.slot)
     if not outlook and in_force(config.eras, context.slot).tariff.retail_price is None:
         return []

@@ -12,7 +12,7 @@ from gridpact.protocol.state import Choices
 from gridpact.site import PCC
 from testbed.appliances import SimulatedCar, Stay
 
-from helpers import HOUR, NOON
+from helpers import HOUR, NOON, install, with_battery
 from support.flexible import CAR, EVENING, MORNING, Street, site_with
 
 
@@ -138,3 +138,11 @@ def test_a_cheaper_hour_tomorrow_does_not_hide_the_cheap_ones_of_today(prices, h
     home, midnight = Street(start=NOON + HOUR, tariffs={"all": tariff}), NOON - 12 * HOUR
     home.net.run(NOON + HOUR + 1)
     assert [((each.start - midnight) / HOUR, (each.end - midnight) / HOUR) for each in shown(home).cheap] == hours
+
+
+def test_a_plan_from_before_the_slots_changed_their_length_does_not_break_the_page():
+    home = Street(tick_s=300, customers=with_battery())
+    home.net.run(EVENING + HOUR + 1)
+    install(home.net, "far", timing={"tick_seconds": 300, "lead_seconds": 300, "slot_minutes": 30})
+    home.net.run(EVENING + HOUR + 301)
+    assert shown(home).battery.plan is None and shown(home).prices
