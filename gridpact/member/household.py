@@ -168,8 +168,9 @@ class Household:
         """Its power was found beside the loads' natural ones. It must not sell its reserve where they now draw less."""
         if command.battery_mode or not self.loads:
             return command
+        assert self.latest
         powers = self.powers_under(command, span)
-        lowest_w, highest_w = self._allowed_w(self.natural(span).pv_w - powers.house_w - sum(powers.loads_w.values()))
+        lowest_w, highest_w = self._allowed_w(self.latest.generation_w - powers.house_w - sum(powers.loads_w.values()))
         if lowest_w - _ROUNDING_W <= command.battery_w <= highest_w + _ROUNDING_W:
             return command
         self.battery_w = min(max(command.battery_w, lowest_w), highest_w)

@@ -1,13 +1,9 @@
 """Files that commands are given."""
 
-import random
-
-from gridpact.units import iso
-
-from helpers import NOON, write_site
+from helpers import write_site
 from support.cards import local_wheels
-from support.flexible import CAR, HEAT, site_with
-from support.phases import ROOF, row
+from support.flexible import evening_site
+from support.phases import ROOF, row, write_use
 
 
 def add_card(folder):
@@ -21,12 +17,10 @@ def add_card(folder):
 def add_phased_site(folder):
     """`phased/site.toml`: nine homes on single phases, with twelve hours of loads by chance."""
     (folder := folder / "phased").mkdir()
-    chance, columns = random.Random(1), [f"use{number}" for number in range(9)]
-    rows = [[iso(NOON + 300 * tick), *(f"{chance.uniform(0, 2):.2f}" for _ in columns)] for tick in range(144)]
-    (folder / "use.csv").write_text("\n".join(map(",".join, [["start", *columns], *rows])))
+    write_use(folder)
     homes = [
-        (ROOF if phase == "a" else {}) | {"profile": "use.csv", "load_kw": {column: 1}, "phase": phase}
-        for column, phase in zip(columns, "abc" * 3, strict=True)
+        (ROOF if phase == "a" else {}) | {"profile": "use.csv", "load_kw": {f"use{number}": 1}, "phase": phase}
+        for number, phase in enumerate("abc" * 3)
     ]
     return write_site(folder, row(*homes, length_m=40))
 
@@ -34,10 +28,7 @@ def add_phased_site(folder):
 def add_flexible_site(folder):
     """`flexible/site.toml`: a street that plans, whose home `far` has a battery, a heat pump and a car from 18:00."""
     (folder := folder / "flexible").mkdir()
-    data = site_with(CAR | {"arrives": "18:00"}, HEAT | {"use_kw": 1})
-    data["customers"][0]["pv_kw"] = 3
-    data["customers"][2]["battery"] = {"capacity_kwh": 10, "power_kw": 5}
-    return write_site(folder, data)
+    return write_site(folder, evening_site())
 
 
 def add_community(installation, folder):

@@ -17,6 +17,14 @@ def site_with(*loads, **changes):
     return street(**PLANNING, tariffs={"night": {"retail_price": NIGHT}}, customers=customers) | changes
 
 
+def evening_site():
+    """With a little sun, and at its far end a battery, a heat pump and a car that comes at 18:00."""
+    data = site_with(CAR | {"arrives": "18:00"}, HEAT | {"use_kw": 1})
+    data["customers"][0]["pv_kw"] = 3
+    data["customers"][2]["battery"] = {"capacity_kwh": 10, "power_kw": 5}
+    return data
+
+
 class Street:
     """Its `drawn` holds each load's power at each tick."""
 

@@ -1,11 +1,14 @@
 """A weak street whose homes sit on single phases."""
 
+import random
+
 import numpy as np
 
 from gridpact.grid.phases.flow import phase_flows
+from gridpact.units import iso
 from testbed.grid_measurements import PhasedFeeder
 
-from helpers import PLANNING, street
+from helpers import NOON, PLANNING, street
 
 ROOF = {"pv_kw": 9, "inverter_kva": 9, "load_kw": 0.3}
 
@@ -21,6 +24,13 @@ def row(*homes, length_m=120, **grid):
         grid={"busbar": "b0", "transformer": transformer, "lines": lines} | grid,
         customers=[{"id": f"h{n}", "bus": f"b{n + 1}"} | home for n, home in enumerate(homes)],
     )
+
+
+def write_use(folder):
+    """`use.csv`: twelve hours of loads by chance, in the columns `use0` to `use8`."""
+    chance, columns = random.Random(1), [f"use{n}" for n in range(9)]
+    rows = [[iso(NOON + 300 * tick), *(f"{chance.uniform(0, 2):.2f}" for _ in columns)] for tick in range(144)]
+    (folder / "use.csv").write_text("\n".join(map(",".join, [["start", *columns], *rows])))
 
 
 def flow_of(site, homes_va):

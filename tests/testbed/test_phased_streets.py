@@ -1,13 +1,11 @@
 """Simulated streets with phases, through the commands."""
 
-import random
-
 import pytest
 
 from gridpact.units import iso
 
 from helpers import NOON, gridpact_json, write_site
-from support.phases import ROOF, row
+from support.phases import ROOF, row, write_use
 
 PHASES = "abcbcaacb"
 
@@ -15,10 +13,7 @@ PHASES = "abcbcaacb"
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     """Nine homes with loads by chance and a few large roofs, simulated for twelve hours."""
-    folder, chance = tmp_path_factory.mktemp("street"), random.Random(1)
-    columns = [f"use{n}" for n in range(9)]
-    rows = [[iso(NOON + 300 * tick), *(f"{chance.uniform(0, 2):.2f}" for _ in columns)] for tick in range(144)]
-    (folder / "use.csv").write_text("\n".join(map(",".join, [["start", *columns], *rows])))
+    write_use(folder := tmp_path_factory.mktemp("street"))
     write_site(folder, data(PHASES))
     return folder, gridpact_json("simulate", folder / "site.toml", "--slots", 12, "--out", folder / "run")
 

@@ -14,7 +14,7 @@ import pytest
 from playwright.sync_api import expect, sync_playwright
 
 from helpers import ROOT, command, gridpact_json, write_site
-from support.flexible import CAR, HEAT, site_with
+from support.flexible import evening_site
 
 PHONE = {"viewport": {"width": 360, "height": 740}, "is_mobile": True, "has_touch": True}
 STATIC = ROOT / "gridpact/member/page/static"
@@ -24,9 +24,7 @@ pytestmark = pytest.mark.xdist_group("page")
 @pytest.fixture(scope="module")
 def watched(tmp_path_factory):
     """The run has ended at 20:00 and its PCC has stopped. The car came at 18:00."""
-    folder, data = tmp_path_factory.mktemp("page"), site_with(CAR | {"arrives": "18:00"}, HEAT | {"use_kw": 1})
-    data["customers"][0]["pv_kw"] = 3
-    data["customers"][2]["battery"] = {"capacity_kwh": 10, "power_kw": 5}
+    folder, data = tmp_path_factory.mktemp("page"), evening_site()
     options = "--start", "2027-01-15T17:00", "--slots", 3, "--tick-minutes", 30, "--watch", "--out", folder / "run"
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("BROWSER", "true")
