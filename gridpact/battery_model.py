@@ -59,13 +59,13 @@ class Battery(Model):
 
     def reserve_wh(self, surplus_w: list[float], step_hours: float) -> float:
         """Return the charge that sees the house through the deepest deficit of a forecast."""
-        most_w, drawn_wh, needed_wh = 1000 * self.power_kw, 0.0, 0.0
+        most_w, efficiency, drawn_wh, needed_wh = 1000 * self.power_kw, self.efficiency, 0.0, 0.0
         for watts in surplus_w:
             if watts < 0:
-                drawn_wh += step_hours * min(-watts, most_w) / self.efficiency
-                needed_wh = max(needed_wh, drawn_wh)
+                drawn_wh += step_hours * (-watts if -watts < most_w else most_w) / efficiency
+                needed_wh = drawn_wh if drawn_wh > needed_wh else needed_wh
             else:
-                drawn_wh -= step_hours * min(watts, most_w) * self.efficiency
+                drawn_wh -= step_hours * (watts if watts < most_w else most_w) * efficiency
         return min(max(needed_wh, self.keep_share * self.capacity_wh), self.capacity_wh)
 
     def power_to_reach_w(self, goal_wh: float, stored_wh: float, hours: float) -> float:

@@ -110,7 +110,9 @@ def plain(metering_point: str) -> str:
 
 def added(default: T) -> T:
     """The default of a field that an earlier release lacks. It is not written while it has that value."""
-    field: Any = Field(default=default, exclude_if=lambda value: value == default)
+    # Pydantic would make a deep copy of a list or a table for each instance, which is slow.
+    given: Any = {"default_factory": default.copy} if isinstance(default, list | dict) else {"default": default}
+    field: Any = Field(**given, exclude_if=lambda value: value == default)
     return cast(T, field)
 
 

@@ -91,9 +91,10 @@ def common_edge(time: float, first: Timing, second: Timing) -> int:
 
 def in_force(dated: Sequence[tuple[int, T]], time: float) -> T:
     """The last of some values that holds by this time. The first holds from the beginning."""
-    for since, value in reversed(dated):
-        if since <= time:
-            return value
+    if len(dated) > 1:
+        for since, value in reversed(dated):
+            if since <= time:
+                return value
     return dated[0][1]
 
 

@@ -132,7 +132,8 @@ class Pcc(Machine):
 
     def _on_message(self, sender: str, body: Message, payload: bytes) -> None:
         # Nothing is taken from a customer before the ledger names it.
-        is_customer = self._has_ticked and sender in self.setup.site.customer and self.setup.site.customer[sender].node
+        customer = self.setup.site.customer.get(sender)
+        is_customer = self._has_ticked and customer is not None and customer.node
         has_account = is_customer or bool(self._accounts.leavers_key(sender))
         match body.kind:
             case "reading" if is_customer:

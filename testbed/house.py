@@ -15,7 +15,7 @@ from testbed.appliances import Appliance
 class House:
     def __init__(self, customer: Customer, appliances: Mapping[str, Appliance] | None = None) -> None:
         self.customer, self._is_controlled = customer, customer.is_controlled
-        self._wiring = customer.wiring
+        self._wiring, self._battery = customer.wiring, customer.battery
         self.appliances, self.time = appliances or {}, 0.0
         self._loads: dict[str, LoadReading] = {}  # as they were last sensed
         self.import_wh = self.export_wh = self.stored_wh = self._discharged_wh = 0.0
@@ -33,7 +33,7 @@ class House:
             }
             load_w += sum(reading.power_w for reading in self._loads.values())
 
-        battery = self.customer.battery
+        battery = self._battery
         if not (command and self._is_controlled):
             pv_w, var = sun_w, 0.0
             battery_w = battery.possible_w(load_w - pv_w, self.stored_wh, hours) if battery else 0.0
@@ -46,9 +46,8 @@ class House:
             most_var = math.sqrt(max((1000 * self.customer.inverter_kva) ** 2 - (pv_w + battery_w) ** 2, 0))
             var = min(max(command.reactive_var, -most_var), most_var)
 
-        meter = MeterReading(
-            self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var, serial=self.serial
-        )
+        meter = MeterReading(self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var)
+        meter.serial = self.serial
         return meter, InverterReading(pv_w, sun_w - pv_w, battery_w, self.stored_wh if battery else None, var)
 
     def tick(self, time: float, power_w: list[float], command: Command | None, hours: float) -> Tick:
@@ -82,7 +81,7 @@ class House:
             self.import_wh -= meter.active_w * hours
         for name, reading in self._loads.items():
             self.appliances[name].advance(reading, hours)
-        if battery := self.customer.battery:
+        if battery := self._battery:
             self.stored_wh = battery.stored_after(inverter.battery_w, self.stored_wh, hours)
             self._discharged_wh += max(inverter.battery_w, 0) * hours
 
@@ -96,7 +95,7 @@ class House:
         self._left_with_wh = left_with_wh
 
         worth = self._left_with_worth + sum(each.ahead_wh for each in self.appliances.values()) * prices.retail_micro
-        if battery := self.customer.battery:
+        if battery := self._battery:
             middle_micro = (prices.retail_micro + prices.feed_in_micro) / 2
             worth += battery.efficiency * self.stored_wh * middle_micro
             worth -= self._discharged_wh * battery.wear_price * MICRO

@@ -85,7 +85,7 @@ class Lockstep:
             self.commands[name] = effects.commands[-1]
         if name == PCC:
             self.entries += effects.entries
-            self.traces += effects.traces if self._pcc.setup.site.has_phases else ()
+            self.traces += effects.traces
 
     def _receivers(self, message: LocalMessage) -> Sequence[str]:
         kind = message.body.kind

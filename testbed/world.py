@@ -62,8 +62,8 @@ class World:
         readings: dict[str, tuple[MeterReading, InverterReading]] = {}
         for (name, house), own_w in zip(self.houses.items(), power_w.T[self._columns].tolist(), strict=True):
             house.time = time
-            readings[name] = house.sense(own_w, commands.get(name), self._hours)
-            house.advance(*readings[name], self._hours)
+            meter, inverter = readings[name] = house.sense(own_w, commands.get(name), self._hours)
+            house.advance(meter, inverter, self._hours)
 
         if self.is_whole:
             self._ticks_va.append(self._powers_va(readings))

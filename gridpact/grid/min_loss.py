@@ -4,7 +4,9 @@ Losses are quadratic in the branch flows, and those are linear in the injections
 once an AC power flow shows them broken, each linearised at that flow, until none is left to add.
 """
 
+from copy import copy
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 from scipy import sparse
@@ -72,27 +74,11 @@ class _Problem:
         )
         size, count = len(grid), len(ders)
         self._first_der = 3 * size
-        branch, below, der = np.arange(size), np.arange(1, size), 3 * size + np.arange(count)
-        above, at = grid.parent[1:], homes.bus[ders]
-
-        # kW times this is a rise in percent, and kW squared times a hundredth of it is a loss in kW.
-        per_ohm = 1e5 / (grid.feeder.voltage_v * grid.feeder.source_pu) ** 2
-        resistance, reactance = grid.resistance_ohm * per_ohm, grid.reactance_ohm * per_ohm
-        entries: list[tuple[Ints, Ints, Floats | float]] = [
-            # A branch carries what its bus injects and what the branches below it bring.
-            (branch, branch, 1), (above, below, -1), (at, der, -1), (at, der + 2 * count, 1),
-            (size + branch, size + branch, 1), (size + above, size + below, -1), (size + at, der + count, -1),
-            # The voltage rises along it.
-            (2 * size + branch, 2 * size + branch, 1), (2 * size + below, 2 * size + above, -1),
-            (2 * size + branch, branch, -resistance), (2 * size + branch, size + branch, -reactance),
-        ]  # fmt: skip
-        rows = np.concatenate([each for each, _, _ in entries])
-        columns = np.concatenate([each for _, each, _ in entries])
-        weights = np.concatenate([np.broadcast_to(weight, each.shape) for each, _, weight in entries]).astype(float)
+        der = self._first_der + np.arange(count)
         natural = [grid.by_bus(homes.bus, homes.natural_w), grid.by_bus(homes.bus, homes.natural_var)]
         self._natural = np.concatenate([*natural, np.zeros(size)]) / 1000
 
-        losses = 2 * resistance / 100
+        losses = 2 * grid.resistance_ohm * _per_ohm(grid) / 100
         self._curvature = np.concatenate([losses, losses, np.zeros(size), np.full(3 * count, costs.TIE_BREAK)])
         self._pull = np.append(np.zeros(3 * size + 2 * count), np.full(count, -costs.CURTAILING_A_KW))
         free, var = np.full(3 * size, np.inf), homes.adjustable_var[ders]
@@ -106,17 +92,20 @@ class _Problem:
 
         # An interior-point method needs room between bounds, so a fixed unknown is cut loose instead.
         self._is_fixed = self._lower == self._upper
-        self._physics = np.where(self._is_fixed[columns], 0, weights), (rows, columns)
+        physics = self._physics = copy(_physics(grid, tuple(homes.bus[ders].tolist())))
+        physics.data = np.where(self._is_fixed.repeat(np.diff(physics.indptr)), 0, physics.data)
 
     def solve(self, limits: list[_Limit]) -> Floats:
         width, extra = len(self._pull), len(limits)
-        at_most = None
+        at_most, physics = None, self._physics
         if limits:
             rows = [row for row, limit in enumerate(limits) for _ in range(len(limit.columns) + 1)]
             columns = [column for row, limit in enumerate(limits) for column in (*limit.columns, width + row)]
             weights = [weight for limit in limits for weight in (*limit.weights, -1)]
-            matrix = sparse.csc_array((weights, (rows, columns)), shape=(extra, width + extra))
+            matrix = sparse.csc_matrix((weights, (rows, columns)), shape=(extra, width + extra))
             at_most = Rows(matrix, np.array([limit.bound for limit in limits]))
+            physics = physics.copy()
+            physics.resize(len(self._natural), width + extra)
 
         # Losses alone are tiny numbers, which the solver resolves better in W than in kW.
         scale = 10 if limits else 1000
@@ -124,7 +113,7 @@ class _Problem:
             scale * np.append(self._curvature, np.zeros(extra)),
             scale * np.append(self._pull, [-limit.cost for limit in limits]),
             at_most=at_most,
-            equal=Rows(sparse.csc_array(self._physics, shape=(len(self._natural), width + extra)), self._natural),
+            equal=Rows(physics, self._natural),
             lower=np.append(self._lower, np.zeros(extra)),
             upper=np.append(np.where(self._is_fixed, 1, self._upper), np.full(extra, np.inf)),
             tolerance=1e-7,
@@ -163,3 +152,29 @@ class _Problem:
         before = [limit.bound for limit in limits]
         limits[:] = [calibrated(int(branch), weights) for branch, weights in known + new]
         return bool(new) or not np.allclose(before, [limit.bound for limit in limits], rtol=2e-4, atol=1e-3)
+
+
+def _per_ohm(grid: Grid) -> float:
+    """kW times this is a rise in percent, and kW squared times a hundredth of it is a loss in kW."""
+    return 1e5 / (grid.feeder.voltage_v * grid.feeder.source_pu) ** 2
+
+
+@lru_cache(maxsize=8)
+def _physics(grid: Grid, der_buses: tuple[int, ...]) -> sparse.csc_matrix:
+    """The left sides of the grid's equations, in the unknowns of `_Problem`."""
+    size, count = len(grid), len(der_buses)
+    branch, below, der = np.arange(size), np.arange(1, size), 3 * size + np.arange(count)
+    above, at = grid.parent[1:], np.array(der_buses, dtype=np.int64)
+    resistance, reactance = grid.resistance_ohm * _per_ohm(grid), grid.reactance_ohm * _per_ohm(grid)
+    entries: list[tuple[Ints, Ints, Floats | float]] = [
+        # A branch carries what its bus injects and what the branches below it bring.
+        (branch, branch, 1), (above, below, -1), (at, der, -1), (at, der + 2 * count, 1),
+        (size + branch, size + branch, 1), (size + above, size + below, -1), (size + at, der + count, -1),
+        # The voltage rises along it.
+        (2 * size + branch, 2 * size + branch, 1), (2 * size + below, 2 * size + above, -1),
+        (2 * size + branch, branch, -resistance), (2 * size + branch, size + branch, -reactance),
+    ]  # fmt: skip
+    rows = np.concatenate([each for each, _, _ in entries])
+    columns = np.concatenate([each for _, each, _ in entries])
+    weights = np.concatenate([np.full(len(each), weight, float) for each, _, weight in entries])
+    return sparse.csc_matrix((weights, (rows, columns)), shape=(3 * size, 3 * size + 3 * count))

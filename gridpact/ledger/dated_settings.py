@@ -71,7 +71,8 @@ class Calendar:
     def slot_at(self, time: float) -> tuple[int, int]:
         """The start and the end of the slot that holds a time."""
         timing = self.site_at(time).timing
-        return timing.slot_of(time), timing.slot_of(time) + timing.slot_s
+        start = timing.slot_of(time)
+        return start, start + timing.slot_s
 
     def first_slot_from(self, time: int) -> int:
         """The first that begins at or after a time."""

@@ -52,9 +52,11 @@ class MeterAccounts:
         return self._read_until.keys()
 
     def __getitem__(self, name: str) -> Account:
-        if name in self._read_until and name not in self._accounts:  # as release 0.1.0 stored it
+        if account := self._accounts.get(name):
+            return account
+        if name in self._read_until:  # as release 0.1.0 stored it
             return Account(until=self._calendar.slot_at(self._read_until[name])[1])
-        return self._accounts.get(name, _NEVER_READ)
+        return _NEVER_READ
 
     def due(self, name: str) -> int:
         """Where its next reading should begin. A member with no date to join on begins whenever it does, at 0."""
@@ -168,8 +170,9 @@ def _energy_until(metered: Metered, time: int) -> Energy:
 
 
 def _registers_at(metered: Metered, time: int) -> Energy | None:
-    opening = metered.opening
-    return opening + _energy_until(metered, time) if opening and time < metered.end else metered.registers
+    if time >= metered.end or not (opening := metered.opening):
+        return metered.registers
+    return opening + _energy_until(metered, time)
 
 
 def _account_at(metered: Metered, time: int) -> Account:

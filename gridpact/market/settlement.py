@@ -35,6 +35,8 @@ class Energy:
 
     def share(self, seconds: int, of_seconds: int) -> "Energy":
         """What has flowed after some of the time, at an even rate and in whole Wh."""
+        if seconds == of_seconds:
+            return self
         return Energy(self.import_wh * seconds // of_seconds, self.export_wh * seconds // of_seconds)
 
 

@@ -265,7 +265,8 @@ class Household:
         """
         less_w, shed_w = parts_w or (aim_w - span.natural_w, 0)
         own, rest_w = span, aim_w + shed_w
-        loads_w, more_w = dict[str, float](), 0.0
+        loads_w: dict[str, float] = {}
+        more_w = 0.0
         if self.loads and self._own_span:
             loads_w, more_w = self.loads.command(
                 -less_w, may_switch=may_switch, is_stepless=is_stepless, is_last_resort=is_last_resort
@@ -348,9 +349,12 @@ class Household:
         """The one that gives the battery's power. Where it has only modes, that power becomes the mode's."""
         if not (battery := self.home.battery) or sample.stored_wh is None or not self.steers_battery:
             return None
-        powers_w = self._powers_by_mode_w()
         if battery.modes is None:
-            return "normal" if abs(self.battery_w - powers_w["normal"]) <= _ROUNDING_W else None
+            normal_w = battery.possible_w(
+                sample.consumption_w - sample.generation_w, sample.stored_wh, self._tick_hours
+            )
+            return "normal" if abs(self.battery_w - normal_w) <= _ROUNDING_W else None
+        powers_w = self._powers_by_mode_w()
         mode = self._modes.pick(self._now, self.battery_w, powers_w)
         self.battery_w = powers_w[mode]
         return mode

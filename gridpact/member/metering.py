@@ -24,6 +24,8 @@ _NEW_METER_AFTER_S = 900
 # Registers that the node adds up itself are stored this often, which is the most that a crash can lose of them.
 _STORE_SUMS_EVERY_S = 300
 
+_Rises = tuple[float, float]  # in Wh: of the import, then of the export
+
 
 @dataclass(slots=True)
 class _Register:
@@ -40,6 +42,10 @@ class _Register:
         least_wh = -ROUNDING_WH - (self.unexplained_wh if may_fall else 0)
         # More time would make any jump look possible, so one that was doubted must go back to be believed.
         return least_wh <= rise_wh <= most_wh and rise_wh <= self.doubted_rise_wh / 2
+
+    def note_unexplained(self, rise_wh: float, explained_wh: float) -> None:
+        if rise_wh > explained_wh:
+            self.unexplained_wh = max(self.unexplained_wh, rise_wh)
 
     def flow(self, energy_wh: float) -> None:
         self.read_wh += energy_wh
@@ -95,13 +101,27 @@ class _Count:
             meter=self.meter,
         )
 
+    def rises_wh(self, reading: MeterReading) -> _Rises:
+        return rise_wh(self.imports.read_wh, reading.import_wh), rise_wh(self.exports.read_wh, reading.export_wh)
+
+    def is_possible(self, meter: int, rises_wh: _Rises, most_wh: float, *, may_fall: bool) -> bool:
+        return (
+            not are_different(meter, self.meter)
+            and self.imports.is_possible(rises_wh[0], most_wh, may_fall=may_fall)
+            and self.exports.is_possible(rises_wh[1], most_wh, may_fall=may_fall)
+        )
+
+    def trust(self, reading: MeterReading, meter: int) -> None:
+        self.imports.read_wh, self.exports.read_wh, self.meter = reading.import_wh, reading.export_wh, meter
+        self.imports.doubted_rise_wh = self.exports.doubted_rise_wh = math.inf
+
     def flow_until(self, time: float, import_wh_a_second: float, export_wh_a_second: float) -> None:
         self.imports.flow(import_wh_a_second * (time - self.time))
         self.exports.flow(export_wh_a_second * (time - self.time))
         self.time = time
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class _Seen:
     time: float
     monotonic: float
@@ -166,7 +186,8 @@ class Metering:
     @property
     def _gap_s(self) -> float:
         """After a longer time without readings, how the energy is spread is an estimate."""
-        return max(self._context.timing.slot_s / 10, 1.5 * self._context.timing.tick_seconds)
+        timing = self._context.timing
+        return max(timing.slot_s / 10, 1.5 * timing.tick_seconds)
 
     def _counting_from(self, stored: MeterCheckpoint) -> _Count:
         return _Count.of(stored, in_force(self._context.timings, stored.time).slot_of(stored.time))
@@ -181,43 +202,40 @@ class Metering:
         )
 
     def _take(self, count: _Count, seen: _Seen) -> None:
-        registers, read_wh = (count.imports, count.exports), (seen.reading.import_wh, seen.reading.export_wh)
-        rises_wh = [rise_wh(each.read_wh, wh) for each, wh in zip(registers, read_wh, strict=True)]
-        # A driver that nets the phases starts again from the meter's own registers, so only their difference holds.
-        common_wh = max(min(rises_wh), 0) if seen.reading.is_netted and not self._trusted else 0
-        rises_wh = [wh - common_wh for wh in rises_wh]
-        rises = list(zip(registers, rises_wh, strict=True))
-        seconds = max(seen.time - count.time, seen.since(self._trusted) if self._trusted else 0)
-        is_same_meter = not are_different(meter := meter_of(seen.reading.serial), count.meter)
-        # After an outage the site may go on from its last slot, while this node's own clock knows how long it was.
-        lost_s = max(-self._context.clock.offset_s, 0) if meter and meter == count.meter and not self._trusted else 0
+        reading, trusted, since = seen.reading, self._trusted, count.time
+        rises_wh, meter = count.rises_wh(reading), meter_of(reading.serial)
+        seconds, lost_s, is_incomplete = seen.time - since, 0.0, False
+        if trusted:
+            seconds = max(seconds, seen.since(trusted))
+        else:
+            # A driver that nets the phases starts again from the meter's registers, so only their difference holds.
+            common_wh = max(min(rises_wh), 0) if reading.is_netted else 0
+            rises_wh = rises_wh[0] - common_wh, rises_wh[1] - common_wh
+            is_incomplete = common_wh > ROUNDING_WH and seconds > max(self._gap_s, _NEW_METER_AFTER_S)
+            # After an outage the site may go on from its last slot, while this node's own clock knows how long it was.
+            lost_s = max(-self._context.clock.offset_s, 0) if meter and meter == count.meter else 0
         most_wh = most_metered_wh(self._connection_w, seconds + lost_s)
+        is_possible = count.is_possible(meter, rises_wh, most_wh, may_fall=False)
 
-        def are_possible(*, may_fall: bool) -> bool:
-            return is_same_meter and all(each.is_possible(wh, most_wh, may_fall=may_fall) for each, wh in rises)
-
-        since, is_incomplete = count.time, common_wh > ROUNDING_WH and seconds > max(self._gap_s, _NEW_METER_AFTER_S)
-        if seen.reading.is_summed and not self._trusted:
+        if reading.is_summed and not trusted:
             # Nobody added up the power while the node was stopped.
-            rises_wh = rises_wh if are_possible(may_fall=False) else [0, 0]
+            rises_wh = rises_wh if is_possible else (0, 0)
             is_incomplete = seconds > max(self._gap_s, 2 * _STORE_SUMS_EVERY_S)
-        elif not are_possible(may_fall=False):
+        elif not is_possible:
             if not (doubted := self._has_stayed(count, seen, most_wh)):
                 return
-            if not are_possible(may_fall=True):
+            if not count.is_possible(meter, rises_wh, most_wh, may_fall=True):
                 rises_wh, is_incomplete = self._on_a_new_meter(count, doubted, seen)
-        elif self._trusted and seconds <= self._gap_s:
-            explained_wh = 2 * abs(self._trusted.reading.active_w) * seconds / HOUR_S
-            for register, wh in rises:
-                register.unexplained_wh = max(register.unexplained_wh, wh if wh > explained_wh else 0)
+        elif trusted and seconds <= self._gap_s:
+            explained_wh = 2 * abs(trusted.reading.active_w) * seconds / HOUR_S
+            count.imports.note_unexplained(rises_wh[0], explained_wh)
+            count.exports.note_unexplained(rises_wh[1], explained_wh)
 
         self._trusted, self._doubted = seen, None
         has_ended_a_slot = self._spread(count, seen.time, rises_wh, is_incomplete=is_incomplete)
-        for register, wh in zip(registers, read_wh, strict=True):
-            register.read_wh, register.doubted_rise_wh = wh, math.inf
-        count.meter = meter
-        is_due = seen.reading.is_summed and seen.time // _STORE_SUMS_EVERY_S > since // _STORE_SUMS_EVERY_S
-        if has_ended_a_slot or is_due:
+        count.trust(reading, meter)
+        is_due = reading.is_summed and seen.time // _STORE_SUMS_EVERY_S > since // _STORE_SUMS_EVERY_S
+        if (has_ended_a_slot or is_due) and not self._context.is_simulated:
             self._context.keep(count.checkpoint())
 
     def _has_stayed(self, count: _Count, seen: _Seen, most_wh: float) -> _Seen | None:
@@ -235,36 +253,35 @@ class Metering:
                     register.doubted_rise_wh = wh - register.read_wh
         return self._doubted if seen.time - self._doubted.time >= _NEW_METER_AFTER_S else None
 
-    def _on_a_new_meter(self, count: _Count, first: _Seen, seen: _Seen) -> tuple[list[float], bool]:
+    def _on_a_new_meter(self, count: _Count, first: _Seen, seen: _Seen) -> tuple[_Rises, bool]:
         """Return what has flowed since the count, and whether some of that cannot be known."""
         most_wh = most_metered_wh(self._connection_w, seen.time - first.time)
-        rises_wh = [seen.reading.import_wh - first.reading.import_wh, seen.reading.export_wh - first.reading.export_wh]
+        rises_wh = seen.reading.import_wh - first.reading.import_wh, seen.reading.export_wh - first.reading.export_wh
         is_yet_another = are_different(meter_of(first.reading.serial), meter_of(seen.reading.serial))
         if is_yet_another or not all(0 <= wh <= most_wh for wh in rises_wh):
-            return [0, 0], True
+            return (0, 0), True
         if not self._trusted or (between_s := first.since(self._trusted)) > self._gap_s:
             return rises_wh, True
 
         # For the moment between the two meters, the old one's last power stands in.
         last = self._trusted.reading
         between_wh = last.active_w * between_s / HOUR_S
-        import_wh = rise_wh(count.imports.read_wh, last.import_wh) + max(-between_wh, 0)
-        export_wh = rise_wh(count.exports.read_wh, last.export_wh) + max(between_wh, 0)
-        return [import_wh + rises_wh[0], export_wh + rises_wh[1]], False
+        import_wh, export_wh = count.rises_wh(last)
+        return (import_wh + max(-between_wh, 0) + rises_wh[0], export_wh + max(between_wh, 0) + rises_wh[1]), False
 
-    def _spread(self, count: _Count, now: float, rises_wh: list[float], *, is_incomplete: bool) -> bool:
+    def _spread(self, count: _Count, now: float, rises_wh: _Rises, *, is_incomplete: bool) -> bool:
         """Share the rises evenly over the time since the last reading. Report each slot that ends; say if any did."""
         seconds, since = now - count.time, count.since
-        rates, is_gap = [wh / seconds for wh in rises_wh], seconds > self._gap_s
+        import_rate, export_rate, is_gap = rises_wh[0] / seconds, rises_wh[1] / seconds, seconds > self._gap_s
         count.is_estimated |= is_gap
         count.is_incomplete |= is_incomplete
 
         while (end := self._context.slot_end(count.time)) <= now:
-            count.flow_until(end, *rates)
+            count.flow_until(end, import_rate, export_rate)
             self._report(count, end)
-            count.is_estimated, count.is_incomplete = (flag and end < now for flag in (is_gap, is_incomplete))
+            count.is_estimated, count.is_incomplete = is_gap and end < now, is_incomplete and end < now
             self._stored_at_start = None
-        count.flow_until(now, *rates)
+        count.flow_until(now, import_rate, export_rate)
         return count.since != since
 
     def _report(self, count: _Count, end: int) -> None:

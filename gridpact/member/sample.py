@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 from gridpact.devices.readings import Ability, InverterReading, MeterReading
 
+_NO_INVERTER = InverterReading(pv_w=0)
+
 
 @dataclass(slots=True)
 class Sample:
@@ -18,14 +20,10 @@ class Sample:
 
     @classmethod
     def of(cls, meter: MeterReading, inverter: InverterReading | None, loads_w: float = 0) -> "Sample":
-        inverter = inverter or InverterReading(pv_w=0)
+        inverter = inverter or _NO_INVERTER
         # Whatever the inverter does not explain is consumption, or generation that only the meter sees.
         unexplained_w = meter.active_w - inverter.pv_w - inverter.battery_w + loads_w
-        return cls(
-            consumption_w=max(-unexplained_w, 0),
-            generation_w=inverter.pv_w + inverter.shed_w + max(unexplained_w, 0),
-            natural_var=meter.reactive_var - inverter.reactive_var,
-            battery_w=inverter.battery_w,
-            stored_wh=inverter.stored_wh,
-            ignores=inverter.ignores,
-        )
+        consumption_w = max(-unexplained_w, 0)
+        generation_w = inverter.pv_w + inverter.shed_w + max(unexplained_w, 0)
+        natural_var = meter.reactive_var - inverter.reactive_var
+        return cls(consumption_w, generation_w, natural_var, inverter.battery_w, inverter.stored_wh, inverter.ignores)

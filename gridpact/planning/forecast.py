@@ -60,7 +60,15 @@ class _Curve:
         self.usual = [math.nan] * STEPS_A_DAY
         self.highest = [0.0] * STEPS_A_DAY
         self.has_any_power = False
+        self._may_have_gaps = True  # in `usual`
         self.learnt_until = -1  # the first step that `usual` does not know of
+
+    def add(self, step: int, power_w: float, samples: int) -> None:
+        """`samples` counts those of the step, with this one."""
+        mean = self.means[step % _RING] if samples > 1 else power_w
+        self.means[step % _RING] = mean + (power_w - mean) / samples
+        if power_w:
+            self.has_any_power = True
 
     def _learn(self, step: int) -> None:
         """Renew one time of day, from a step that has ended and the same step of the days before."""
@@ -72,6 +80,7 @@ class _Curve:
                 total += weight * mean
                 weights += weight
                 highest = mean if mean > highest else highest
+        self._may_have_gaps |= not weights
         self.usual[column], self.highest[column] = total / weights if weights else math.nan, highest
 
     def outlook(self, step: int) -> tuple[float, list[float]]:
@@ -81,7 +90,8 @@ class _Curve:
         self.learnt_until = step
 
         latest = 0 if math.isnan(mean := self.means[step % _RING]) else mean
-        if not math.isnan(sum(self.usual)):
+        self._may_have_gaps = self._may_have_gaps and math.isnan(sum(self.usual))
+        if not self._may_have_gaps:
             return latest, self.usual
         return latest, [latest if math.isnan(usual) else usual for usual in self.usual]
 
@@ -100,10 +110,8 @@ class History:
                 self._repeat_step()
             self._turn_to(step)
         self._samples += 1
-        for curve, power_w in (self._load, consumption_w), (self._sun, generation_w):
-            mean = curve.means[step % _RING] if self._samples > 1 else power_w
-            curve.means[step % _RING] = mean + (power_w - mean) / self._samples
-            curve.has_any_power |= power_w != 0
+        self._load.add(step, consumption_w, self._samples)
+        self._sun.add(step, generation_w, self._samples)
 
     def day(self, day: int) -> list[list[int | None]]:
         """The means of one day since 1970: a row of consumption and one of generation."""
@@ -138,8 +146,9 @@ class History:
 
     def _turn_to(self, step: int) -> None:
         today, before = step // STEPS_A_DAY, self._step // STEPS_A_DAY
-        for day in range(max(before + 1, today - DAYS_KEPT), today + 1):
-            self._fill(day, [[math.nan] * STEPS_A_DAY] * 2)
+        if today > before:
+            for day in range(max(before + 1, today - DAYS_KEPT), today + 1):
+                self._fill(day, [[math.nan] * STEPS_A_DAY] * 2)
         if step < self._step:
             self._learn_again()
         self._step, self._samples = step, 0

@@ -20,13 +20,14 @@ class Latest(Generic[L]):
 
     def put(self, sender: str, message: L) -> None:
         context, newest = self._context, self._newest.get(sender, -1)
-        most_ticks_apart = context.timing.slot_s / context.timing.tick_seconds / 2 + 1  # of two nodes' clocks
-        if self._checks_clock and abs(message.tick - context.tick) > most_ticks_apart:
+        timing, tick = context.timing, message.tick
+        most_ticks_apart = timing.slot_s / timing.tick_seconds / 2 + 1  # of two nodes' clocks
+        if self._checks_clock and abs(tick - context.tick) > most_ticks_apart:
             raise PeerError("stale")
         # A number left far ahead by a clock that has since been put right must not block what follows.
-        if message.tick <= newest <= context.tick + most_ticks_apart:
+        if tick <= newest <= context.tick + most_ticks_apart:
             raise PeerError("stale")
-        self.fresh[sender], self._age[sender], self._newest[sender] = message, 0, message.tick
+        self.fresh[sender], self._age[sender], self._newest[sender] = message, 0, tick
 
     def grow_older(self) -> None:
         for sender in list(self.fresh):

@@ -105,8 +105,9 @@ class Context:
         self._order = itertools.count()
 
     def set_time(self, system: Now) -> None:
-        self.clock.read(system)
-        self.move_clock(0)
+        if system is not self.clock.system:  # a simulation gives many events the same
+            self.clock.read(system)
+            self.move_clock(0)
 
     def move_clock(self, seconds: float) -> None:
         if seconds:
@@ -141,8 +142,9 @@ class Context:
         if self.is_simulated:
             self.effects.local_messages.append(wire.hand_over(self.identity, to, body))
             return _nothing_is_lost
-        packet = wire.seal(self.identity, to, body)
+        return self._post(to, wire.seal(self.identity, to, body))
 
+    def _post(self, to: str, packet: Packet) -> Callable[[], None]:
         def post() -> None:
             self.sent[to] += 1
             self.effects.packets.append(packet)
@@ -153,17 +155,16 @@ class Context:
     def send_repeatedly(self, to: str, body: Message, *, while_: Callable[[], bool]) -> None:
         """Send a message, and repeat it after an eighth, a quarter and then each half of the time for an answer."""
         send_again = self.send(to, body)
+        if not self.is_simulated:
+            self._repeat(send_again, while_, self.timing.answer_s / 8)
 
-        def repeat_after(pause_s: float) -> None:
-            self.after(pause_s, lambda: repeat(pause_s))
-
-        def repeat(pause_s: float) -> None:
+    def _repeat(self, send_again: Callable[[], None], while_: Callable[[], bool], pause_s: float) -> None:
+        def repeat() -> None:
             if while_():
                 send_again()
-                repeat_after(min(2 * pause_s, self.timing.answer_s / 2))
+                self._repeat(send_again, while_, min(2 * pause_s, self.timing.answer_s / 2))
 
-        if not self.is_simulated:
-            repeat_after(self.timing.answer_s / 8)
+        self.after(pause_s, repeat)
 
     def after(self, seconds: float, action: Callable[[], None]) -> None:
         heapq.heappush(self.timers, (self.now.monotonic + seconds, next(self._order), action))

@@ -84,8 +84,9 @@ class Dispatcher:
         limit_w = self.setup.connection_w(sender)
         if not reading.span.is_within(limit_w) or max(abs(reading.active_w), abs(reading.reactive_var)) > 2 * limit_w:
             raise PeerError("beyond rated power")
-        if any(part and not part.is_within(2 * limit_w) for part in (reading.by_phase, reading.switching)):
-            raise PeerError("beyond rated power")
+        for part in reading.by_phase, reading.switching:
+            if part and not part.is_within(2 * limit_w):
+                raise PeerError("beyond rated power")
         self._collector.put(sender, reading)
 
     def _dispatch(self) -> None:
@@ -140,7 +141,9 @@ class Dispatcher:
                 if name in self.setup.site.controlled or can_move:
                     self._tell(name, reading, _setpoint(slot, tick, reading, dispatch, home))
 
-        if abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
+        # A simulation measures its grid itself, and keeps traces only for `gridpact phases`.
+        is_traced = self.setup.site.has_phases or not context.is_simulated
+        if is_traced and abs(context.now.time - self._traced_at) >= _TRACE_EVERY_S:
             self._traced_at = context.now.time
             context.effects.traces.append(trace_of(slot, context.now.time, readings, dispatch.broken_limits))
 
@@ -164,7 +167,7 @@ class Dispatcher:
 
 
 def _setpoint(slot: int, tick: int, reading: Reading, dispatch: Dispatch, home: int) -> Setpoint:
-    watts, var = (round(float(each[home]), 1) for each in (dispatch.active_w, dispatch.reactive_var))
+    watts, var = round(dispatch.active_w.item(home), 1), round(dispatch.reactive_var.item(home), 1)
     parts_w = None
     if reading.by_phase and dispatch.parts_w is not None:
         parts_w = tuple(dispatch.parts_w[home].round(1).tolist())

@@ -63,6 +63,8 @@ class Caps:
     def send(
         self, tick: int, members: Collection[str], readings: Mapping[str, Reading], wanted_w: Mapping[str, float]
     ) -> None:
+        if not self._orders:
+            return
         now = self._context.now.time
         limits = {
             name: [each for each in order.limits if now < each.until]

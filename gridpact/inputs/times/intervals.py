@@ -24,7 +24,7 @@ def as_intervals(channel: Channel, timeline: Timeline, notes: list[str]) -> Seri
 
     # When the clocks change, an end is stamped either as the clock reads then, or as its start plus the step.
     placings = [_place(channel, timeline, shift_s) for shift_s in ((0, step_s) if is_end else (0,))]
-    times, exists = min(placings, key=lambda each: _misfit(*each))
+    times, exists = min(placings, key=lambda each: _misfit(*each)) if is_end else placings[0]
     _refuse_the_missing_hour(channel, timeline, exists)
     kept = _without_copies(channel, times, exists, notes)
     if is_end and (times % 60 == 59).all():
@@ -63,7 +63,8 @@ def _misfit(times: Ints, exists: Flags) -> int:
 
 
 def _usual_step_s(timeline: Timeline) -> int:
-    steps = np.diff(np.unique(timeline.wall)).astype(np.int64)
+    steps = np.diff(np.sort(timeline.wall)).astype(np.int64)
+    steps = steps[steps > 0]
     if len(steps) == 0 and timeline.length_s is not None:
         steps = timeline.length_s[:1] % DAY_S
     if len(steps) == 0:
@@ -135,7 +136,7 @@ def _lengths_s(times: Ints, step_s: int) -> Ints:
 
     usual = np.full(len(times), step_s)
     if len(to_next) >= _RUN:
-        in_a_run = np.ptp(np.lib.stride_tricks.sliding_window_view(to_next, _RUN), axis=1) == 0
+        in_a_run = np.convolve(np.diff(to_next) != 0, np.ones(_RUN - 1), "valid") == 0
         latest = np.maximum.accumulate(np.where(np.append(in_a_run, [False] * _RUN), np.arange(len(times)), -1))
         usual = np.where(latest >= 0, to_next[latest], step_s)
 

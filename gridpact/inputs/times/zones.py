@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from datetime import UTC, datetime
+from functools import lru_cache
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -10,6 +11,7 @@ from gridpact.arrays import Flags, Floats, Ints
 from gridpact.units import DAY_S, HOUR_S
 
 
+@lru_cache(maxsize=4096)  # each column of a file asks for the same days
 def offset_s(wall: int, zone: str, fold: int = 0) -> int:
     offset = datetime.fromtimestamp(wall, UTC).replace(tzinfo=ZoneInfo(zone), fold=fold).utcoffset()
     assert offset is not None
