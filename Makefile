@@ -39,7 +39,7 @@ home-assistant: .venv/.developing .venv/hass/bin/hass
 
 bench: export OPENBLAS_NUM_THREADS = 1
 bench: .venv/.developing
-	for name in clearing rounds node scale planning ledger reader community traffic phases; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
+	for name in clearing rounds node scale planning simulating ledger reader community traffic phases; do $(BIN)/python benchmarks/$$name.py && echo || exit; done
 
 check: .venv/.developing
 	$(BIN)/ruff check .

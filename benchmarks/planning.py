@@ -4,15 +4,12 @@ usage: python benchmarks/planning.py [emhass|rounds|simulating]
 """
 
 import json
-import os
 import random
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -25,7 +22,7 @@ from gridpact.planning.home import HomeDay
 from testbed.scenario import example, load_scenario
 
 from district import district
-from usage import gridpact, usage_of
+from usage import TODAY, cpu_s_side_by_side, gridpact
 
 HERE = Path(__file__).parent
 BATTERY = Battery(capacity_kwh=10, power_kw=5)
@@ -123,20 +120,12 @@ def rounds(folder: Path) -> None:
 
 
 def simulating(folder: Path) -> None:
-    """A virtual machine's speed drifts, so the run with a plan shares one core with two runs in a row without."""
-    core = {min(os.sched_getaffinity(0))}
-
-    def cpu_s(site: Path, controller: str, runs: int) -> float:
-        os.sched_setaffinity(0, core)  # of this thread, and so of what it starts
-        command = "simulate", site, "--slots", 168, "--controller", controller
-        return statistics.mean(usage_of(*command, "--out", tempfile.mkdtemp(dir=folder)).cpu_s for _ in range(runs))
-
     print("\n| A week, CPU seconds | `min-loss` | `plan` | Ratio |\n|---|--:|--:|--:|")
     for feeder, day in SIMULATED_WEEKS:
         out = folder / f"{feeder}-{day}"
         gridpact("import", "simbench", f"1-LV-{feeder}--2-sw", "--week", f"2016-{day}", "--out", out)
-        with ThreadPoolExecutor() as threads:
-            without, with_ = threads.map(cpu_s, [out / "site.toml"] * 2, ["min-loss", "plan"], [2, 1])
+        week = *TODAY, "simulate", out / "site.toml", "--slots", 168, "--controller"
+        without, with_ = cpu_s_side_by_side([*week, "min-loss"], [*week, "plan"])
         print(f"| `{feeder}`, {day} | {without:.1f} | {with_:.1f} | {with_ / without:.2f} |", flush=True)
 
 

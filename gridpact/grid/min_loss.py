@@ -11,15 +11,21 @@ from functools import lru_cache
 import numpy as np
 from scipy import sparse
 
-from gridpact.arrays import Floats, Ints
+from gridpact.arrays import Flags, Floats, Ints
 from gridpact.errors import SolverError
 from gridpact.grid import costs
 from gridpact.grid.controller import Dispatch, Homes
 from gridpact.grid.phases.control import least_losses
 from gridpact.grid.phases.homes import Phases
-from gridpact.grid.power_flow import Flow, broken_limits, power_flow
+from gridpact.grid.power_flow import Flow, broken_limits, is_far_from_limits, power_flow
 from gridpact.grid.radial_grid import Grid
 from gridpact.qp import Rows, minimise
+
+# Losses alone are tiny numbers, which the solver resolves better in W than in kW. A limit's cost is large already.
+_FREE_SCALE = 1000
+_LIMITED_SCALE = 10
+# In kW. Setpoints are sent to a tenth of a W.
+_TOLERANCE = 1e-7
 
 
 class MinLoss:
@@ -43,8 +49,11 @@ class MinLoss:
         for _ in range(costs.MOST_PASSES):
             solution = problem.solve(limits)
             active_w, reactive_var = problem.injections(solution)
+            bus_w, bus_var = grid.by_bus(homes.bus, active_w), grid.by_bus(homes.bus, reactive_var)
+            if not limits and is_far_from_limits(grid, bus_w, bus_var):
+                return Dispatch(active_w, reactive_var)
             try:
-                flow = power_flow(grid, grid.by_bus(homes.bus, active_w), grid.by_bus(homes.bus, reactive_var))
+                flow = power_flow(grid, bus_w, bus_var)
             except SolverError as error:
                 return Dispatch(active_w, reactive_var, [str(error)])
 
@@ -72,7 +81,7 @@ class _Problem:
         self._ders = ders = np.flatnonzero(
             homes.highest_w - homes.lowest_w + homes.curtailable_w + homes.adjustable_var
         )
-        size, count = len(grid), len(ders)
+        size, count, self._der_buses = len(grid), len(ders), tuple(homes.bus[ders].tolist())
         self._first_der = 3 * size
         der = self._first_der + np.arange(count)
         natural = [grid.by_bus(homes.bus, homes.natural_w), grid.by_bus(homes.bus, homes.natural_var)]
@@ -92,33 +101,45 @@ class _Problem:
 
         # An interior-point method needs room between bounds, so a fixed unknown is cut loose instead.
         self._is_fixed = self._lower == self._upper
-        physics = self._physics = copy(_physics(grid, tuple(homes.bus[ders].tolist())))
-        physics.data = np.where(self._is_fixed.repeat(np.diff(physics.indptr)), 0, physics.data)
 
     def solve(self, limits: list[_Limit]) -> Floats:
-        width, extra = len(self._pull), len(limits)
-        at_most, physics = None, self._physics
-        if limits:
-            rows = [row for row, limit in enumerate(limits) for _ in range(len(limit.columns) + 1)]
-            columns = [column for row, limit in enumerate(limits) for column in (*limit.columns, width + row)]
-            weights = [weight for limit in limits for weight in (*limit.weights, -1)]
-            matrix = sparse.csc_matrix((weights, (rows, columns)), shape=(extra, width + extra))
-            at_most = Rows(matrix, np.array([limit.bound for limit in limits]))
-            physics = physics.copy()
-            physics.resize(len(self._natural), width + extra)
+        return np.clip(self._solve_within(limits) if limits else self._solve_freely(), self._lower, self._upper)
 
-        # Losses alone are tiny numbers, which the solver resolves better in W than in kW.
-        scale = 10 if limits else 1000
+    def _solve_freely(self) -> Floats:
+        """With no limits the voltages do not matter, so a third of the problem falls away."""
+        size, solution = len(self._grid), np.zeros(len(self._pull))
+        kept = _without_voltages(size, len(solution))
+        flows = _cut_loose(_flows(self._grid, self._der_buses), self._is_fixed[kept])
+        solution[kept] = minimise(
+            _FREE_SCALE * self._curvature[kept],
+            _FREE_SCALE * self._pull[kept],
+            equal=Rows(flows, self._natural[: 2 * size]),
+            lower=self._lower[kept],
+            upper=np.where(self._is_fixed, 1, self._upper)[kept],
+            tolerance=_TOLERANCE,
+        )
+        return solution
+
+    def _solve_within(self, limits: list[_Limit]) -> Floats:
+        """Each limit gets one more unknown, its excess."""
+        width, extra = len(self._pull), len(limits)
+        rows = [row for row, limit in enumerate(limits) for _ in range(len(limit.columns) + 1)]
+        columns = [column for row, limit in enumerate(limits) for column in (*limit.columns, width + row)]
+        weights = [weight for limit in limits for weight in (*limit.weights, -1)]
+        matrix = sparse.csc_matrix((weights, (rows, columns)), shape=(extra, width + extra))
+        physics = _cut_loose(_physics(self._grid, self._der_buses), self._is_fixed)
+        physics = sparse.csc_matrix(sparse.hstack([physics, sparse.csc_matrix((len(self._natural), extra))]))
+
         solution = minimise(
-            scale * np.append(self._curvature, np.zeros(extra)),
-            scale * np.append(self._pull, [-limit.cost for limit in limits]),
-            at_most=at_most,
+            _LIMITED_SCALE * np.append(self._curvature, np.zeros(extra)),
+            _LIMITED_SCALE * np.append(self._pull, [-limit.cost for limit in limits]),
+            at_most=Rows(matrix, np.array([limit.bound for limit in limits])),
             equal=Rows(physics, self._natural),
             lower=np.append(self._lower, np.zeros(extra)),
             upper=np.append(np.where(self._is_fixed, 1, self._upper), np.full(extra, np.inf)),
-            tolerance=1e-7,
+            tolerance=_TOLERANCE,
         )
-        return np.clip(solution[:width], self._lower, self._upper)
+        return solution[:width]
 
     def injections(self, solution: Floats) -> tuple[Floats, Floats]:
         shift, var, curtailed = 1000 * solution[self._first_der :].reshape(3, len(self._ders))
@@ -130,7 +151,8 @@ class _Problem:
     def tighten(self, limits: list[_Limit], solution: Floats, flow: Flow) -> bool:
         """Calibrate the limits on the AC flow and add those that it breaks. Return whether any changed."""
         grid, size = self._grid, len(self._grid)
-        active, reactive, rise = solution[: 3 * size].reshape(3, size)
+        active, reactive = solution[: 2 * size].reshape(2, size)
+        rise = grid.along_paths(_per_ohm(grid) * (grid.resistance_ohm * active + grid.reactance_ohm * reactive))
         apparent, loading = np.hypot(active, reactive), flow.current_a / grid.rating_a
 
         def calibrated(branch: int, weights: list[float]) -> _Limit:
@@ -178,3 +200,21 @@ def _physics(grid: Grid, der_buses: tuple[int, ...]) -> sparse.csc_matrix:
     columns = np.concatenate([each for _, each, _ in entries])
     weights = np.concatenate([np.full(len(each), weight, float) for each, _, weight in entries])
     return sparse.csc_matrix((weights, (rows, columns)), shape=(3 * size, 3 * size + 3 * count))
+
+
+@lru_cache(maxsize=8)
+def _flows(grid: Grid, der_buses: tuple[int, ...]) -> sparse.csc_matrix:
+    """The same, without the voltages."""
+    physics = _physics(grid, der_buses)
+    return physics[: 2 * len(grid), _without_voltages(len(grid), physics.shape[1])]
+
+
+def _without_voltages(size: int, width: int) -> Ints:
+    return np.concatenate([np.arange(2 * size), np.arange(3 * size, width)])
+
+
+def _cut_loose(matrix: sparse.csc_matrix, columns: Flags) -> sparse.csc_matrix:
+    """With zeros in those columns. SciPy is slow to check a new matrix, so the two share their structure."""
+    loose = copy(matrix)
+    loose.data = np.where(columns.repeat(np.diff(matrix.indptr)), 0, matrix.data)
+    return loose

@@ -1,5 +1,6 @@
 """Balanced three-phase AC power flow, by power-grid-model."""
 
+import math
 import re
 from dataclasses import dataclass
 from functools import lru_cache
@@ -52,6 +53,27 @@ def power_flows(grid: Grid, bus_w: Floats, bus_var: Floats) -> list[Flow]:
         Flow(voltage_pu, power_w, current_a, loss_w=3 * float(grid.resistance_ohm @ current_a**2))
         for voltage_pu, power_w, current_a in zip(voltages_pu, lines["p_from"], lines["i_from"], strict=True)
     ]
+
+
+def is_far_from_limits(grid: Grid, bus_w: Floats, bus_var: Floats) -> bool:
+    """Whether every limit would hold even if all currents added up at the worst angle. Then no flow need be solved.
+
+    With S the sum of the apparent powers below a branch, let ξ be the largest Σ |z|·S / U² along a path. Then no
+    voltage departs from the source's U by a larger share than δ, where δ·(1 − δ) = ξ.
+    """
+    feeder, parents = grid.feeder, grid.parent.tolist()
+    source_v, below_va = feeder.voltage_v * feeder.source_pu, np.hypot(bus_w, bus_var).tolist()
+    for bus in range(len(grid) - 1, 0, -1):
+        below_va[parents[bus]] += below_va[bus]
+    currents_a = np.array(below_va) / (math.sqrt(3) * source_v)
+
+    drops_v = grid.along_paths(math.sqrt(3) * np.hypot(grid.resistance_ohm, grid.reactance_ohm) * currents_a)
+    if not (drop := drops_v.max() / source_v) < 1 / 4:
+        return False
+    departure = (1 - math.sqrt(1 - 4 * drop)) / 2
+    lowest_pu, highest_pu = feeder.source_pu * (1 - departure), feeder.source_pu * (1 + departure)
+    are_carried = (currents_a / (1 - departure) <= grid.rating_a).all()
+    return bool(are_carried and feeder.min_pu <= lowest_pu and highest_pu <= feeder.max_pu)
 
 
 def broken_limits(grid: Grid, flow: Flow) -> list[str]:

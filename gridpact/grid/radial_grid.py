@@ -72,5 +72,12 @@ class Grid:
             heads.append(heads[above] if above else bus)
         return heads
 
+    def along_paths(self, by_branch: Floats) -> Floats:
+        """For each bus, the sum over the branches between it and the utility."""
+        sums = by_branch.tolist()
+        for bus, above in enumerate(self.parent[1:].tolist(), 1):
+            sums[bus] += sums[above]
+        return np.array(sums)
+
     def by_bus(self, bus: Ints, amounts: Floats) -> Floats:
         return np.bincount(bus, amounts, len(self)).astype(float)
