@@ -3,6 +3,7 @@
 usage: python benchmarks/simulating.py [year]
 """
 
+import os
 import subprocess
 import sys
 import tempfile
@@ -30,6 +31,7 @@ RUNS = [
 
 
 def main(folder: Path) -> None:
+    os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or the release would compile its libraries in every run
     release = [str(install(RELEASED[0]).programs / "gridpact")]
     runs = [("rural3", "01-01", YEAR, "min-loss")] if "year" in sys.argv[1:] else RUNS
     print("| CPU seconds | Slots | Controller | 0.1.0 | Today | Ratio |\n|---|--:|---|--:|--:|--:|")

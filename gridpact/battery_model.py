@@ -59,13 +59,14 @@ class Battery(Model):
 
     def reserve_wh(self, surplus_w: list[float], step_hours: float) -> float:
         """Return the charge that sees the house through the deepest deficit of a forecast."""
-        most_w, efficiency, drawn_wh, needed_wh = 1000 * self.power_kw, self.efficiency, 0.0, 0.0
-        for watts in surplus_w:
+        most_w, efficiency = 1000 * self.power_kw, self.efficiency
+        drawn_wh = needed_wh = 0.0
+        for watts in surplus_w:  # `min` and `max` would take most of this loop's time
             if watts < 0:
                 drawn_wh += step_hours * (-watts if -watts < most_w else most_w) / efficiency
                 needed_wh = drawn_wh if drawn_wh > needed_wh else needed_wh
             else:
-                drawn_wh -= step_hours * (watts if watts < most_w else most_w) * efficiency
+                drawn_wh -= step_hours * (most_w if watts > most_w else watts) * efficiency
         return min(max(needed_wh, self.keep_share * self.capacity_wh), self.capacity_wh)
 
     def power_to_reach_w(self, goal_wh: float, stored_wh: float, hours: float) -> float:

@@ -91,7 +91,7 @@ def common_edge(time: float, first: Timing, second: Timing) -> int:
 
 def in_force(dated: Sequence[tuple[int, T]], time: float) -> T:
     """The last of some values that holds by this time. The first holds from the beginning."""
-    if len(dated) > 1:
+    if len(dated) > 1:  # most have no changes, and this is asked several times a tick
         for since, value in reversed(dated):
             if since <= time:
                 return value

@@ -46,8 +46,9 @@ class House:
             most_var = math.sqrt(max((1000 * self.customer.inverter_kva) ** 2 - (pv_w + battery_w) ** 2, 0))
             var = min(max(command.reactive_var, -most_var), most_var)
 
-        meter = MeterReading(self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var)
-        meter.serial = self.serial
+        meter = MeterReading(
+            self.import_wh, self.export_wh, pv_w + battery_w - load_w, var - load_var, serial=self.serial
+        )
         return meter, InverterReading(pv_w, sun_w - pv_w, battery_w, self.stored_wh if battery else None, var)
 
     def tick(self, time: float, power_w: list[float], command: Command | None, hours: float) -> Tick:

@@ -81,7 +81,8 @@ class _Problem:
         self._ders = ders = np.flatnonzero(
             homes.highest_w - homes.lowest_w + homes.curtailable_w + homes.adjustable_var
         )
-        size, count, self._der_buses = len(grid), len(ders), tuple(homes.bus[ders].tolist())
+        self._der_buses = tuple(homes.bus[ders].tolist())
+        size, count = len(grid), len(ders)
         self._first_der = 3 * size
         der = self._first_der + np.arange(count)
         natural = [grid.by_bus(homes.bus, homes.natural_w), grid.by_bus(homes.bus, homes.natural_var)]
@@ -106,7 +107,7 @@ class _Problem:
         return np.clip(self._solve_within(limits) if limits else self._solve_freely(), self._lower, self._upper)
 
     def _solve_freely(self) -> Floats:
-        """With no limits the voltages do not matter, so a third of the problem falls away."""
+        """With no limits the voltages do not matter, so they are left at 0 and a third of the problem falls away."""
         size, solution = len(self._grid), np.zeros(len(self._pull))
         kept = _without_voltages(size, len(solution))
         flows = _cut_loose(_flows(self._grid, self._der_buses), self._is_fixed[kept])
@@ -204,7 +205,7 @@ def _physics(grid: Grid, der_buses: tuple[int, ...]) -> sparse.csc_matrix:
 
 @lru_cache(maxsize=8)
 def _flows(grid: Grid, der_buses: tuple[int, ...]) -> sparse.csc_matrix:
-    """The same, without the voltages."""
+    """The equations of `_physics` that balance the powers, in the unknowns that are no voltages."""
     physics = _physics(grid, der_buses)
     return physics[: 2 * len(grid), _without_voltages(len(grid), physics.shape[1])]
 

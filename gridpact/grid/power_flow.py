@@ -68,9 +68,10 @@ def is_far_from_limits(grid: Grid, bus_w: Floats, bus_var: Floats) -> bool:
     currents_a = np.array(below_va) / (math.sqrt(3) * source_v)
 
     drops_v = grid.along_paths(math.sqrt(3) * np.hypot(grid.resistance_ohm, grid.reactance_ohm) * currents_a)
-    if not (drop := drops_v.max() / source_v) < 1 / 4:
+    drop_share = drops_v.max() / source_v
+    if not drop_share < 1 / 4:  # beyond that, there is no such δ
         return False
-    departure = (1 - math.sqrt(1 - 4 * drop)) / 2
+    departure = (1 - math.sqrt(1 - 4 * drop_share)) / 2
     lowest_pu, highest_pu = feeder.source_pu * (1 - departure), feeder.source_pu * (1 + departure)
     are_carried = (currents_a / (1 - departure) <= grid.rating_a).all()
     return bool(are_carried and feeder.min_pu <= lowest_pu and highest_pu <= feeder.max_pu)

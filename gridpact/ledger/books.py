@@ -97,8 +97,9 @@ class Books:
 
     def slot_for(self, name: str, metered: Metered) -> int:
         """One that was billed before keeps the slot that it had then."""
-        is_returned = metered.notices and self._returned(metered.slot, {name: metered}).slot_end
-        return metered.slot if is_returned else self.meters.next_slot(name, metered)
+        if metered.notices and self._returned(metered.slot, {name: metered}).slot_end:
+            return metered.slot
+        return self.meters.next_slot(name, metered)
 
     def settle(self, slot: int, readings: Mapping[str, Metered], prices: Mapping[str, Prices], waits: Waits) -> Settled:
         """Bill what is new of a slot. The entry still lacks the signed readings."""

@@ -204,10 +204,9 @@ class Metering:
     def _take(self, count: _Count, seen: _Seen) -> None:
         reading, trusted, since = seen.reading, self._trusted, count.time
         rises_wh, meter = count.rises_wh(reading), meter_of(reading.serial)
-        seconds, lost_s, is_incomplete = seen.time - since, 0.0, False
-        if trusted:
-            seconds = max(seconds, seen.since(trusted))
-        else:
+        seconds = max(seen.time - since, seen.since(trusted) if trusted else 0)
+        lost_s, is_incomplete = 0.0, False
+        if not trusted:
             # A driver that nets the phases starts again from the meter's registers, so only their difference holds.
             common_wh = max(min(rises_wh), 0) if reading.is_netted else 0
             rises_wh = rises_wh[0] - common_wh, rises_wh[1] - common_wh
@@ -235,7 +234,7 @@ class Metering:
         has_ended_a_slot = self._spread(count, seen.time, rises_wh, is_incomplete=is_incomplete)
         count.trust(reading, meter)
         is_due = reading.is_summed and seen.time // _STORE_SUMS_EVERY_S > since // _STORE_SUMS_EVERY_S
-        if (has_ended_a_slot or is_due) and not self._context.is_simulated:
+        if (has_ended_a_slot or is_due) and not self._context.is_simulated:  # which would only throw it away
             self._context.keep(count.checkpoint())
 
     def _has_stayed(self, count: _Count, seen: _Seen, most_wh: float) -> _Seen | None:
@@ -272,7 +271,8 @@ class Metering:
     def _spread(self, count: _Count, now: float, rises_wh: _Rises, *, is_incomplete: bool) -> bool:
         """Share the rises evenly over the time since the last reading. Report each slot that ends; say if any did."""
         seconds, since = now - count.time, count.since
-        import_rate, export_rate, is_gap = rises_wh[0] / seconds, rises_wh[1] / seconds, seconds > self._gap_s
+        import_rate, export_rate = rises_wh[0] / seconds, rises_wh[1] / seconds
+        is_gap = seconds > self._gap_s
         count.is_estimated |= is_gap
         count.is_incomplete |= is_incomplete
 

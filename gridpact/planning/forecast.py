@@ -146,7 +146,7 @@ class History:
 
     def _turn_to(self, step: int) -> None:
         today, before = step // STEPS_A_DAY, self._step // STEPS_A_DAY
-        if today > before:
+        if today > before:  # a new day takes the place of the oldest
             for day in range(max(before + 1, today - DAYS_KEPT), today + 1):
                 self._fill(day, [[math.nan] * STEPS_A_DAY] * 2)
         if step < self._step:

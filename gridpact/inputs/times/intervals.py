@@ -23,8 +23,9 @@ def as_intervals(channel: Channel, timeline: Timeline, notes: list[str]) -> Seri
     is_end = (timeline.marks or _guess_marks(timeline, step_s, notes)) == "end"
 
     # When the clocks change, an end is stamped either as the clock reads then, or as its start plus the step.
-    placings = [_place(channel, timeline, shift_s) for shift_s in ((0, step_s) if is_end else (0,))]
-    times, exists = min(placings, key=lambda each: _misfit(*each)) if is_end else placings[0]
+    times, exists = _place(channel, timeline, 0)
+    if is_end:
+        times, exists = min((times, exists), _place(channel, timeline, step_s), key=lambda each: _misfit(*each))
     _refuse_the_missing_hour(channel, timeline, exists)
     kept = _without_copies(channel, times, exists, notes)
     if is_end and (times % 60 == 59).all():
@@ -136,7 +137,8 @@ def _lengths_s(times: Ints, step_s: int) -> Ints:
 
     usual = np.full(len(times), step_s)
     if len(to_next) >= _RUN:
-        in_a_run = np.convolve(np.diff(to_next) != 0, np.ones(_RUN - 1), "valid") == 0
+        changes_within_a_run = np.convolve(np.diff(to_next) != 0, np.ones(_RUN - 1), "valid")
+        in_a_run = changes_within_a_run == 0
         latest = np.maximum.accumulate(np.where(np.append(in_a_run, [False] * _RUN), np.arange(len(times)), -1))
         usual = np.where(latest >= 0, to_next[latest], step_s)
 

@@ -20,7 +20,9 @@ def random_grid(chance):
         for bus in range(1, chance.randint(2, 12))
     ]
     band = {"min_pu": chance.choice([0.8, 0.9, 0.97]), "max_pu": chance.choice([1.03, 1.1])}
-    return Grid.of(Feeder(busbar="b0", lines=lines, source_pu=chance.uniform(0.98, 1.02), **band))
+    transformer = chance.choice([None, {"rating_kva": 100}, {"rating_kva": 630}])
+    source_pu = chance.uniform(0.98, 1.02)
+    return Grid.of(Feeder(busbar="b0", lines=lines, transformer=transformer, source_pu=source_pu, **band))
 
 
 @pytest.mark.parametrize("is_alike", [True, False], ids=["at one angle", "at any angles"])
@@ -29,7 +31,7 @@ def test_the_most_that_counts_as_far_from_the_limits_breaks_none(is_alike):
     for _ in range(100):
         grid = random_grid(chance)
         angles = np.array([chance.uniform(0, 2 * np.pi) for _ in range(1 if is_alike else len(grid))])
-        power_va = np.array([0, *(chance.uniform(1, 100) for _ in range(1, len(grid)))]) * np.exp(1j * angles)
+        power_va = np.array([chance.uniform(1, 100) for _ in range(len(grid))]) * np.exp(1j * angles)
         while is_far_from_limits(grid, 1.02 * power_va.real, 1.02 * power_va.imag):
             power_va *= 1.02
 
