@@ -278,7 +278,9 @@ class Member(Machine):
         ahead_s = self._metering.time - now
         # A PCC that has lost its ledger since knows of no wrong time. Then this node's own clock must bear it out.
         is_borne_out = context.now.is_real and not context.clock.offset_s and ahead_s > 2 * context.timing.slot_s
-        if is_borne_out or (now < welcome.annulled_until and ahead_s > TOLERANCE_S):
+        # A store from an annulled time may start only when that time has really come. Then its registers give it away.
+        is_outdated = self._metering.time <= welcome.annulled_until and self._metering.is_behind(account)
+        if is_borne_out or is_outdated or (now < welcome.annulled_until and ahead_s > TOLERANCE_S):
             self._annul(account)
         else:
             if account.registers and self._metering.time < account.until <= now:

@@ -147,6 +147,15 @@ class Metering:
         """Up to which the meter has been counted."""
         return self._count.time if self._count else 0
 
+    def is_behind(self, account: Account) -> bool:
+        """Whether it has counted less of the same meter than an account of an earlier time."""
+        count, registers = self._count, account.registers
+        if not (count and registers) or count.time < account.until or are_different(count.meter, account.meter):
+            return False
+        import_wh = rise_wh(registers.import_wh, count.imports.read_wh)
+        export_wh = rise_wh(registers.export_wh, count.exports.read_wh)
+        return min(import_wh, export_wh) < -most_metered_wh(self._connection_w, 0)
+
     def confirm_clock(self, coming_slot: int) -> None:
         """The PCC agrees with this node on the slot that comes next. Metering begins with the first such."""
         self._opened_slot = coming_slot

@@ -27,8 +27,9 @@ def test_a_pcc_that_crashes_while_its_clock_is_ahead_keeps_every_promise():
     assert run_schedule(934) == []
 
 
-def test_a_home_that_is_restored_to_a_time_that_was_annulled_leaves_no_gap():
-    assert run_schedule(30575) == []
+@pytest.mark.parametrize("seed", [30575, 3647], ids=["before that time comes", "after it"])
+def test_a_home_that_is_restored_to_a_time_that_was_annulled_leaves_no_gap(seed):
+    assert run_schedule(seed) == []
 
 
 @pytest.mark.parametrize("seed", [5765, 46125], ids=["on time", "on a clock that lags"])
