@@ -61,11 +61,9 @@ def is_far_from_limits(grid: Grid, bus_w: Floats, bus_var: Floats) -> bool:
     With S the sum of the apparent powers below a branch, let ξ be the largest Σ |z|·S / U² along a path. Then no
     voltage departs from the source's U by a larger share than δ, where δ·(1 − δ) = ξ.
     """
-    feeder, parents = grid.feeder, grid.parent.tolist()
-    source_v, below_va = feeder.voltage_v * feeder.source_pu, np.hypot(bus_w, bus_var).tolist()
-    for bus in range(len(grid) - 1, 0, -1):
-        below_va[parents[bus]] += below_va[bus]
-    currents_a = np.array(below_va) / (math.sqrt(3) * source_v)
+    feeder = grid.feeder
+    source_v = feeder.voltage_v * feeder.source_pu
+    currents_a = grid.carried(np.hypot(bus_w, bus_var)) / (math.sqrt(3) * source_v)
 
     drops_v = grid.along_paths(math.sqrt(3) * np.hypot(grid.resistance_ohm, grid.reactance_ohm) * currents_a)
     drop_share = drops_v.max() / source_v

@@ -59,10 +59,7 @@ class Grid:
     @cached_property
     def depth_ohm(self) -> list[float]:
         """The resistance between each bus and the busbar."""
-        depth = [0.0]
-        for above, resistance in zip(self.parent[1:].tolist(), self.resistance_ohm[1:].tolist(), strict=True):
-            depth.append(depth[above] + resistance)
-        return depth
+        return list(map(float, self.along_paths(np.append(0, self.resistance_ohm[1:]))))
 
     @cached_property
     def region(self) -> list[str]:
@@ -73,10 +70,17 @@ class Grid:
         return heads
 
     def along_paths(self, by_branch: Floats) -> Floats:
-        """For each bus, the sum over the branches between it and the utility."""
-        sums = by_branch.tolist()
+        """For each bus, the sum over the branches between it and the utility. Each entry may be a row."""
+        sums = list(by_branch.copy())
         for bus, above in enumerate(self.parent[1:].tolist(), 1):
             sums[bus] += sums[above]
+        return np.array(sums)
+
+    def carried(self, by_bus: Floats) -> Floats:
+        """For each branch, the sum over the buses that it feeds. Each entry may be a row."""
+        sums, parent = list(by_bus.copy()), self.parent.tolist()
+        for bus in range(len(self) - 1, 0, -1):
+            sums[parent[bus]] += sums[bus]
         return np.array(sums)
 
     def by_bus(self, bus: Ints, amounts: Floats) -> Floats:

@@ -349,12 +349,9 @@ class Household:
         """The one that gives the battery's power. Where it has only modes, that power becomes the mode's."""
         if not (battery := self.home.battery) or sample.stored_wh is None or not self.steers_battery:
             return None
-        if battery.modes is None:
-            normal_w = battery.possible_w(
-                sample.consumption_w - sample.generation_w, sample.stored_wh, self._tick_hours
-            )
-            return "normal" if abs(self.battery_w - normal_w) <= _ROUNDING_W else None
         powers_w = self._powers_by_mode_w()
+        if battery.modes is None:
+            return "normal" if abs(self.battery_w - powers_w["normal"]) <= _ROUNDING_W else None
         mode = self._modes.pick(self._now, self.battery_w, powers_w)
         self.battery_w = powers_w[mode]
         return mode

@@ -31,15 +31,9 @@ def usable_kw(grid: Grid) -> Floats:
 
 def worst_limits(grid: Grid, bus_kw: Floats) -> list[Limit]:
     """Given power by bus and step: in each step and each region, the line and the voltage that are worst broken."""
-    feeder, parent = grid.feeder, grid.parent.tolist()
-    upward_kw = bus_kw.copy()
-    for bus in range(len(grid) - 1, 0, -1):
-        upward_kw[parent[bus]] += upward_kw[bus]
-
+    feeder, upward_kw = grid.feeder, grid.carried(bus_kw)
     pu_a_kw = 1000 * grid.resistance_ohm / (feeder.voltage_v**2 * feeder.source_pu)
-    rise_pu = pu_a_kw[:, None] * upward_kw
-    for bus in range(1, len(grid)):
-        rise_pu[bus] += rise_pu[parent[bus]]
+    rise_pu = grid.along_paths(pu_a_kw[:, None] * upward_kw)
 
     most_kw = usable_kw(grid)
     loading = np.abs(upward_kw) / most_kw[:, None]
